@@ -114,8 +114,11 @@ def test_lowered_for_cuda_the_trip_has_no_branch():
     assert branches("cuda") == 0 < branches("cpu")
 
 
-@pytest.mark.parametrize(("chosen", "used"), [(None, "HIGHEST"), ("default", "DEFAULT")])
-def test_matrix_products_keep_their_digits_unless_the_user_chooses_otherwise(chosen, used):
+@pytest.mark.parametrize(
+    ("backend", "chosen", "used"), [("gpu", None, "HIGHEST"), ("gpu", "default", "DEFAULT"), ("cpu", None, None)]
+)
+def test_full_precision_is_forced_only_where_products_would_lose_digits(backend, chosen, used, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
     times = jax.jit(lambda x: np.ones((9, 4)) @ x)
 
     def both(starts):
@@ -126,7 +129,8 @@ def test_matrix_products_keep_their_digits_unless_the_user_chooses_otherwise(cho
 
     with jax.default_matmul_precision(chosen):
         found = equations(jax.make_jaxpr(both)(np.ones((2, 4))).jaxpr)
-    assert {eqn.params["precision"][0].name for eqn in found if eqn.primitive.name == "dot_general"} == {used}
+    precisions = [eqn.params["precision"] for eqn in found if eqn.primitive.name == "dot_general"]
+    assert {precision and precision[0].name for precision in precisions} == {used}
 
 
 def test_a_rule_that_takes_long_products_does_not_compile_again(compilations):

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from cgjax._api import linear_solve
 from cgjax._base import vectors
-from cgjax._base.modes import standard_modes
+from cgjax._base.modes import product_precision, standard_modes
 from cgjax._base.result import Result, is_stationary
 from cgjax._base.vectors import Tree
 from cgjax._core import bounds
@@ -156,7 +156,7 @@ def _through_jacobian(linear: Callable[..., Any], tangents: list[Any]) -> Any:
     def product(column: Any) -> Any:
         if column.dtype == jax.dtypes.float0:
             return np.zeros(column.shape[1:], column.dtype)
-        return jnp.tensordot(flat.astype(column.dtype), column, 1, precision="highest")
+        return jnp.tensordot(flat.astype(column.dtype), column, 1, precision=product_precision())
 
     return jax.tree.map(product, columns)
 

@@ -26,16 +26,24 @@ def standard_modes(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
+def product_precision() -> str | None:
+    """The `precision` at which a matrix product keeps every digit.
+
+    By default an accelerator keeps three digits of float32 factors. A CPU keeps them all, and asking it to selects a
+    matrix-vector product that is ten times slower.
+    """
+    return None if jax.default_backend() == "cpu" else "highest"
+
+
 def full_precision(function: Callable[P, T]) -> Callable[P, T]:
     """Run `function` with float32 matrix products in float32, unless the user has chosen their precision.
 
-    By default an accelerator keeps three digits of their factors. It does so under `vmap` even for a matrix times a
-    vector, and no search can work on such values.
+    Under `vmap` even a matrix times a vector would lose digits, and no search can work on such values.
     """
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **keywords: P.kwargs) -> T:
-        with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):  # type: ignore[attr-defined]
+        with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or product_precision()):  # type: ignore[attr-defined]
             return function(*args, **keywords)
 
     return wrapped

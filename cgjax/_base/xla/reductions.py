@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from cgjax._base.modes import product_precision
 from cgjax._base.xla.arrays import once
 from cgjax._base.xla.kernels import ONE_KERNEL_SIZE
 
@@ -113,7 +114,7 @@ def matrix_times(matrix: Array, vector: Array) -> Array:
     """`matrix @ vector`, to full precision on any device."""
     # Before jax 0.12, a matrix product keeps its loop from being one kernel.
     if matrix.size > (ONE_KERNEL_SIZE if jax.__version_info__ < (0, 12) else _PLAIN**2):
-        return jnp.matmul(matrix, vector, precision="highest")
+        return jnp.matmul(matrix, vector, precision=product_precision())
     terms = matrix * vector[None]
     if vector.size <= _WRITTEN_OUT:
         return _written_out(lax.add, terms)

@@ -24,7 +24,7 @@ def bare(fun: peers.Function, x0: jax.Array) -> Any:
         value, grad = jax.value_and_grad(fun)(carry[0])
         return carry[0] - 1e-3 * grad, carry[1] + value
 
-    x, total = lax.fori_loop(0, BARE_TRIPS, trip, (x0, 0.0))
+    x, total = lax.fori_loop(0, BARE_TRIPS, trip, (x0, jnp.zeros((), x0.dtype)))
     return x, BARE_TRIPS, total
 
 
@@ -32,7 +32,8 @@ def _sizes() -> None:
     rows = []
     for n in (10**3, 3000, 10**4, 30_000, 10**5, 10**6, 10**7):
         weights, x0 = workloads.many_variables(n)
-        runs = {"bare": bare, "cgjax": ours} | ({"L-BFGS": lambda f, x: peers.optax_lbfgs(f)(x)} if n < 10**7 else {})
+        runs = {"bare": bare, "cgjax": ours, "no gtol": lambda f, x: cgjax.solve(f, x).x}
+        runs |= {"L-BFGS": lambda f, x: peers.optax_lbfgs(f)(x)} if n < 10**7 else {}
         compiled = {
             name: jax.jit(lambda w, x, run=run: run(partial(weighted, w), x)).lower(weights, x0).compile()
             for name, run in runs.items()
@@ -40,7 +41,9 @@ def _sizes() -> None:
         calls = {name: partial(call, weights, x0) for name, call in compiled.items()}
         calls["eager"] = lambda w=weights, x=x0: cgjax.solve(lambda x: weighted(w, x), x, gtol=peers.TOL).x
         x, evaluations, _ = calls["cgjax"]()
-        seconds, memory = race(calls, rounds=2 if n >= 10**6 else 5), compiled["cgjax"].memory_analysis()
+        seconds = race(calls, rounds=2 if n >= 10**6 else 5)
+        memory = {name: program.memory_analysis() for name, program in compiled.items()}
+        copies = {name: (use.temp_size_in_bytes + use.output_size_in_bytes) / x0.nbytes for name, use in memory.items()}
         rows.append({
             "n": n,
             "Solved": bool(jnp.abs(jax.grad(weighted, 1)(weights, x)).max() <= peers.TOL),
@@ -48,10 +51,25 @@ def _sizes() -> None:
             "ms": 1e3 * seconds["cgjax"],
             "Eager, ms": 1e3 * seconds["eager"],
             "In bare evaluations": seconds["cgjax"] / (seconds["bare"] / BARE_TRIPS),
-            "Copies of x": (memory.temp_size_in_bytes + memory.output_size_in_bytes) / x0.nbytes,
+            "Copies of x": copies["cgjax"],
+            "With no gtol: in bare evaluations": seconds["no gtol"] / (seconds["bare"] / BARE_TRIPS),
+            "With no gtol: copies of x": copies["no gtol"],
             "L-BFGS's time / ours": seconds.get("L-BFGS", jnp.nan) / seconds["cgjax"],
         })  # fmt: skip
     report("Many unknowns", rows)
+
+
+def _matrix() -> None:
+    rows = []
+    for dtype in ("float32", "float64"):
+        fun, x0 = workloads.tall_logistic(dtype)
+        solve = jax.jit(lambda x, fun=fun: cgjax.solve(fun, x))
+        calls = {"bare": partial(jax.jit(partial(bare, fun)), x0), "cgjax": partial(solve, x0)}
+        evaluations, _ = int(solve(x0).num_evals), calls["bare"]()
+        seconds = race(calls, rounds=20)
+        ratio = seconds["cgjax"] / evaluations / (seconds["bare"] / BARE_TRIPS)
+        rows.append({"Precision": dtype, "Evaluations": evaluations, "Each, in bare ones": ratio})
+    report("A logistic regression on a 2,000 by 200 matrix, with no option set", rows)
 
 
 def _leaves() -> None:
@@ -63,4 +81,5 @@ def _leaves() -> None:
 
 def main() -> None:
     _sizes()
+    _matrix()
     _leaves()

@@ -24,8 +24,9 @@ from cgjax._base.protocols import RuleOption, SearchOption, Trial
 from cgjax._base.state import State
 from cgjax._base.status import Restart, Status
 from cgjax._base.vectors import Tree
-from cgjax._core import checkpoint, lifecycle, step, termination
-from cgjax._core.carry import SEARCH, Carry, Point
+from cgjax._core import checkpoint, direction, lifecycle, loops
+from cgjax._core.carry import FORCED, Carry, Point, SearchDirection
+from cgjax._core.loops import Limits
 from cgjax._core.options import Options, checked_start, configure
 from cgjax._tracing.objective import Objective, stage_objective
 
@@ -68,9 +69,8 @@ def _prepare(params: Tree, given: dict[str, Any]) -> tuple[Tree, Options]:
     params = checked_start(params, "params")
     # The caller's loop has the tolerance, so the run goes on until x is stationary to working precision. It reads the
     # value and the gradient after each step, so those are always evaluated.
-    return params, replace(
-        configure(params, vectors.real_dtype(params), max_steps=1, **given), gtol=0.0, interpolate=False
-    )
+    options = configure(params, vectors.real_dtype(params), max_steps=1, **given)
+    return params, replace(options, stops_short=False, interpolate=False)
 
 
 def _restore(options: Options, x: Tree, grad: Tree, packed: tuple[Array, ...]) -> Carry:
@@ -136,7 +136,14 @@ def cg(
         options = replace(
             options, value_eps=max(options.value_eps, float(jnp.finfo(objective.output_shapes[0].dtype).eps))
         )
-        return _step(objective, options, state, params, jnp.asarray(value), vectors.cast_like(grad, params))
+        return _step(
+            objective.ready_for_products(params),
+            options,
+            state,
+            params,
+            jnp.asarray(value),
+            vectors.cast_like(grad, params),
+        )
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 
@@ -168,16 +175,33 @@ def _step(
     # Callers pass a complex `grad` with or without the conjugate. It only tells whether the objective has changed.
     same = lifecycle.is_unchanged(carry, grad) | lifecycle.is_unchanged(carry, vectors.conj(grad))
     afresh = lifecycle.restart_at(options, carry, x)
-    # As in `optax.lbfgs`, what has been learnt of the curvature outlasts a change of data, or mere rounding in `grad`.
-    afresh = afresh._replace(metric=carry.metric) if options.metric == "dense" else afresh
-    carry = vectors.where(same, lifecycle.with_value(carry, value), afresh)
-    limits = termination.limits_from(options, carry.counts)
-    after = step.run(objective, options, carry, limits)
+    if options.metric == "dense":
+        # As in `optax.lbfgs`, what has been learnt of the curvature outlasts a change of data, or mere rounding in
+        # `grad`. The start's own trip then gives the first direction.
+        afresh = afresh._replace(metric=carry.metric, events=jnp.where(carry.metric.sized, FORCED, afresh.events))
+    carry = vectors.where(same, _with_value(carry, value), afresh)
+    limits = Limits.after(options, carry.counts)
+    after = loops.run(objective, options, carry, limits)
     moved = after.counts.steps > carry.counts.steps
     updates = jax.tree.map(lambda new, old: jnp.where(moved, new - old, 0), after.x, x)
-    packed, (status, _) = checkpoint.pack(options, after).packed, termination.status(options, after, limits)
+    packed, (status, _) = checkpoint.pack(options, after).packed, lifecycle.status_of(options, after, limits)
     value, count = after.line.value.astype(state.value.dtype), optax.safe_increment(state.count)
     return updates, _CGState(value, vectors.conj(after.grad), packed, count, status)
+
+
+def _with_value(carry: Carry, value: Array) -> Carry:
+    """The carry for the same objective plus a constant, such that f is `value` at the iterate."""
+    shift = value.astype(carry.line.value.dtype) - carry.line.value
+    shift = jnp.where(jnp.abs(shift) > carry.line.noise, shift, 0)
+
+    def shifted(part: Any) -> Any:
+        return part._replace(value=part.value + shift)
+
+    return carry._replace(
+        line=shifted(carry.line), records=shifted(carry.records), start=shifted(carry.start),
+        search=carry.search._replace(best_value=carry.search.best_value + shift),
+        verdict=carry.verdict._replace(records=shifted(carry.verdict.records)),
+    )  # fmt: skip
 
 
 def scale_by_cg(rule: RuleOption = None, *, safeguard: ArrayLike = True) -> optax.GradientTransformationExtraArgs:
@@ -191,7 +215,7 @@ def scale_by_cg(rule: RuleOption = None, *, safeguard: ArrayLike = True) -> opta
         >>> search = optax.scale_by_zoom_linesearch(max_linesearch_steps=30, curv_rtol=0.1)
         >>> solver = optax.chain(cgjax.optax.scale_by_cg("prp+"), optax.scale(-1.0), search)
     """
-    given = {"rule": rules.get(rule), "safeguard": safeguard}
+    given = {"rule": rules.get(rule), "safeguard": safeguard, "gtol": 0.0}  # The caller's loop has the test.
 
     @standard_modes
     def init(params: Tree) -> _ScaleByCGState:
@@ -219,11 +243,15 @@ def _turn(options: Options, state: _ScaleByCGState, x: Tree, value: Any, grad: T
     alpha = jnp.nan_to_num(vectors.dot(vectors.subtract(x, carry.x), d) / vectors.dot(d, d))
     # With no value, a rule that reads one gives NaN, and the safeguard restarts it.
     trial = Trial(alpha, jnp.asarray(jnp.nan if value is None else value, options.dtype), vectors.dot(grad, d))
-    after, _ = step.next_direction(
-        options, carry, Point(x, trial.value, grad, None), trial, jnp.int32(Restart.NONE), sized=False
+    after, gg, _ = direction.following(
+        options, carry, Point(x, trial.value, grad, None), trial, jnp.int32(Restart.NONE)
     )
-    line = after.line._replace(value=jnp.nan_to_num(trial.value), guess=carry.line.guess)
-    packed = checkpoint.pack(
-        options, vectors.cast_like(after._replace(phase=jnp.int32(SEARCH), line=line), carry)
-    ).packed
+    steepest = (
+        SearchDirection(vectors.scale(-1, grad), gg, gg, 0.0, 0),
+        after.line._replace(slope=-gg, steps_since_restart=0),
+    )
+    new, line = vectors.where(carry.is_unevaluated, steepest, (after.direction, after.line))
+    line = line._replace(value=jnp.nan_to_num(trial.value), guess=carry.line.guess)
+    after = vectors.cast_like(after._replace(events=jnp.int32(0), direction=new, line=line), carry)
+    packed = checkpoint.pack(options, after).packed
     return vectors.scale(-1, after.direction.d), _ScaleByCGState(x, grad, packed)

@@ -69,29 +69,29 @@ def equations(jaxpr):
             yield from equations(inner)
 
 
-@pytest.mark.parametrize(("memory", "vectors"), [(0, 3), (2, 9)])
-def test_one_loop_holds_one_evaluation_and_few_vectors(memory, vectors):
+@pytest.mark.parametrize("gtol", [None, 1e-6])
+def test_the_objective_is_traced_once_and_compiled_once_for_each_loop(gtol):
     traces = []
 
     def fun(x):
         traces.append(1)
         return jnp.sum(jnp.arctan(x) ** 2)
 
-    found = list(
-        equations(
-            jax.make_jaxpr(lambda x: cgjax.solve(fun, x, memory=memory, line_search="strong_wolfe"))(
-                np.ones(1000)
-            ).jaxpr
-        )
-    )
-    names = [equation.primitive.name for equation in found]
-    assert (len(traces), names.count("while"), names.count("atan")) == (1, 1, 1)
-    assert sum(var.aval.size for var in found[names.index("while")].outvars) // 1000 == vectors
+    jaxpr = jax.make_jaxpr(lambda x: cgjax.solve(fun, x, gtol=gtol))(np.ones(100)).jaxpr
+    names = [equation.primitive.name for equation in equations(jaxpr)]
+    assert (len(traces), names.count("atan")) == (1, 2 if gtol else 3)
 
 
-def test_a_large_solve_holds_seven_copies_of_x():
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="Older releases of XLA fuse differently.")
+def test_a_small_solve_with_a_gtol_has_at_most_90_fusions():
+    compiled = jax.jit(lambda x: cgjax.solve(chained, x, gtol=1e-6).x).lower(np.ones(10)).compile()
+    assert 0 < compiled.as_text().count(" fusion(") <= 90
+
+
+@pytest.mark.parametrize("gtol", [None, 1e-6])
+def test_a_large_solve_holds_seven_copies_of_x(gtol):
     x = jax.ShapeDtypeStruct((10**6,), float)
-    solve = jax.jit(lambda x, w: cgjax.solve(lambda x: jnp.sum(w * (x - 1) ** 2 + jnp.log(1 + x**2)), x))
+    solve = jax.jit(lambda x, w: cgjax.solve(lambda x: jnp.sum(w * (x - 1) ** 2 + jnp.log(1 + x**2)), x, gtol=gtol))
     memory = solve.lower(x, x).compile().memory_analysis()
     assert (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 8e6 < 7.1
 

@@ -9,11 +9,12 @@ import cgjax
 from cgjax import Status
 
 
+@pytest.mark.parametrize("checked", [False, True], ids=["gtol", "checked"])
 @pytest.mark.parametrize("memory", [0, None])
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
-def test_hard_case(case, memory):
+def test_hard_case(case, memory, checked):
     def run(x0):
-        return cgjax.solve(case.fun, x0, gtol=case.tol, memory=memory)
+        return cgjax.solve(case.fun, x0, gtol=None if checked else case.tol, memory=memory)
 
     with jax.enable_x64(case.x64):
         result = (jax.vmap(run) if case.poisoned else run)(case.x0)

@@ -65,6 +65,18 @@ def test_its_pickled_result_opens_whole_and_resumes():
     )
 
 
+def test_the_second_releases_checkpoint_and_pickle_keep_their_point_history_and_counts():
+    saved, like = np.load(SAVED / "51bebaa/checkpoint.npz"), cgjax.solve(rosenbrock, X0, max_steps=0).state
+    old = pickle.loads((SAVED / "51bebaa/result.pickle").read_bytes())
+    assert "MAX_STEPS" in repr(old) and np.isnan(old.gap) and old.history.length == 10
+    for options in ({"resume": cgjax.restore_state(saved, like)}, {"resume": old.state, "history": 12}):
+        kept = cgjax.solve(rosenbrock, X0, max_steps=0, **options)
+        assert (kept.num_steps, kept.num_evals) == (10, 20) and (kept.x == saved["arr_0"]).all()
+        result = cgjax.solve(rosenbrock, X0, **options)
+        assert result.success and np.allclose(result.x, 1, atol=1e-3)
+    assert (result.history.value[:10] == old.history.value[:10]).all() and result.history.length == 12
+
+
 def test_its_other_pickles():
     old = pickle.loads((SAVED / "others.pickle").read_bytes())
     assert old["status"] is cgjax.Status.MAX_STEPS and "2 of 2" in old["batch"].message
@@ -87,5 +99,6 @@ def test_a_state_of_this_release_is_restored_exactly_and_a_wrong_one_refused():
     for wrong in (leaves[:-1], [jnp.zeros(3), *leaves[1:]], []):
         with pytest.raises(ValueError, match="does not fit"):
             cgjax.restore_state(wrong, state)
-    with pytest.raises(ValueError, match="later release"):
-        cgjax.restore_state([*leaves[:2], leaves[2][:-1] + 100, *leaves[3:]], state)
+    for header in (leaves[2][:-1] + 100, leaves[2] + 100):
+        with pytest.raises(ValueError, match="later release"):
+            cgjax.restore_state([*leaves[:2], header, *leaves[3:]], state)

@@ -97,13 +97,9 @@ def test_the_run_stops_at_the_first_iterate_that_passes(order):
     assert norms[-1] == result.grad_norm <= 1e-3 < norms[:-1].min()
 
 
-def test_relative_and_default_tolerances():
+def test_a_relative_tolerance():
     loose = cgjax.solve(chained, START, gtol_rel=1e-3)
     assert loose.success and 1e-6 < loose.grad_norm <= 1e-3 * np.abs(jax.grad(chained)(START)).max()
-    for dtype, tolerance in ((np.float32, 1e-4), (np.float64, 1e-6)):
-        # In these units the test on ‖g‖ is the stricter part of the default.
-        starts = dtype([[1 + c * tolerance / 100] for c in (0.5, 2)])
-        assert [cgjax.solve(lambda x: 50 * jnp.sum((x - 1) ** 2), x0).num_steps > 0 for x0 in starts] == [False, True]
 
 
 def test_budgets_are_exact_and_every_evaluation_is_counted():

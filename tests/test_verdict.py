@@ -1,4 +1,4 @@
-"""The default method and its scale-aware test, on fits in raw units."""
+"""The default method and its test of success, on fits in raw units."""
 
 import jax
 import jax.numpy as jnp
@@ -94,9 +94,11 @@ def test_curved_flat_and_zero_minima_end_soon_in_success(x64):
 def test_kinks_noise_and_wrong_gradients_get_their_own_advice(x64):
     for index, (_, words) in enumerate(TROUBLED, start=len(SMOOTH)):
         with jax.enable_x64(x64):
-            result, _ = in_other_units(index)
-        counts = {line: int(line.split()[0]) for line in result.message.splitlines()}
+            result, s = in_other_units(index)
+        # The noisy objective's gradient is exact, so a run on it may also reach the minimum.
+        counts = {line: int(line.split()[0]) for line in result.message.splitlines() if "passed" not in line}
         assert words in max(counts, key=counts.get) and "oosen" not in result.message
+        assert np.allclose((np.asarray(result.x) * s)[np.asarray(result.success)], 3, atol=1e-4)
         assert words == "noisy" or not result.success.any()
 
 
@@ -116,12 +118,15 @@ def test_a_gtol_keeps_its_meaning_and_one_below_the_floor_says_so():
         assert cgjax.minima(floor).count.tolist() == [1]
 
 
-def test_the_plain_method_on_a_badly_scaled_fit_says_so():
+def test_the_plain_method_on_a_badly_scaled_fit_says_so_unless_a_review_can_mend_it():
+    units = np.array([1, 1e3, 1e3, 1e-3])
     with jax.enable_x64(False):
-        result = cgjax.solve(
-            lambda w: logistic(w * np.array([1, 1e3, 1e3, 1e-3])), jnp.zeros(4), rule="fr", max_steps=300
+        bare, reviewed = (
+            cgjax.solve(lambda w: logistic(w * units), jnp.zeros(4), rule="fr", max_steps=300, gtol=gtol)
+            for gtol in (1e-2, None)
         )
-    assert not result.success and "preconditioner" in result.message
+    assert not bare.success and "preconditioner" in bare.message
+    assert reviewed.success and logistic(np.asarray(reviewed.x) * units, np) < least_logistic() + 0.02
 
 
 @PRECISIONS
@@ -160,12 +165,12 @@ def test_naming_anything_gives_the_plain_method():
 
 
 def test_the_default_is_za_under_the_bfgs_matrix_of_the_earlier_steps():
-    result = cgjax.solve(chained, START, history=8, record=lambda at: (at.x, at.grad))
+    result = cgjax.solve(chained, START, history=16, record=lambda at: (at.x, at.grad))
     xs, gs = (
         np.vstack(pair) for pair in zip((START, scipy.optimize.rosen_der(START)), result.history.recorded, strict=True)
     )
     h, checked = np.eye(4), 0
-    for k in range(1, 8):
+    for k in range(1, 16):
         s, y, g, d = xs[k] - xs[k - 1], gs[k] - gs[k - 1], gs[k], (xs[k] - xs[k - 1]) / result.history.alpha[k - 1]
         h *= max(s @ y / (y @ h @ y), 0 if k == 1 else 1)
         if result.history.restart[k] == cgjax.Restart.NONE:

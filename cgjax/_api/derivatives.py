@@ -75,12 +75,8 @@ _attached_once = jax.jit(_attached)
 
 
 def _derivative(function: Callable[..., Any], objective: Objective, point: Any, tangent: Any) -> Any:
-    """The derivative of `function` along `tangent`, by reverse mode where a `custom_vjp` rules out forward mode."""
     try:
-        if not objective.function.program.uses("custom_vjp_call"):
-            return jax.jvp(function, (point,), (tangent,))[1]
-        out, pull_back = jax.vjp(function, point)
-        return jax.vjp(pull_back, jax.tree.map(_zero_tangent, out))[1]((tangent,))[0]
+        return objective.jvp(function, point, tangent)[1]
     except DERIVATIVE_ERRORS as error:
         raise TypeError(
             f"This needs second derivatives of `fun`, and JAX cannot take them ({first_line(error)}). Write its loops "
@@ -91,11 +87,6 @@ def _derivative(function: Callable[..., Any], objective: Objective, point: Any, 
 
 def hessian_times(objective: Objective, x: Tree, vector: Tree) -> Tree:
     return _derivative(lambda at: objective(at)[1], objective, x, vector)
-
-
-def _zero_tangent(leaf: Any) -> Any:
-    inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
-    return jnp.zeros_like(leaf) if inexact else np.zeros(leaf.shape, jax.dtypes.float0)
 
 
 def _along(function: Callable[..., Any], objective: Objective, point: Any, tangent: Any, solved: Array) -> Any:

@@ -98,7 +98,8 @@ def multistart(
             fun, x, args, has_aux=has_aux, value_and_grad=value_and_grad, batched_args=row, layout=layout
         )
         checked = configure(x, objective.output_shapes[0].dtype, objective.output_shapes[1], layout, **options)
-    tasks = Task(replace(objective, batched_args=data), checked, starts)
+        ready = objective.ready_for_products(x) if checked.checked else objective
+    tasks = Task(replace(ready, batched_args=data), checked, starts)
     shared, own = (jax.tree.map(lambda _, flag=flag: flag, tasks) for flag in (False, True))
     has_rows = shared._replace(objective=replace(shared.objective, batched_args=own.objective.batched_args), x0=own.x0)
     batch = Batch.of(derivatives.frozen(tasks), has_rows)

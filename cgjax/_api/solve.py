@@ -122,7 +122,7 @@ def solve(
         if vectors.layout(resume.point[0]) != vectors.layout(jax.eval_shape(layout.unpack, x0)):
             raise ValueError("`resume` does not fit this call: its point is not shaped like `x0`.")
         resume = resume._replace(point=(layout.pack(resume.point[0]), layout.pack(resume.point[1])))
-    task = Task(objective, options, x0, resume)
+    task = Task(objective.ready_for_products(x0) if options.checked else objective, options, x0, resume)
     watched = progress or time_limit is not None
     arrays = [leaf for leaf in jax.tree.leaves(task) if isinstance(leaf, jax.Array)]
     # Processes that paused at different times would wait on each other for ever.

@@ -165,7 +165,7 @@ class Line(NamedTuple):
         slope: φ′(0), which is negative.
         guess: The solver's estimate of the best step. It is free of the scales of f and x.
         max_step: The longest step allowed. The solver cuts longer trials down to it.
-        noise: Differences in φ up to this size may be rounding. It can grow during a search.
+        noise: Differences in φ up to this size may be rounding.
         steps_since_restart: Steps since the last restart: 0 when d is the steepest descent.
         size: The number of real unknowns.
         dd: ‖d‖².

@@ -90,6 +90,7 @@ class Result:
         num_uphill: Directions from the rule that did not descend.
         aux: What `fun` returned beside the value at `x`, with `has_aux=True`.
         history: A `History`, or None with `history=0`.
+        gap: The fall in f that a Newton step from `x` predicts. NaN where it was not measured, as under a `gtol`.
     """
 
     x: Tree
@@ -107,11 +108,13 @@ class Result:
     _packed: tuple[Array, ...] | None
     # f(x₀) and then x₀, or for a large problem only its largest entry: the scales by which `minima` judges.
     _start: Array | None = None
+    gap: Any = None
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         if "_crawling" in fields:  # The first release knew this one cause.
             fields["_cause"] = (fields.pop("_crawling") * Cause.SLOW.value).astype(np.int32)
-        vars(self).update({"_start": None} | fields)
+        unmeasured = np.full(np.shape(fields["value"]), np.nan, getattr(fields["value"], "dtype", float))
+        vars(self).update({"_start": None, "gap": unmeasured} | fields)
 
     @property
     def state(self) -> State | None:

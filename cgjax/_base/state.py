@@ -16,7 +16,9 @@ from cgjax._base import vectors
 from cgjax._base.vectors import Tree
 
 # Raise this whenever the packed arrays change their meaning. A state marked 0 holds only a point and counts.
-VERSION = 1
+VERSION = 2
+# A run with no `gtol` needs more arrays. They come last, after one of this dtype, so that a resumed call may do without.
+CHECK_MARK = np.dtype("int8")
 
 _MEND = (
     "Use the same shapes, dtypes, `has_aux`, `history`, `memory`, `rule` and `line_search` as the solve that made it, "
@@ -36,13 +38,31 @@ def _layout(tree: Any) -> list[Any]:
     return [(np.shape(leaf), leaf.dtype) for leaf in jax.tree.leaves(tree)]
 
 
+def _at_mark(leaves: list[Any]) -> tuple[list[Any], list[Any]]:
+    """The leaves before the mark of a run with no `gtol`, and the rest."""
+    marks = [at for at, leaf in enumerate(leaves) if leaf.dtype == CHECK_MARK]
+    at = marks[-1] if marks and any(leaf.dtype == np.uint16 for leaf in leaves[marks[-1] :]) else len(leaves)
+    return leaves[:at], leaves[at:]
+
+
+def _version_of(header: Any, name: str) -> int:
+    version = VERSION if vectors.is_traced(header) else int(np.max(np.asarray(header)[..., 0], initial=0))
+    if version > VERSION:
+        raise ValueError(f"{name} was saved by a later release of cgjax. Upgrade cgjax.")
+    return version
+
+
 def in_layout_of(leaves: list[Any], like: State, name: str, *, any_method: bool = False) -> State:
     """A state with the layout of `like`, from the leaves of one that this release or an earlier one made.
 
     With `any_method`, one that another method made keeps its point and counts too.
     """
-    if _layout(leaves) == _layout(like):
-        return jax.tree.unflatten(jax.tree.structure(like), leaves)
+    (common, check), (wanted, wanted_check) = _at_mark(leaves), _at_mark(jax.tree.leaves(like))
+    if _layout(common) == _layout(wanted) and (_layout(check) == _layout(wanted_check) or not (check and wanted_check)):
+        check = check if check and wanted_check else [jnp.zeros(array.shape, array.dtype) for array in wanted_check]
+        state = jax.tree.unflatten(jax.tree.structure(like), [*common, *check])
+        _version_of(state.packed[0], name)
+        return state
     shared, structure = jax.tree.flatten((like.point, like.extras))
     if (history := like.extras[1]) is not None:
         # The first release's history had no `interpolated`, so its packed floats begin at that place.
@@ -59,10 +79,8 @@ def in_layout_of(leaves: list[Any], like: State, name: str, *, any_method: bool 
             raise ValueError(f"{name} does not fit this call. {_MEND}")
         counts = integers[0][..., -8:-4]
     else:
-        version = VERSION if vectors.is_traced(packed[0]) else int(np.max(packed[0][..., 0]))
-        if version > VERSION or (version == VERSION and not any_method):
-            cause = "does not fit this call" if version == VERSION else "was saved by a later release of cgjax"
-            raise ValueError(f"{name} {cause}. {_MEND if version == VERSION else 'Upgrade cgjax.'}")
+        if _version_of(packed[0], name) == VERSION and not any_method:
+            raise ValueError(f"{name} does not fit this call. {_MEND}")
         counts = packed[0][..., 1:5]
     header, *rest = (jnp.zeros(array.shape, array.dtype) for array in like.packed)
     point, extras = jax.tree.unflatten(structure, kept)

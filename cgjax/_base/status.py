@@ -48,6 +48,8 @@ class Cause(enum.IntEnum):
     SCALING = 3  # Stalled, with entries of the gradient well above their rounding.
     KINK = 4  # The gradient jumps.
     NOISE = 5  # The value jumps.
+    UNRESOLVED = 6  # The backward error is small, but the forward error is not.
+    PLATEAU = 7  # Newton's step gains nothing, but the backward error is not small.
 
 
 def explain(status: Status, cause: Cause, caller: str) -> str:
@@ -83,6 +85,15 @@ _STALLS = {
     Cause.SCALING: (
         "The run stalled short of a minimum, as on a badly scaled or ill-conditioned problem, so do not trust x. "
         "Rescale the unknowns to like sizes, pass a `preconditioner` or `memory=11`, or {float64}."
+    ),
+    Cause.UNRESOLVED: (
+        "This precision cannot settle whether x is a minimum. The gradient is down to its own rounding, but the "
+        "curvature predicts a further fall in f, as along a narrow valley, and no step achieves it. Centre the data or "
+        "drop redundant unknowns, or {float64}."
+    ),
+    Cause.PLATEAU: (
+        "f is flat here to working precision, but some unknowns have not settled, so x need not be a minimum. They may "
+        "be on a plateau, or heading for infinity. Try another start, add a penalty or `bounds`, or {float64}."
     ),
     Cause.KINK: (
         "The run stalled at a kink, where the gradient jumps, so x need not be a minimum. Smooth each abs, max or "

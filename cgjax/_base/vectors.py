@@ -14,6 +14,8 @@ from cgjax._base import xla
 
 Tree = Any
 
+_HUGE = 10**6
+
 
 def real_dtype(tree: Tree) -> np.dtype:
     """The dtype of the tree's inner products: that of its widest leaf, and at least float32."""
@@ -52,6 +54,12 @@ def dots(a: Tree, *others: Tree) -> list[Array]:
     parts = [_parts(tree, real_dtype((a, others))) for tree in (a, *others)]
     by_part = [xla.totals([u * v for v in vs]) for u, *vs in zip(*parts, strict=True)]
     return [_total(list(terms)) for terms in zip(*by_part, strict=True)]
+
+
+def rough_dot(a: Tree, b: Tree) -> Array:
+    """The same to fewer digits, with no copy of a long formula's terms."""
+    dtype = real_dtype((a, b))
+    return _total([xla.rough_sum(u * v) for u, v in zip(_parts(a, dtype), _parts(b, dtype), strict=True)])
 
 
 def max_abs(tree: Tree) -> Array:
@@ -102,6 +110,8 @@ def cast_like(tree: Tree, model: Tree) -> Tree:
     """`tree` with the types of `model`, none of them weak."""
 
     def cast(leaf: Any, like: Any) -> Array:
+        if leaf is like and isinstance(leaf, jax.Array) and not leaf.weak_type:
+            return leaf
         return varying_over(lax.convert_element_type(leaf, jnp.result_type(like)), varying_axes(like))
 
     return jax.tree.map(cast, tree, model)
@@ -132,6 +142,12 @@ def layout(tree: Tree) -> Any:
 def flatten(tree: Tree) -> Array:
     """The tree as one real vector."""
     return jnp.concatenate([part.ravel() for part in _parts(tree, real_dtype(tree))])
+
+
+def flatten_real(factors: Tree, model: Tree) -> Array:
+    """Real factors for the entries of `model`, in the order of `flatten`. Both parts of a complex entry get its own."""
+    pairs = zip(jax.tree.leaves(factors), jax.tree.leaves(model), strict=True)
+    return flatten([[factor] * (1 + jnp.iscomplexobj(leaf)) for factor, leaf in pairs])
 
 
 def unflatten(vector: Array, model: Tree) -> Tree:
@@ -198,6 +214,31 @@ def join_complex(parts: list[Any], model: Tree) -> Tree:
     """The inverse of `split_complex`."""
     leaves = [lax.complex(*part) if isinstance(part, tuple) else part for part in parts]
     return jax.tree.unflatten(jax.tree.structure(model), leaves)
+
+
+def shortened(tree: Tree) -> Tree:
+    """The moduli, cut to their first 16 bits. That keeps their order, their whole range, and over a digit of each.
+
+    A huge leaf keeps only its largest, so that a solve of a million unknowns fits in seven copies of x.
+    """
+
+    def leaf(array: Array) -> Array:
+        dtype = real_dtype(array)
+        moduli = max_abs(array) if array.size >= _HUGE else jnp.abs(array).astype(dtype)
+        bits = lax.bitcast_convert_type(moduli, f"uint{8 * dtype.itemsize}")
+        return (bits >> (8 * dtype.itemsize - 16)).astype(np.uint16)
+
+    return jax.tree.map(leaf, tree)
+
+
+def lengthened(short: Tree, model: Tree) -> Tree:
+    """The floats that `shortened` made of a tree like `model`."""
+
+    def leaf(bits: Array, like: Array) -> Array:
+        dtype = real_dtype(like)
+        return lax.bitcast_convert_type(bits.astype(f"uint{8 * dtype.itemsize}") << (8 * dtype.itemsize - 16), dtype)
+
+    return jax.tree.map(leaf, short, model)
 
 
 def mixed_signs(like: Tree, seed: Array) -> Tree:

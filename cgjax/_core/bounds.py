@@ -53,15 +53,15 @@ def clip(options: Options, x: Tree) -> Tree:
     return _entrywise(lambda low, high, x: jnp.clip(x, low, high), lambda x: x, options.box, x)
 
 
-def reflect(options: Options, x: Tree, moved: Tree) -> Tree:
-    """`moved`, with each entry that has left the box moved the other way from `x`."""
+def reflected(options: Options, x: Tree, move: Tree) -> Tree:
+    """`move`, with each entry turned round that would take `x` out of the box."""
     if options.box is None:
-        return moved
+        return move
 
-    def leaf(low: Array, high: Array, x: Array, moved: Array) -> Array:
-        return jnp.where((moved < low) | (moved > high), x - (moved - x), moved)
+    def leaf(low: Array, high: Array, x: Array, move: Array) -> Array:
+        return jnp.clip(jnp.where((x + move < low) | (x + move > high), -move, move), low - x, high - x)
 
-    return clip(options, _entrywise(leaf, lambda x, moved: moved, options.box, x, moved))
+    return _entrywise(leaf, lambda x, move: move, options.box, x, move)
 
 
 def held(box: Box, x: Tree, grad: Tree) -> Tree:
@@ -79,6 +79,11 @@ def _blocked(box: Box, x: Tree, d: Tree) -> Tree:
 def projected(options: Options, x: Tree, grad: Tree) -> Tree:
     """The projected gradient: zero on the held entries."""
     return grad if options.box is None else _without(held(options.box, x, grad), grad)
+
+
+def free_part(options: Options, carry: Carry, vector: Tree) -> Tree:
+    """`vector`, with zero on the entries that are held at the iterate."""
+    return vector if options.box is None else _without(held(options.box, carry.x, carry.grad), vector)
 
 
 def along_path(options: Options, point: Point, d: Tree) -> tuple[Tree, Tree]:

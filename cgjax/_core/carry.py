@@ -1,20 +1,31 @@
-"""All that the loop remembers from one evaluation to the next."""
+"""All that the loops remember from one evaluation to the next, grouped by how often it changes."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from cgjax._base.protocols import Line, Trial
+from cgjax._base.protocols import Line
 from cgjax._base.result import History
 from cgjax._base.vectors import Tree
 
-# The phases: what the pending evaluation is for.
-START = 0  # The start, as a step of 0.
-SEARCH = 1  # A trial of the line search.
-RECOVER = 2  # The best point of a failed search, which may be x itself. The direction restarts there.
-PROBE = 3  # A point near x, to judge whether x is stationary.
-RETRY = 4  # x again, after probes found entries unconverged. The next direction moves those alone.
+# The bits of `Carry.events`, which is all that the inner loop tells the outer one. The trials on the present line:
+TURNED = 1  # φ′ was not negative.
+ROSE = 2  # φ was higher than φ(0), though φ′ was negative.
+NOT_FINITE = 4
+FAR_BELOW = 8  # φ had fallen far more than was predicted, and more than in all the run so far.
+# The pending trial is taken whatever it shows. It is the start, a failed search's best point, or an interpolated x.
+FORCED = 16
+# Reasons for the inner loop to stop, once no forced trial is pending:
+NO_DIRECTION = 32  # The direction is unusable, or there is none yet.
+SEARCH_FAILED = 64
+NO_PROGRESS = 128  # Many evaluations have set no record.
+SHORT_STEP = 256  # The next step is negligible beside x.
+PASSED = 512  # A given convergence test holds.
+STOPPED = 1024  # The user's `stop` holds.
+
+# `Verdict.status` before there is one.
+RUNNING = -1
 
 
 class Point(NamedTuple):
@@ -35,9 +46,27 @@ class Counts(NamedTuple):
     uphill: Array
 
 
+class SearchState(NamedTuple):
+    """What the solver knows of the search under way, whichever search that is.
+
+    Attributes:
+        step: The pending trial step.
+        trials: The trials made on this line.
+        best_step: The step with the lowest value, to fall back on if the search fails.
+        best_value: That value.
+        own: The search's own state.
+    """
+
+    step: Array
+    trials: Array
+    best_step: Array
+    best_value: Array
+    own: Any
+
+
 class SearchDirection(NamedTuple):
     """Attributes:
-    d: The direction. During probes, the estimated move that each entry still needs: 0 once it has converged.
+    d: The direction. A review, which will replace it, borrows its room for one vector.
     gg: gᵀPg where the direction begins.
     dd: dᵀP⁻¹d, by recurrence.
     beta: The β that made it.
@@ -51,102 +80,12 @@ class SearchDirection(NamedTuple):
     restart: Array
 
 
-class SearchState(NamedTuple):
-    """What the solver knows of the search under way, whichever search that is.
-
-    Attributes:
-        step: The pending trial step.
-        trials: The trials made on this line.
-        best_step: The step with the lowest value, to fall back on if the search fails.
-        best_value: That value.
-        seen: The kinds of trial met on this line, as the bits listed in `search.py`.
-        own: The search's own state.
-    """
-
-    step: Array
-    trials: Array
-    best_step: Array
-    best_value: Array
-    seen: Array
-    own: Any
-
-
-class Noise(NamedTuple):
-    """The evidence on rounding inside f. `noise.py` turns it into `line.noise`.
-
-    Attributes:
-        level: The rounding error believed to be in f, where that exceeds a few units in its last place.
-        suspected: Whether values have disagreed with slopes since the last search that succeeded.
-        falling: The last trial on this line at which φ was still falling.
-    """
-
-    level: Array
-    suspected: Array
-    falling: Trial
-
-
-class Start(NamedTuple):
-    """Sizes at the start, against which later ones are judged.
-
-    Attributes:
-        value: f(x₀). It is infinite until x₀ has been evaluated.
-        norm: ‖g₀‖.
-        order: The order of that norm, which a resumed call may have changed.
-        gg: g₀ᵀg₀.
-        scale: What sizes the probes: x₀ for a small problem, and the largest modulus in each leaf for a large one.
-    """
+class Records(NamedTuple):
+    """The lowest f and the lowest gᵀg at an accepted point, and the count of evaluations when either was set."""
 
     value: Array
-    norm: Array
-    order: Array
     gg: Array
-    scale: Tree
-
-
-class Progress(NamedTuple):
-    """The records that tell slow progress from none.
-
-    Attributes:
-        lowest_value: The lowest f at an accepted point.
-        lowest_gg: The lowest gᵀg at one.
-        last_improvement: The count of evaluations when either last fell, or when probes last ended.
-        failures: The searches in a row that have failed.
-        last_seen: `SearchState.seen` of the last search.
-        retries: The stalls in a row with no real gain between them.
-        stall_value: `lowest_value` at the last stall.
-        stall_gg: `lowest_gg` there.
-        stall_seen: `last_seen` at the first of those stalls, or `search.TURNED` if no search had failed.
-    """
-
-    lowest_value: Array
-    lowest_gg: Array
-    last_improvement: Array
-    failures: Array
-    last_seen: Array
-    retries: Array
-    stall_value: Array
-    stall_gg: Array
-    stall_seen: Array
-
-
-class Probes(NamedTuple):
-    """The test for stationarity under way. See `stationarity.py`.
-
-    Attributes:
-        due_below: The part of `gtol` that ‖g‖ must reach before the next test. It shrinks when one fails.
-        stalled: Whether a stall called for this test, and not a small gradient.
-        fine: Whether the probes now move x by rounding units, and not by a small part of its size.
-        made: The probes made of the present kind.
-        curvature: Σ|xᵢ (Hx)ᵢ|, roughly: the change in f over a move of the size of x.
-        found: What the probes have shown, as the bits listed in `stationarity.py`.
-    """
-
-    due_below: Array
-    stalled: Array
-    fine: Array
-    made: Array
-    curvature: Array
-    found: Array
+    evals: Array
 
 
 class Interpolation(NamedTuple):
@@ -161,32 +100,108 @@ class Interpolation(NamedTuple):
     gg: Array
 
 
+class Probes(NamedTuple):
+    """The evaluations of the review under way.
+
+    Attributes:
+        made: How many there have been.
+        found: What they have shown, as the bits listed in `backward_error.py`.
+        rounding: The rounding error that they have seen in f.
+    """
+
+    made: Array
+    found: Array
+    rounding: Array
+
+
+class Newton(NamedTuple):
+    """Linear CG on ∇²f p = −g. Its direction v is in `SearchDirection.d`, and its stride t in `SearchState.step`.
+
+    Attributes:
+        step: p so far.
+        residual: r = g + ∇²f p.
+        diagonal: The diagonal part of the preconditioner P, in the form of `vectors.shortened`.
+        gain: The fall in f that p predicts.
+        first: rᵀPr at p = 0.
+        last: rᵀPr now.
+        products: The products with the Hessian so far, less the trial one.
+    """
+
+    step: Tree
+    residual: Tree
+    diagonal: Tree
+    gain: Array
+    first: Array
+    last: Array
+    products: Array
+
+
+class Verdict(NamedTuple):
+    """What the reviews so far have concluded.
+
+    Attributes:
+        status: A `Status`, or `RUNNING`.
+        stalls: The stalls since the last real progress, weighted as in `review.py`.
+        events: `Carry.events` at the first of those stalls.
+        allowance: The rounding in f that searches allow for, where that exceeds a few units in its last place.
+        records: The records at the last stall.
+        steps: The count of steps there.
+    """
+
+    status: Array
+    stalls: Array
+    events: Array
+    allowance: Array
+    records: Records
+    steps: Array
+
+
+class Start(NamedTuple):
+    """Sizes at the start, against which later ones are judged.
+
+    Attributes:
+        value: f(x₀). It is infinite until x₀ has been evaluated.
+        norm: ‖g₀‖.
+        order: The order of that norm, which a resumed call may have changed.
+        x: x₀ as one vector, or for a large problem only its largest modulus.
+    """
+
+    value: Array
+    norm: Array
+    order: Array
+    x: Array
+
+
 class Carry(NamedTuple):
     """Attributes:
     counts: The work so far. It comes first, since a saved state begins with it.
-    phase: What the pending evaluation is for.
-    ending: The reasons to end the run, as the bits listed in `termination.py`. It is 0 while there is none.
+    events: The bits above.
+    search: The search along the direction.
+    interpolation: What is known of the error of interpolated steps, if those are allowed.
     x: The iterate: the last accepted point.
     grad: The gradient there.
     aux: What else the objective returned there.
     value_prev: f one step before.
     line: f and the slope at x, as the search sees them.
-    direction: The direction from x. During probes it marks the entries that are still in doubt.
+    direction: The direction from x.
     rule_state: The rule's own state.
     metric: The learnt metric, if any.
-    search: The search along the direction.
-    noise: The evidence on rounding in f.
-    start: Sizes at the start.
-    progress: The records so far.
-    probes: The test for stationarity.
-    interpolation: What is known of the error of interpolated steps, if those are allowed.
+    records: What tells slow progress from none.
     best: The lowest accepted point, if it is kept. It differs from x only after a step has raised f.
     history: A row for each step, if asked for.
+    span: The largest |x| so far, entry by entry, in the form of `vectors.shortened`. None under a given test.
+    probes: The review under way.
+    newton: Its linear solve. None under a given test.
+    verdict: The outcome of earlier ones.
+    start: Sizes at the start.
     """
 
+    # Each evaluation may change these,
     counts: Counts
-    phase: Array
-    ending: Array
+    events: Array
+    search: SearchState
+    interpolation: Interpolation | None
+    # each step these,
     x: Tree
     grad: Tree
     aux: Any
@@ -195,16 +210,44 @@ class Carry(NamedTuple):
     direction: SearchDirection
     rule_state: Any
     metric: Any
-    search: SearchState
-    noise: Noise
-    start: Start
-    progress: Progress
-    probes: Probes
-    interpolation: Interpolation | None
+    records: Records
     best: Point | None
     history: History | None
+    span: Tree
+    # and only the outer loop these.
+    probes: Probes
+    newton: Newton | None
+    verdict: Verdict
+    start: Start
 
+    @property
+    def point(self) -> Point:
+        return Point(self.x, self.line.value, self.grad, self.aux)
 
-def is_interpolated(carry: Carry) -> Array:
-    """Whether the value and the gradient at the iterate were interpolated, and not evaluated."""
-    return jnp.bool_(False) if carry.interpolation is None else carry.interpolation.error > 0
+    @property
+    def is_interpolated(self) -> Array:
+        """Whether the value and the gradient at the iterate were interpolated, and not evaluated."""
+        return jnp.bool_(False) if self.interpolation is None else self.interpolation.error > 0
+
+    @property
+    def has_stopped(self) -> Array:
+        """Whether the inner loop has handed over to the outer one."""
+        return (self.events >= NO_DIRECTION) & ~self.saw(FORCED)
+
+    @property
+    def is_waiting(self) -> Array:
+        """Whether it has, and the run has not ended."""
+        return self.has_stopped & (self.verdict.status == RUNNING)
+
+    @property
+    def is_unevaluated(self) -> Array:
+        """Whether the start has yet to be evaluated."""
+        return self.saw(FORCED) & (self.line.value == jnp.inf)
+
+    def counted(self) -> "Carry":
+        """The carry with one more evaluation counted."""
+        return self._replace(counts=self.counts._replace(evals=self.counts.evals + 1))
+
+    def saw(self, bits: int) -> Array:
+        """Whether any of these events has happened."""
+        return self.events & bits != 0

@@ -1,5 +1,6 @@
 """A carry as the few arrays of a `State`, and back. Each output of compiled code has a cost, and it has dozens."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -7,18 +8,25 @@ import jax.numpy as jnp
 from jax import Array
 
 from cgjax._base import vectors
-from cgjax._base.state import VERSION, State, in_layout_of
+from cgjax._base.state import CHECK_MARK, VERSION, State, in_layout_of
 from cgjax._core.carry import Carry
 from cgjax._core.options import Options
 
 
-def _private_part(carry: Carry) -> Any:
-    """All but the direction and what the result itself holds, and then the direction."""
-    rest = carry._replace(history=None, direction=carry.direction._replace(d=None))
+def _shares_room(carry: Carry) -> bool:
+    """Whether one vector holds either an interpolated gradient, which the result lacks, or the residual of a review."""
+    return carry.best is None and carry.interpolation is not None
+
+
+def _parts(carry: Carry) -> tuple[Any, Any, Any]:
+    """What the result itself does not hold: the direction, what only a run with no `gtol` has, and the rest."""
+    rest, newton = carry._replace(history=None, span=None, newton=None), carry.newton
     if carry.best is None:
-        # The result's gradient is always evaluated, so it may differ from an interpolated one.
-        rest = rest._replace(x=None, aux=None, grad=None if carry.interpolation is None else carry.grad)
-    return rest, carry.direction.d
+        rest = rest._replace(x=None, aux=None, grad=carry.grad if _shares_room(carry) else None)
+    if newton is not None and _shares_room(carry):
+        rest = rest._replace(grad=vectors.where(carry.is_interpolated, carry.grad, newton.residual))
+        newton = newton._replace(residual=None)
+    return carry.direction.d, (carry.span, newton), rest._replace(direction=carry.direction._replace(d=None))
 
 
 def _stack_of(options: Options, leaf: Array) -> str | None:
@@ -32,15 +40,35 @@ def _stacks(options: Options, leaves: list[Array]) -> list[str]:
     return ["int32", *sorted({name for leaf in leaves if (name := _stack_of(options, leaf))} - {"int32"})]
 
 
-def pack(options: Options, carry: Carry) -> State:
-    rest, d = _private_part(carry)
-    leaves = [jnp.int32(VERSION), *jax.tree.leaves(rest)]
+def _joined(options: Options, tree: Any) -> list[Array]:
+    """The leaves: stacked by dtype, with the int32 first, and then those that stay apart."""
+    leaves = jax.tree.leaves(tree)
     stacks = [
         jnp.concatenate([leaf.astype(name).ravel() for leaf in leaves if _stack_of(options, leaf) == name])
         for name in _stacks(options, leaves)
     ]
-    apart = [leaf for leaf in leaves if not _stack_of(options, leaf)]
-    return State((carry.x, carry.grad), (carry.aux, carry.history), (*stacks, *apart, *jax.tree.leaves(d)))
+    return [*stacks, *(leaf for leaf in leaves if not _stack_of(options, leaf))]
+
+
+def _split(options: Options, arrays: Iterator[Array], model: Any) -> Any:
+    """The inverse of `_joined`."""
+    stacks = {name: next(arrays) for name in _stacks(options, jax.tree.leaves(model))}
+    used = dict.fromkeys(stacks, 0)
+
+    def take(like: Array) -> Array:
+        if not (name := _stack_of(options, like)):
+            return next(arrays)
+        used[name] += like.size
+        return stacks[name][used[name] - like.size : used[name]].reshape(like.shape).astype(like.dtype)
+
+    return jax.tree.map(take, model)
+
+
+def pack(options: Options, carry: Carry) -> State:
+    d, check, rest = _parts(carry)
+    check = [] if carry.newton is None else [jnp.zeros((), CHECK_MARK), *_joined(options, check)]
+    packed = *_joined(options, (jnp.int32(VERSION), rest)), *jax.tree.leaves(d), *check
+    return State((carry.x, carry.grad), (carry.aux, carry.history), packed)
 
 
 def unpack(options: Options, state: State, blank: Carry) -> tuple[Carry, Array]:
@@ -49,23 +77,19 @@ def unpack(options: Options, state: State, blank: Carry) -> tuple[Carry, Array]:
     # of pairs is asked for by size, so a state without it is a mistake.
     like = jax.eval_shape(lambda: pack(options, blank))
     state = in_layout_of(jax.tree.leaves(state), like, "`resume`", any_method=options.metric != "limited")
-    model, d = _private_part(blank)
-    leaves, structure = jax.tree.flatten(model)
-    names = _stacks(options, leaves)
-    stacks, apart = dict(zip(names, state.packed, strict=False)), iter(state.packed[len(names) :])
-    used = dict.fromkeys(names, 0) | {"int32": 1}
-
-    def take(like: Array) -> Array:
-        if not (name := _stack_of(options, like)):
-            return next(apart)
-        used[name] += like.size
-        return stacks[name][used[name] - like.size : used[name]].reshape(like.shape).astype(like.dtype)
-
-    carry = jax.tree.unflatten(structure, [take(leaf) for leaf in leaves])
-    whole = state.packed[0][0] == VERSION
-    shown = [
+    (d, check, model), arrays = _parts(blank), iter(state.packed)
+    version, carry = _split(options, arrays, (jnp.int32(0), model))
+    carry = carry._replace(direction=carry.direction._replace(d=jax.tree.map(lambda _: next(arrays), d)))
+    if next(arrays, None) is not None:
+        span, newton = _split(options, arrays, check)
+        carry = carry._replace(
+            span=span, newton=newton._replace(residual=carry.grad) if _shares_room(blank) else newton
+        )
+    if _shares_room(blank):
+        carry = carry._replace(grad=vectors.where(carry.is_interpolated, carry.grad, state.point[1]))
+    whole = version == VERSION
+    x, grad, aux = (
         other if own is None else vectors.where(whole, own, other)
         for own, other in zip((carry.x, carry.grad, carry.aux), (*state.point, state.extras[0]), strict=True)
-    ]
-    direction = carry.direction._replace(d=jax.tree.unflatten(jax.tree.structure(d), apart))
-    return carry._replace(x=shown[0], grad=shown[1], aux=shown[2], history=state.extras[1], direction=direction), whole
+    )
+    return carry._replace(x=x, grad=grad, aux=aux, history=state.extras[1]), whole

@@ -1,5 +1,7 @@
 """A preconditioner learnt from every step so far: the BFGS inverse Hessian, as an n by n matrix."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -24,7 +26,7 @@ class Metric:
     """The map v -> (cH + usᵀ + suᵀ)v, which reads H once and never forms that sum. u and s may be None."""
 
     matrix: Array
-    factor: Array
+    factor: Any
     u: Array | None = None
     s: Array | None = None
 
@@ -32,38 +34,37 @@ class Metric:
         v = vectors.flatten(vector)
         product = self.factor * xla.matrix_times(self.matrix, v)
         if self.u is not None and self.s is not None:
-            product += self.u * vectors.dot(self.s, v) + self.s * vectors.dot(self.u, v)
+            along_s, along_u = vectors.dots(v, self.s, self.u)
+            product += self.u * along_s + self.s * along_u
         return vectors.unflatten(product, vector)
 
 
-def first_diagonal(x: Tree) -> Array:
+def first_diagonal(x: Tree, largest: Array) -> Array:
     """diag(x²), roughly: the sizes that the user gave are the only hint of the units. A zero gives no hint.
 
     Of n random entries in the same units, the least is about 1/3n of the largest. So only smaller ones count as small.
     """
     sizes = jnp.abs(vectors.flatten(x))
-    ratios = jnp.clip(max(10, 3 * sizes.size) * sizes / xla.largest([sizes]), jnp.finfo(sizes.dtype).tiny ** 0.25, 1)
-    return jnp.where(xla.any_of(~((sizes > 0) & jnp.isfinite(sizes))), 1, ratios**2)
+    ratios = jnp.clip(max(10, 3 * sizes.size) * sizes / largest, jnp.finfo(sizes.dtype).tiny ** 0.25, 1)
+    return jnp.where(xla.any_of(sizes == 0), 1, ratios**2)
 
 
 def initial(diagonal: Array) -> Memory:
     return Memory(jnp.where(jnp.eye(diagonal.size, dtype=bool), diagonal[None], 0), jnp.bool_(False))
 
 
-def learn(memory: Memory, step: Tree, change: Tree, sy: Array) -> tuple[Memory, Metric, Metric]:
+def learn(memory: Memory, step: Tree, change: Tree, sy: Array, *, resize: bool = True) -> tuple[Memory, Metric, Metric]:
     """The BFGS update for the pair (s, y) (Nocedal and Wright, 6.17), and H as a map before it and after it.
 
-    H is resized first. The first pair multiplies it by sᵀy/yᵀHy (their 6.20). Later ones do so when that exceeds 1,
+    With `resize`, the first pair multiplies H by sᵀy/yᵀHy (their 6.20). Later ones do so when that exceeds 1,
     because the update shrinks too large an H quickly, but is slow to enlarge a small one.
     """
     old, s, y = memory.matrix, vectors.flatten(step), vectors.flatten(change)
     sy, hy = sy.astype(s.dtype), xla.matrix_times(old, y)
     ratio = sy / vectors.dot(y, hy)
-    rho = 1 / sy
-    usable = (sy > 0) & (ratio > 0) & jnp.isfinite(ratio) & jnp.isfinite(rho)
-    factor = jnp.where(usable & ((ratio > 1) | ~memory.sized), ratio, 1)
+    usable = (sy > 0) & (ratio > 0) & jnp.isfinite(ratio)
+    factor = jnp.where(resize & usable & ((ratio > 1) | ~memory.sized), ratio, 1)
     # H + (1 + yᵀHy/sᵀy) ssᵀ/sᵀy − (Hy sᵀ + s yᵀH)/sᵀy, written as H + usᵀ + suᵀ.
-    u, s = jnp.where(usable, ((1 + factor / ratio) / 2 * s - factor * hy) * rho, 0), jnp.where(usable, s, 0)
-    factor, u, s = xla.once((factor, u, s))
+    u = jnp.where(usable, ((1 + factor / ratio) / 2 * s - factor * hy) / sy, 0)
     new = Memory(factor * old + (u[:, None] * s[None] + s[:, None] * u[None]), memory.sized | usable)
     return new, Metric(old, factor), Metric(old, factor, u, s)

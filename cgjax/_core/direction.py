@@ -1,27 +1,28 @@
-"""Step 3 of Algorithm 1: d = −g + βd by equation (3), or d = −g by (4) at the start and on a restart.
+"""Steps 2 and 3 of Algorithm 1: β from the rule, and d = −g + βd by equation (3), or d = −g by (4) on a restart.
 
-In full it is d = −θPg + βd + extra. The terms are settled on scalars first, so that `form` makes the only pass over
-the vectors.
+In full it is d = −θPg + βd + extra. The terms are settled on scalars first, so that the vectors are passed over once.
+The formulas for β are in `cgjax.rules`, and ZA's, equation (17), is in `_hybrid.py` there.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from cgjax._base import vectors, xla
-from cgjax._base.protocols import Direction, Info, asks_for_restart
+from cgjax._base.protocols import Direction, Info, Trial, asks_for_restart, make_info
 from cgjax._base.status import Restart
 from cgjax._base.vectors import Tree
-from cgjax._core.carry import START, Carry, SearchDirection
+from cgjax._core import bounds, interpolation, metric
+from cgjax._core.carry import Carry, Point, SearchDirection
 from cgjax._core.options import Options
 
 # c in the paper's sufficient descent condition (13), gᵀd ≤ −c‖g‖². It is small, so that a sound rule is left alone.
 _DESCENT = 1e-3
 
 
-class Proposal(NamedTuple):
+class _Proposal(NamedTuple):
     """A direction by its terms.
 
     Attributes:
@@ -36,7 +37,7 @@ class Proposal(NamedTuple):
     """
 
     preconditioned_grad: Tree
-    theta: Array
+    theta: Any
     beta: Array
     extra: Tree
     restart: Array
@@ -45,31 +46,77 @@ class Proposal(NamedTuple):
     slope: Array
 
 
-def form(new: Proposal, d_prev: Tree) -> SearchDirection:
-    """d = −θPg + βd + extra."""
+def following(options: Options, carry: Carry, point: Point, trial: Trial, restart: Array) -> tuple[Carry, Array, Array]:
+    """The carry at `point`, with the next direction; gᵀg there; and whether the rule's own direction was uphill."""
+    old, free, step = bounds.on_free_entries(options, carry, point, trial)
+    learnt = metric.learn(options, old, step, free.grad)
+    pg = learnt.for_rule(free.grad) if learnt.for_rule else free.grad
+    # In a learnt metric the last step was a steepest descent, so both its lengths equal its slope.
+    pp, dd = (-old.line.slope,) * 2 if options.metric else (old.direction.gg, learnt.for_rule and old.direction.dd)
+    age, moved = old.line.steps_since_restart + 1, trial.step != 0
+    info = make_info(
+        free.grad, old.grad, old.direction.d, metric=learnt.for_rule, preconditioned_grad=pg, alpha=step.step,
+        value=step.value, value_prev=old.line.value, pp=pp, dd=dd, gd=step.slope, pd=old.line.slope,
+        num_steps=old.counts.steps + 1, steps_since_restart=age,
+    )  # fmt: skip
+    answer, state = options.rule.update(info, old.rule_state)
+    # A step of 0, as at the start, leaves no mark on the rule's state.
+    state = vectors.where(moved, vectors.cast_like(state, old.rule_state), old.rule_state)
 
+    proposed = _propose(options, old, info, pg, answer)
+    new = _safeguard(options, info, proposed, restart, learnt.for_restart(free.grad) if learnt.for_restart else pg)
+    d, slope = bounds.feasible(options, point, _form(new, old.direction.d), new.slope)
+    guess = interpolation.lengthened(options, old, _first_trial(options, old, info, new))
+    age = jnp.where(new.restart != Restart.NONE.value, 0, age)
+    line = old.line._replace(value=trial.value, slope=slope, guess=guess, steps_since_restart=age)
+    stored = SearchDirection(d, new.gg, new.dd, new.beta, new.restart)
+    if options.metric:
+        # Only the history reads these, and every scalar that a step changes takes time to compile.
+        stored = (
+            stored._replace(dd=old.direction.dd)
+            if options.history
+            else carry.direction._replace(d=d, restart=new.restart)
+        )
+    value_prev = (
+        jnp.where(moved, old.line.value, old.value_prev)
+        if options.is_watched or options.interpolate
+        else old.value_prev
+    )
+    restarts = old.counts.restarts + (moved & (old.direction.restart != Restart.NONE.value))
+    carry = carry._replace(
+        x=point.x, grad=point.grad, aux=point.aux, value_prev=value_prev,
+        line=vectors.cast_like(line, old.line), direction=stored,
+        rule_state=state, metric=learnt.state,
+        counts=old.counts._replace(steps=old.counts.steps + moved, restarts=restarts),
+    )  # fmt: skip
+    gg = vectors.dot(free.grad, free.grad).astype(options.dtype) if learnt.for_rule else info.gg
+    return carry, gg, (proposed.slope >= 0) & (proposed.restart == Restart.NONE.value)
+
+
+def _form(new: _Proposal, d_prev: Tree) -> Tree:
     def leaf(pg: Array, old: Array) -> Array:
         # β = 0 must also drop an old direction that is not finite.
         return (jnp.where(new.beta == 0, 0, new.beta * old) - new.theta * pg).astype(old.dtype)
 
     d = jax.tree.map(leaf, new.preconditioned_grad, d_prev)
-    d = d if new.extra is None else vectors.add_scaled(d, 1, new.extra)
-    return SearchDirection(d, new.gg, new.dd, new.beta, new.restart)
+    return d if new.extra is None else vectors.add_scaled(d, 1, new.extra)
 
 
-def propose(options: Options, carry: Carry, info: Info, preconditioned_grad: Tree, answer: Direction) -> Proposal:
+def _propose(options: Options, carry: Carry, info: Info, preconditioned_grad: Tree, answer: Direction) -> _Proposal:
     """The rule's direction, as it gave it."""
-    theta, beta = (jnp.asarray(part, options.dtype) for part in (answer.theta, answer.beta))
+    beta = jnp.asarray(answer.beta, options.dtype)
+    # The usual θ = 1 stays a Python number, which compiles to nothing.
+    theta = 1 if isinstance(answer.theta, float) and answer.theta == 1 else jnp.asarray(answer.theta, options.dtype)
     slope = beta * info.gd - theta * info.gg
     dd = theta * (theta * info.gg - 2 * beta * info.gd) + beta * (beta * carry.direction.dd)
     if answer.extra is not None:
         along_g = vectors.dot(info.g, answer.extra)
         slope, dd = slope + along_g, dd - 2 * theta * along_g + _extra_length(info, beta, answer.extra, along_g)
     restart = jnp.where(asks_for_restart(answer), Restart.RULE.value, Restart.NONE.value)
-    return Proposal(preconditioned_grad, theta, beta, answer.extra, restart, info.gg, dd, slope)
+    return _Proposal(preconditioned_grad, theta, beta, answer.extra, restart, info.gg, dd, slope)
 
 
-def safeguard(options: Options, carry: Carry, info: Info, new: Proposal, demanded: Array, pg: Tree) -> Proposal:
+def _safeguard(options: Options, info: Info, new: _Proposal, demanded: Array, pg: Tree) -> _Proposal:
     """`new`, or −θ`pg` if the rule or the search asks for a restart, or if the direction descends too little."""
     descends = (new.slope <= -_DESCENT * new.theta * info.gg) & (new.slope < 0)
     if options.metric:
@@ -78,19 +125,30 @@ def safeguard(options: Options, carry: Carry, info: Info, new: Proposal, demande
     fault = jnp.where(descends, Restart.NONE.value, Restart.POOR_DESCENT.value)
     fault = jnp.where(jnp.isfinite(new.slope), fault, Restart.NON_FINITE.value)
     restart = jnp.where(options.safeguard & (new.restart == Restart.NONE.value), fault, new.restart)
-    restart = xla.once(jnp.where(options.safeguard & (demanded != Restart.NONE.value), demanded, restart))
+    restart = jnp.where(options.safeguard & (demanded != Restart.NONE.value), demanded, restart)
+    restart = xla.once(restart.astype(jnp.int32))
 
-    own_theta = (restart == Restart.RULE.value) & (new.theta > 0) & jnp.isfinite(new.theta)
+    theta = new.theta
+    if isinstance(theta, Array):
+        theta = jnp.where((restart == Restart.RULE.value) & (theta > 0) & jnp.isfinite(theta), theta, 1)
     gg = info.gg if pg is new.preconditioned_grad else vectors.dot(info.g, pg).astype(options.dtype)
-    first = carry.phase == START
-    fresh = restarted(new, pg, jnp.where(own_theta, new.theta, 1), gg, jnp.where(first, Restart.NONE.value, restart))
-    return vectors.where((restart != Restart.NONE.value) | first, fresh, new)
+    extra, slope = vectors.zeros_like(new.extra), -theta * gg
+    fresh = _Proposal(pg, theta, jnp.zeros_like(gg), extra, restart, gg, -theta * slope, slope)
+    return vectors.where(restart != Restart.NONE.value, fresh, new)
 
 
-def restarted(old: Proposal, pg: Tree, theta: Array, gg: Array, restart: Array) -> Proposal:
-    """d = −θ`pg`, in the layout of `old`."""
-    extra, slope = vectors.zeros_like(old.extra), -theta * gg
-    return Proposal(pg, theta, jnp.zeros_like(theta), extra, restart, gg, -theta * slope, slope)
+def _first_trial(options: Options, carry: Carry, info: Info, new: _Proposal) -> Array:
+    """The step for the same curvature as last time, or after a restart a blend with that for the same fall in f."""
+    if options.metric:
+        return jnp.asarray(1 / new.theta, options.dtype)
+    same_fall = info.alpha * (info.pd / new.slope)
+    same_curvature = info.alpha * (-new.slope / info.dy) * (carry.direction.dd / new.dd)
+    # The steepest descent meets the higher curvatures, which the Barzilai-Borwein step sᵀy/yᵀy reflects. Its weight
+    # in the geometric mean, 3/4, was tuned on Table 1.
+    barzilai_borwein = info.sy / (info.pp - info.gg + 2 * info.gy) / new.theta
+    ratio = jnp.sqrt(barzilai_borwein / same_fall)
+    guess = jnp.where(new.restart != Restart.NONE.value, same_fall * ratio * jnp.sqrt(ratio), same_curvature)
+    return jnp.where((guess > 0) & jnp.isfinite(guess), guess, 2 * same_fall)
 
 
 def _extra_length(info: Info, beta: Array, extra: Tree, along_g: Array) -> Array:

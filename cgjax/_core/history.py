@@ -11,8 +11,8 @@ from jax import Array, lax
 from cgjax._base import vectors, xla
 from cgjax._base.protocols import Trial
 from cgjax._base.result import History
-from cgjax._core import termination
-from cgjax._core.carry import Carry, is_interpolated
+from cgjax._core import stopping
+from cgjax._core.carry import Carry
 from cgjax._core.options import Options
 
 
@@ -37,7 +37,7 @@ def call_back(options: Options, carry: Carry, moved: Array) -> None:
         return
 
     def call() -> None:
-        sent, restore = xla.for_host(termination.iterate_of(options, carry))
+        sent, restore = xla.for_host(stopping.iterate_of(options, carry))
         # Where lanes move in step the branch is taken for all of them, so the flag goes too.
         jax.debug.callback(lambda moved, sent: callback(restore(sent)) if moved else None, moved, sent)
 
@@ -51,19 +51,19 @@ def extended(options: Options, carry: Carry, after: Carry, trial: Trial, moved: 
     room = old.length < old.value.size
     row: dict[str, Any] = {
         "value": trial.value,
-        "grad_norm": termination.gradient_norm(options, after.x, after.grad),
+        "grad_norm": stopping.gradient_norm(options, after.x, after.grad),
         "alpha": trial.step,
         "beta": carry.direction.beta,
         "descent": carry.line.slope / carry.direction.gg,
         "num_evals": carry.counts.evals,
         "restart": carry.direction.restart,
-        "interpolated": is_interpolated(after),
+        "interpolated": after.is_interpolated,
     }
     if (record := options.record) is not None:
         unused = jax.tree.map(lambda column: column[0], old.recorded)
 
         def recorded() -> Any:
-            return vectors.cast_like(record(termination.iterate_of(options, after)), unused)
+            return vectors.cast_like(record(stopping.iterate_of(options, after)), unused)
 
         row["recorded"] = xla.one_of(moved & room, lambda: unused, recorded, always=True)
 

@@ -10,8 +10,8 @@ from jax import Array
 from cgjax._base import vectors, xla
 from cgjax._base.protocols import Trial, departure_from_parabola
 from cgjax._base.vectors import Tree
-from cgjax._core import bounds, termination
-from cgjax._core.carry import SEARCH, Carry, Interpolation, Point
+from cgjax._core import bounds, stopping
+from cgjax._core.carry import FORCED, Carry, Interpolation, Point
 from cgjax._core.options import Options
 
 # These were tuned on Table 1 and CUTEst. The error allowed in g*, as a part of its length:
@@ -26,20 +26,19 @@ def lengthened(options: Options, carry: Carry, guess: Array) -> Array:
     return jnp.where(carry.interpolation.departure <= _NEARLY_QUADRATIC, _OVERSHOOT * guess, guess)
 
 
-def improve(
-    options: Options, carry: Carry, point: Point, trial: Trial, products: list[Array]
-) -> tuple[Point, Trial, Interpolation | None]:
+def improve(options: Options, carry: Carry, point: Point, trial: Trial) -> tuple[Point, Trial, Interpolation | None]:
     """The interpolated minimiser in place of the trial, if it is accurate enough; and the accuracy of that point."""
     if (old := carry.interpolation) is None or not options.may_interpolate:
         return point, trial, old
-    line, searching = carry.line, carry.phase == SEARCH
+    line, searching = carry.line, ~carry.saw(FORCED)
     r, fall = line.slope / (line.slope - trial.slope), -trial.step * line.slope
     gap = departure_from_parabola(line.origin, trial)
     # Where rounding hides the departure, it is taken to be no more than it last was.
     departure = jnp.where(gap > line.noise, gap / fall, jnp.minimum(old.departure, line.noise / fall))
     departure = jnp.where(searching & (departure >= 0), departure, 1)
 
-    gg, across = products
+    free = [bounds.projected(options, carry.x, grad) for grad in (point.grad, carry.grad)]
+    gg, across = (product.astype(options.dtype) for product in vectors.dots(free[0], *free))
     yy = jnp.maximum(gg - 2 * across + old.gg, 0)
     new_gg = (1 - r) ** 2 * old.gg + 2 * r * (1 - r) * across + r**2 * gg
     # A cubic term that moves φ by b t|φ′(0)| moves the gradient at rt by about 6b r(1 − r)‖y‖.
@@ -47,18 +46,18 @@ def improve(
     error = (1 - r) * old.error + (6 * departure * r * (1 - r) + eps) * jnp.sqrt(yy)
     usable = searching & (r > 0.01) & (r < 1) & (error**2 <= _TOLERANCE**2 * new_gg) & (error > 0)
     usable &= (new_gg > 100 * eps * old.gg) & (departure < 0.1) & ~bounds.is_bent(options, carry, point)
-    usable &= ~termination.out_of_patience(options, carry)
 
     def between() -> Tree:
         return vectors.add_scaled(carry.grad, r, vectors.subtract(point.grad, carry.grad))
 
-    def may_pass() -> Array:
-        norm = vectors.norm(bounds.projected(options, carry.x, between()), options.norm)
-        return norm <= termination.threshold(options, carry)
+    def passes() -> Array:
+        return vectors.norm(bounds.projected(options, carry.x, between()), options.norm) <= limit
 
-    # A point that may pass the test is evaluated.
-    near = usable & termination.may_pass(options, carry, new_gg)
-    usable = xla.once(usable & ~xla.if_needed(near, may_pass, jnp.zeros_like(near), vectors.size(point.x)))
+    # A point that may pass a given test is evaluated.
+    if (limit := stopping.threshold(options, carry.start.norm)) is not None:
+        near = usable & stopping.may_pass(options, carry, new_gg)
+        usable &= ~xla.one_of(near, lambda: jnp.zeros_like(near), passes, size=vectors.size(point.x))
+    usable = xla.once(usable)
 
     # The value comes from the cubic through both values and slopes.
     rise = trial.value - line.value
@@ -68,3 +67,15 @@ def improve(
     guessed = Point(x, value, between(), point.aux), Trial(r * trial.step, value, jnp.zeros_like(value))
     point, trial = vectors.where(usable, guessed, (point, trial))
     return point, trial, Interpolation(jnp.where(usable, error, 0), departure, gg)
+
+
+def before_review(carry: Carry, gg: Array) -> Carry:
+    """The carry at a new iterate, where gᵀg = `gg`. A review needs a true gradient, so a trial of 0 may be forced."""
+    if carry.interpolation is None:
+        return carry
+    due = carry.has_stopped & carry.is_interpolated
+    return carry._replace(
+        events=carry.events | FORCED * due.astype(jnp.int32),
+        search=carry.search._replace(step=jnp.where(due, 0, carry.search.step)),
+        interpolation=carry.interpolation._replace(gg=gg),
+    )

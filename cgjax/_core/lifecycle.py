@@ -5,54 +5,60 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from cgjax._base import vectors, xla
+from cgjax._base import vectors
 from cgjax._base.protocols import Line
 from cgjax._base.pytree import is_self_contained
 from cgjax._base.result import Result
 from cgjax._base.state import State
 from cgjax._base.status import Cause, Status
 from cgjax._base.vectors import Tree
-from cgjax._core import bounds, checkpoint, history, metric, search, stationarity, termination
+from cgjax._core import bounds, checkpoint, forward_error, history, metric, review, search, stopping
+from cgjax._core.backward_error import FORWARD_KNOWN
 from cgjax._core.carry import (
-    PROBE,
-    RETRY,
-    SEARCH,
-    START,
+    FORCED,
+    NO_DIRECTION,
+    PASSED,
+    RUNNING,
+    STOPPED,
     Carry,
     Counts,
     Interpolation,
-    Noise,
     Point,
     Probes,
-    Progress,
+    Records,
     SearchDirection,
     SearchState,
     Start,
-    is_interpolated,
+    Verdict,
 )
+from cgjax._core.loops import Limits
 from cgjax._core.options import Options
-from cgjax._core.termination import Limits
 from cgjax._tracing.objective import Objective
 
 # A gradient that differs from the stored one by less than this part of its size is the same but for rounding.
 _SAME_GRADIENT = 1e-3
 # The same for a point that was interpolated: ten times the error that it is meant to have.
 _INTERPOLATED = 0.1
+# A run is slow if, after this many steps, log gᵀg has fallen by less than this much a step: a fifth of ‖g‖.
+_SLOW_STEPS, _SLOW_RATE = 20, 0.45
 
 
 def begin(options: Options, x: Tree, aux_like: Any = None) -> Carry:
-    """The carry before any evaluation. Its first trial, a step of 0, evaluates the start."""
+    """The carry before any evaluation. Its first trial, a forced step of 0, evaluates the start."""
     zero, one, infinite = (jnp.full((), value, options.dtype) for value in (0, 1, np.inf))
-    none, no, zeros, aux = jnp.int32(0), jnp.bool_(False), vectors.zeros_like(x), vectors.zeros_like(aux_like)
+    none, zeros, aux = jnp.int32(0), vectors.zeros_like(x), vectors.zeros_like(aux_like)
     lengths = () if is_self_contained(options.search) else (one, one)
-    line = Line(zero, -one, one, infinite, zero, none, one * float(vectors.size(x)), *lengths)
-    x = bounds.clip(options, x)
+    line = Line(infinite, -one, one, infinite, zero, none, one * float(vectors.size(x)), *lengths)
+    x, records = bounds.clip(options, x), Records(infinite, infinite, none)
+    empty = options.box is not None and bounds.is_empty(options.box)
+    status = jnp.where(empty, Status.INVALID_BOUNDS.value, RUNNING).astype(jnp.int32)
     return Carry(
         counts=Counts(none, none, none, none),
-        phase=jnp.int32(START),
-        ending=none if options.box is None else termination.EMPTY_BOX * bounds.is_empty(options.box).astype(jnp.int32),
+        events=jnp.where(empty, NO_DIRECTION, NO_DIRECTION | FORCED).astype(jnp.int32),
+        search=SearchState(zero, none, zero, zero, options.search.init(line._replace(value=zero))),
+        interpolation=Interpolation(zero, one, zero) if options.interpolate else None,
         x=x,
         grad=zeros,
         aux=aux,
@@ -61,92 +67,83 @@ def begin(options: Options, x: Tree, aux_like: Any = None) -> Carry:
         direction=SearchDirection(zeros, zero, zero, zero, none),
         rule_state=options.rule.init(x),
         metric=metric.initial(options, x),
-        search=SearchState(zero, none, zero, zero, none, options.search.init(line)),
-        noise=Noise(zero, no, line.origin),
-        start=Start(infinite, zero, one * options.norm, zero, stationarity.start_scale(options, x)),
-        progress=Progress(infinite, infinite, none, none, none, none, infinite, infinite, none),
-        probes=Probes(one, no, no, none, zero, none),
-        interpolation=Interpolation(zero, one, zero) if options.interpolate else None,
+        records=records,
         best=Point(x, infinite, zeros, aux) if options.keeps_best else None,
         history=history.initial(options),
+        span=vectors.shortened(zeros) if options.checked else None,
+        probes=Probes(none, none, zero),
+        newton=forward_error.blank(options, x) if options.checked else None,
+        verdict=Verdict(status, none, none, zero, records, none),
+        start=Start(
+            infinite, zero, one * options.norm, vectors.flatten(x) if options.small else vectors.max_abs(x)[None]
+        ),
     )
 
 
 def resume(objective: Objective, options: Options, state: State, blank: Carry) -> tuple[Carry, Limits]:
     """The carry to go on with. The objective may have changed, so it is evaluated afresh, at no cost in the counts."""
     carry, whole = checkpoint.unpack(options, state, blank)
-    limits = termination.limits_from(options, carry.counts)
     x = bounds.clip(options, carry.x)
     value, grad, aux = objective(x)
     same = whole & (vectors.max_abs(vectors.subtract(x, carry.x)) == 0) & is_unchanged(carry, grad)
     # An interpolated value is good to a part of the fall that led to it.
-    slack = 4 * carry.line.noise + jnp.where(is_interpolated(carry), _INTERPOLATED * (carry.value_prev - value), 0)
-    same &= (jnp.abs(value - carry.line.value) <= slack) & (carry.start.order == options.norm) & (blank.ending == 0)
-    same &= ~(is_interpolated(carry) & options.watched)
+    slack = 4 * carry.line.noise + jnp.where(carry.is_interpolated, _INTERPOLATED * (carry.value_prev - value), 0)
+    same &= (jnp.abs(value - carry.line.value) <= slack) & (carry.start.order == options.norm)
+    same &= (blank.verdict.status == RUNNING) & ~(carry.is_interpolated & options.watched)
     if options.box is not None:
         same &= _fits_bounds(options, carry)
 
     # It is judged again under this call's options.
-    carry = carry._replace(aux=aux, line=search.capped(options, carry.line, carry.direction.d))
-    norm = jnp.maximum(*(termination.gradient_norm(options, x, g) for g in (grad, carry.grad)))
-    norm = jnp.where(is_interpolated(carry), jnp.inf, norm)
-    best = (
-        carry.best
-        if aux is None or carry.best is None
-        else carry.best._replace(aux=objective(bounds.clip(options, carry.best.x))[2])
-    )
-    pending = carry.search._replace(step=jnp.minimum(carry.search.step, carry.line.max_step))
-    going_on = carry._replace(ending=termination.verdicts(options, carry, norm), search=pending, best=best)
-    if options.scale_aware:
-        due = (carry.phase == SEARCH) & (carry.search.trials == 0) & (norm <= termination.threshold(options, carry))
-        going_on = vectors.where(
-            due, stationarity.begin(going_on, jnp.bool_(False))._replace(phase=jnp.int32(PROBE)), going_on
-        )
-
-    # Probes that ended a run have spent the direction, and a failure leaves none worth keeping.
-    spent = (carry.ending != 0) & (carry.phase == RETRY)
-    spent |= carry.ending & ~(termination.CONVERGED | termination.STOPPED) != 0
+    norm = jnp.maximum(*(stopping.gradient_norm(options, x, g) for g in (grad, carry.grad)))
+    line, best = search.capped(options, carry.line, carry.direction.d), carry.best
+    if aux is not None and best is not None:
+        best = best._replace(aux=objective(bounds.clip(options, best.x))[2])
+    tested = stopping.given_tests(options, carry._replace(aux=aux), norm) * ~carry.saw(FORCED)
+    going_on = carry._replace(
+        events=carry.events & ~(PASSED | STOPPED) | tested, aux=aux, line=line, best=best,
+        search=carry.search._replace(step=jnp.minimum(carry.search.step, line.max_step)),
+        verdict=carry.verdict._replace(status=jnp.int32(RUNNING)),
+    )  # fmt: skip
+    # Any ending but that of a given test leaves no direction worth keeping.
+    spent = (carry.verdict.status != RUNNING) & ~carry.saw(PASSED | STOPPED)
     afresh = restart_at(options, carry, x)
     afresh = afresh._replace(start=vectors.where(same, carry.start, afresh.start))
-    return vectors.cast_like(vectors.where(same & ~spent, going_on, afresh), blank), limits
+    afresh = afresh._replace(span=vectors.where(same, carry.span, afresh.span))
+    return vectors.cast_like(vectors.where(same & ~spent, going_on, afresh), blank), Limits.after(options, carry.counts)
 
 
 def _fits_bounds(options: Options, carry: Carry) -> Array:
     """Whether the direction and the best point are what they would be under this call's bounds."""
-    here = Point(carry.x, carry.line.value, carry.grad, None)
-    d, best = carry.direction.d, (carry.best or here).x
-    trimmed = vectors.subtract(bounds.feasible(options, here, d, carry.line.slope)[0], d)
-    return (vectors.max_abs(trimmed) == 0) & (vectors.max_abs(vectors.subtract(bounds.clip(options, best), best)) == 0)
+    d, best = carry.direction.d, (carry.best or carry.point).x
+    trimmed = vectors.subtract(bounds.feasible(options, carry.point, d, carry.line.slope)[0], d)
+    outside = vectors.subtract(bounds.clip(options, best), best)
+    return ((vectors.max_abs(trimmed) == 0) | carry.has_stopped) & (vectors.max_abs(outside) == 0)
 
 
 def is_unchanged(carry: Carry, grad: Tree) -> Array:
     """Whether `grad`, newly computed at the iterate, is the gradient that the carry holds."""
-    share = jnp.where(is_interpolated(carry), _INTERPOLATED, _SAME_GRADIENT)
+    share = jnp.where(carry.is_interpolated, _INTERPOLATED, _SAME_GRADIENT)
     grad, stored = (jax.tree.map(lambda leaf: jnp.nan_to_num(leaf, posinf=0, neginf=0), g) for g in (grad, carry.grad))
     same = vectors.max_abs(vectors.subtract(grad, stored)) <= share * vectors.max_abs(grad)
-    return same & (carry.phase != START)
-
-
-def with_value(carry: Carry, value: Array) -> Carry:
-    """The carry for the same objective plus a constant, such that f is `value` at the iterate."""
-    shift = value.astype(carry.line.value.dtype) - carry.line.value
-    shift = jnp.where(jnp.abs(shift) > carry.line.noise, shift, 0)
-    line, progress = carry.line._replace(value=carry.line.value + shift), carry.progress
-    return carry._replace(
-        line=line,
-        search=carry.search._replace(best_value=carry.search.best_value + shift),
-        noise=carry.noise._replace(falling=line.origin),
-        start=carry.start._replace(value=carry.start.value + shift),
-        progress=progress._replace(
-            lowest_value=progress.lowest_value + shift, stall_value=progress.stall_value + shift
-        ),
-    )
+    return same & jnp.isfinite(carry.line.value)
 
 
 def restart_at(options: Options, carry: Carry, x: Tree) -> Carry:
     """A new beginning at `x` that keeps the counts and the history. Its first evaluation is not counted again."""
     counts = carry.counts._replace(evals=jnp.maximum(carry.counts.evals - 1, 0))
     return begin(options, x, carry.aux)._replace(counts=counts, history=carry.history)
+
+
+def status_of(options: Options, carry: Carry, limits: Limits, halt: Any = 0) -> tuple[Array, Array]:
+    """The `Status` and the `Cause` of a run that is over. `halt` is the status of one cut short from outside, or 0."""
+    status, steps = carry.verdict.status, carry.counts.steps
+    out_of = jnp.where(steps >= limits.steps, Status.MAX_STEPS.value, Status.MAX_EVALS.value)
+    # Slow, or longer than twice the n steps that a quadratic would take.
+    slow = (carry.records.gg >= carry.start.norm**2 * jnp.exp(-_SLOW_RATE * steps)) | (steps > 2 * carry.line.size)
+    slow &= (status == RUNNING) & (steps >= _SLOW_STEPS) & (options.metric is None)
+    plain = jnp.where(status == RUNNING, jnp.where(halt != 0, halt, out_of), status), Cause.SLOW.value * slow
+    chosen = vectors.where(status == Status.PRECISION_LIMIT.value, review.diagnosis(options, carry), plain)
+    return jnp.int32(chosen[0]), jnp.int32(chosen[1])
 
 
 def finish(
@@ -160,25 +157,33 @@ def finish(
     final: Any = True,
 ) -> Result:
     """The result. If it is `final`, an interpolated iterate is evaluated for it. The state is left as it is."""
-    status, cause = xla.once(termination.status(options, carry, limits, halt))
-    point, counts = Point(carry.x, carry.line.value, carry.grad, carry.aux), carry.counts
+    status, cause = status_of(options, carry, limits, halt)
+    point, counts, gap = carry.point, carry.counts, jnp.full_like(carry.line.value, jnp.nan)
+    packed = checkpoint.pack(options, carry).packed if resumable else None
     if options.interpolate and objective is not None:
-        due = is_interpolated(carry) & final
-        known = point[1:]
-        point = Point(
-            point.x, *xla.one_of(due, lambda: known, lambda: vectors.cast_like(objective(carry.x), known), always=True)
+        # A loop of at most one trip, unlike a branch, overwrites the gradient in place.
+        due = carry.is_interpolated & final
+        known = due, point[1:]
+        _, evaluated = lax.while_loop(
+            lambda old: old[0], lambda old: vectors.cast_like((False, objective(carry.x)), old), known
         )
-        counts = counts._replace(evals=counts.evals + due)
+        point, counts = Point(point.x, *evaluated), counts._replace(evals=counts.evals + due)
+    if carry.newton is not None:
+        gap = jnp.where(carry.probes.found & FORWARD_KNOWN != 0, carry.newton.gain, gap)
     if carry.best is not None:
         # A point that passed a test is returned as it is, even if rounding made an earlier one look lower.
-        passed = (status == Status.SUCCESS.value) | (status == Status.STOPPED.value) | (point.value <= carry.best.value)
-        passed |= (cause == Cause.FLOOR.value) & (point.value <= carry.start.value)
-        point = vectors.where(passed, point, carry.best)
+        kept = (status == Status.SUCCESS.value) | (status == Status.STOPPED.value) | (point.value <= carry.best.value)
+        kept |= (cause == Cause.FLOOR.value) & (point.value <= carry.start.value)
+        point, gap = vectors.where(kept, point, carry.best), jnp.where(kept, gap, jnp.nan)
     if options.box is not None:
         point = point._replace(value=jnp.where(status == Status.INVALID_BOUNDS.value, jnp.nan, point.value))
-    scale = vectors.flatten(carry.start.scale) if options.small else vectors.max_abs(carry.start.scale)[None]
+    norm = stopping.gradient_norm(options, point.x, point.grad)
+    if carry.newton is not None:
+        gap = jnp.where((norm == 0) & (status == Status.SUCCESS.value), 0, gap)
     return Result(
-        point.x, point.value, point.grad, termination.gradient_norm(options, point.x, point.grad), status, *counts,
-        point.aux, carry.history, cause, checkpoint.pack(options, carry).packed if resumable else None,
-        jnp.concatenate([carry.start.value[None], scale.astype(options.dtype)]),
+        x=point.x, value=point.value, grad=point.grad, grad_norm=norm, status=status, num_steps=counts.steps,
+        num_evals=counts.evals, num_restarts=counts.restarts, num_uphill=counts.uphill, aux=point.aux,
+        history=carry.history, gap=gap, _cause=cause,
+        _packed=packed,
+        _start=jnp.concatenate([carry.start.value[None], carry.start.x.astype(options.dtype)]),
     )  # fmt: skip

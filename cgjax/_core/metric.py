@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from jax import Array
+import jax.numpy as jnp
 
-from cgjax._base import vectors, xla
+from cgjax._base import vectors
 from cgjax._base.protocols import Trial, departure_from_parabola
 from cgjax._base.vectors import Tree
 from cgjax._core import bounds, dense_bfgs, limited_bfgs
@@ -33,7 +33,11 @@ class Learnt(NamedTuple):
 def initial(options: Options, x: Tree) -> Any:
     if options.metric == "limited":
         return limited_bfgs.initial(x, options.memory, options.dtype, options.preconditioner)
-    return dense_bfgs.initial(dense_bfgs.first_diagonal(x)) if options.metric else None
+    return (
+        dense_bfgs.Memory(jnp.zeros((vectors.size(x),) * 2, vectors.real_dtype(x)), jnp.bool_(False))
+        if options.metric
+        else None
+    )
 
 
 def learn(options: Options, carry: Carry, trial: Trial, grad: Tree) -> Learnt:
@@ -50,13 +54,11 @@ def learn(options: Options, carry: Carry, trial: Trial, grad: Tree) -> Learnt:
     return Learnt(limited_bfgs.admit(older, sy), limited_bfgs.Metric(older, options.preconditioner))
 
 
-def unlearnt(options: Options, state: Any, point: Point, needed: Array) -> tuple[Any, Tree]:
-    """The state and Pg at `point` as they are before any pair, for use only where they are `needed`."""
+def as_map(options: Options, state: Any) -> Callable[[Tree], Tree]:
+    """P as it stands."""
     if options.metric == "limited":
-        return limited_bfgs.emptied(state), options.preconditioner(point.grad) if options.preconditioner else point.grad
-    grad = vectors.flatten(point.grad)
-    diagonal = xla.if_needed(needed, lambda: dense_bfgs.first_diagonal(point.x), grad, grad.size)
-    return dense_bfgs.initial(diagonal), vectors.unflatten(diagonal * grad, point.grad)
+        return limited_bfgs.Metric(state, options.preconditioner)
+    return dense_bfgs.Metric(state.matrix, 1) if options.metric else options.preconditioner or (lambda vector: vector)
 
 
 def without_pairs(options: Options, state: Any) -> Any:

@@ -21,6 +21,7 @@ from cgjax._tracing import plugins
 from cgjax._tracing.box import Box, checked_box
 from cgjax._tracing.layout import AS_IT_IS, Layout, split_model
 from cgjax._tracing.staging import Staged
+from cgjax.line_search._cubic_wolfe import CubicWolfe
 from cgjax.line_search._nonmonotone_wolfe import NonmonotoneWolfe
 from cgjax.line_search._strong_wolfe import TunedWolfe
 from cgjax.rules._base import Plain
@@ -45,9 +46,10 @@ class Options:
         converged: That for `SUCCESS`.
         record: The user's function for the history.
         callback: The user's Python function.
-        gtol: The absolute tolerance, or −1 if `converged` has replaced it.
-        gtol_rel: The tolerance as a part of ‖g₀‖.
-        scale_aware: No `gtol` was given, so the test of `stationarity.py` has the last word.
+        gtol: The absolute tolerance, if any.
+        gtol_rel: The tolerance as a part of ‖g₀‖, if any.
+        checked: Neither `gtol` nor `converged` was given, so success is for the review to decide.
+        stops_short: Whether a negligible step calls for that review. If not, only a stall does.
         interpolate: Whether a step may end at an interpolated point.
         watched: Whether a user's function needs true values, so that none does after all.
         keeps_best: Whether the lowest point is kept beside the iterate.
@@ -58,7 +60,7 @@ class Options:
         norm: The order of the gradient's norm.
         metric: The kind of metric that is learnt, if any.
         memory: The pairs that a limited metric keeps.
-        small: Whether copies of x cost nothing. The run then keeps a scale for each entry.
+        small: Whether copies of x cost nothing.
         history: The rows of the history.
         dtype: The type of every real scalar in the carry.
         value_eps: The rounding unit of f.
@@ -79,7 +81,8 @@ class Options:
     safeguard: Any
     max_move: Any
     callback: plugins.Callback | None = static()
-    scale_aware: bool = static()
+    checked: bool = static()
+    stops_short: bool = static()
     interpolate: bool = static()
     watched: bool = static()
     keeps_best: bool = static()
@@ -95,6 +98,11 @@ class Options:
     @property
     def may_interpolate(self) -> bool:
         return self.interpolate and not self.watched
+
+    @property
+    def is_watched(self) -> bool:
+        """Whether some function of the user's sees each iterate."""
+        return any(part is not None for part in (self.stop, self.converged, self.record, self.callback))
 
 
 def checked_start(x0: Any, name: str = "x0") -> Tree:
@@ -178,7 +186,7 @@ def configure(
 
     def metric_like(x: Tree) -> Any:
         if dense:
-            matrix = dense_bfgs.initial(dense_bfgs.first_diagonal(x)).matrix
+            matrix = dense_bfgs.initial(vectors.flatten(x)).matrix
             return dense_bfgs.Metric(matrix, matrix[0, 0])
         return limited_bfgs.Metric(limited_bfgs.initial(x, memory, dtype, staged), staged) if memory else staged
 
@@ -192,17 +200,16 @@ def configure(
         converged=plugins.stage_predicate("converged", converged, iterate, layout),
         record=plugins.stage_record(record, iterate, layout),
         callback=None if callback is None else plugins.Callback(callback, layout),
-        gtol=_as_float(checks.non_negative("gtol", gtol))
-        if gtol is not None
-        else -1.0
-        if converged
-        else _default_gtol(x),
-        gtol_rel=_as_float(checks.non_negative("gtol_rel", gtol_rel)),
+        gtol=None if gtol is None else _as_float(checks.non_negative("gtol", gtol)),
+        gtol_rel=_as_float(gtol_rel)
+        if vectors.is_traced(checks.non_negative("gtol_rel", gtol_rel)) or gtol_rel
+        else None,
         max_steps=_budget("max_steps", max_steps),
         max_evals=_budget("max_evals", max_evals),
         safeguard=safeguard,
         max_move=None if max_move is None else _as_float(checks.positive("max_move", max_move)),
-        scale_aware=gtol is None and converged is None,
+        checked=gtol is None and converged is None,
+        stops_short=gtol is None and converged is None,
         interpolate=isinstance(search, TunedWolfe) and search.interpolate,
         watched=watched,
         # A user's search may let f rise too.
@@ -222,13 +229,8 @@ def _search(line_search: SearchOption, n: int, memory: int, unnamed: bool) -> Se
     if line_search is not None:
         return searches.get(line_search)
     if memory >= n:
-        return searches.metric_wolfe(sigma=0.5, later_sigma=0.5)
+        return CubicWolfe()
     return searches.metric_wolfe(interpolate=n > SMALL) if memory else searches.strong_wolfe(interpolate=unnamed)
-
-
-def _default_gtol(x: Tree) -> float:
-    eps = vectors.coarsest_eps(x)
-    return 1e-6 if eps < 1e-10 else 1e-4 if eps < 1e-5 else 1e-2
 
 
 def _as_float(value: Any) -> Any:

@@ -3,7 +3,7 @@
 The search itself is in `cgjax.line_search`. Here are the limits that hold for every search.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,31 +12,43 @@ from cgjax._base import vectors, xla
 from cgjax._base.protocols import Line, Trial, Verdict
 from cgjax._base.status import Restart
 from cgjax._base.vectors import Tree
-from cgjax._core import bounds
-from cgjax._core.carry import RECOVER, RETRY, SEARCH, Carry, Point, SearchState
+from cgjax._core import bounds, stopping
+from cgjax._core.carry import (
+    FAR_BELOW,
+    FORCED,
+    NO_DIRECTION,
+    NOT_FINITE,
+    ROSE,
+    SEARCH_FAILED,
+    TURNED,
+    Carry,
+    Point,
+    SearchState,
+)
 from cgjax._core.options import Options
 
 # Enough to bisect a bracket down to the last digit of a float64.
-MAX_TRIALS = 60
+_MOST_TRIALS = 60
 # A search that struggles from an interpolated point may have been misled by its error, so it ends sooner.
 _TRIALS_IF_INTERPOLATED = 8
-
-# Bits of `SearchState.seen`. A trial that sets none was lower than the start of the line, and still falling.
-TURNED = 1  # φ′ was not negative.
-ROSE = 2  # φ was higher, though φ′ was negative.
-NOT_FINITE = 4
-OVERFLOWING = 8  # φ had fallen nearly to the most negative float.
-REPEATED = 16  # The search ran out of trials asking for the same step again.
+# A fall is far if it is this many times the one that the first trial was meant to make.
+_FAR = 1e6
 
 
-class Outcome(NamedTuple):
+class Answer(NamedTuple):
     """Attributes:
     accepted: Whether the trial becomes the iterate.
     restart: The `Restart` that the way it was reached calls for.
+    gave_up: Whether the search has no other step to try.
+    step: The next trial, if there is one.
+    own: The search's own state.
     """
 
     accepted: Array
     restart: Array
+    gave_up: Array
+    step: Array
+    own: Any
 
 
 def capped(options: Options, line: Line, d: Tree) -> Line:
@@ -45,27 +57,29 @@ def capped(options: Options, line: Line, d: Tree) -> Line:
     return line._replace(max_step=jnp.asarray(longest, options.dtype))
 
 
-def measured(line: Line, d: Tree, grad: Tree) -> Line:
-    """`line` with ‖d‖² and ‖g‖², if it has room for them. Only users' searches read those."""
-    return line if line.dd is None else line._replace(dd=vectors.dot(d, d), gg=vectors.dot(grad, grad))
-
-
 def start(options: Options, carry: Carry) -> Carry:
-    """Start a search along `carry.line`."""
-    line, old, none = carry.line, carry.search.own, jnp.int32(0)
+    """Start a search along the carry's direction, whose slope and guess are in `carry.line`."""
+    line, d, old = carry.line, carry.direction.d, carry.search.own
+    allowance = stopping.rounding(options, carry, line.value)
+    # Rises that add up are no rounding, but the work of a gradient that does not match f.
+    line = capped(
+        options, line._replace(noise=jnp.where(line.value > carry.records.value + 4 * allowance, 0, allowance)), d
+    )
+    if line.dd is not None:  # Only users' searches read these.
+        free = bounds.projected(options, carry.x, carry.grad)
+        line = vectors.cast_like(line._replace(dd=vectors.dot(d, d), gg=vectors.dot(free, free)), carry.line)
     step, own = options.search.start(line, old)
-    step = jnp.minimum(jnp.where(_usable(jnp.asarray(step)), step, line.guess), line.max_step)
-    step = jnp.where(_usable(step), step, 1).astype(options.dtype)
-    search = SearchState(step, none, jnp.zeros_like(step), line.value, none, vectors.cast_like(own, old))
-    return carry._replace(phase=jnp.int32(SEARCH), search=search)
+    step = jnp.minimum(jnp.where(stopping.is_step(step), step, line.guess), line.max_step)
+    step = jnp.where(stopping.is_step(step), step, 1).astype(options.dtype)
+    search = SearchState(step, jnp.int32(0), jnp.zeros_like(step), line.value, vectors.cast_like(own, old))
+    return carry._replace(line=line, search=search)
 
 
-def process(options: Options, carry: Carry, point: Point, trial: Trial, give_up: Array) -> tuple[Carry, Outcome]:
-    """Ask the search about a trial. Outside a search, the point is accepted as it is."""
-    line, old, searching = carry.line, carry.search, carry.phase == SEARCH
+def judge(options: Options, carry: Carry, point: Point, trial: Trial) -> Answer:
+    """Ask the search about a trial. A forced one is accepted as it is."""
+    line, old, forced = carry.line, carry.search, carry.saw(FORCED)
     verdict, step, own = options.search.update(line, trial, old.own)
-    verdict, finite = xla.once(verdict), jnp.isfinite(trial.value) & jnp.isfinite(trial.slope)
-
+    verdict = xla.once(jnp.int32(verdict))
     approved = (verdict == Verdict.ACCEPT.value) | (verdict == Verdict.RESTART.value)
     restart = jnp.where(verdict == Verdict.RESTART.value, Restart.SEARCH_ASKED.value, Restart.NONE.value)
     # An approved trial that is not finite is a step too long.
@@ -80,35 +94,32 @@ def process(options: Options, carry: Carry, point: Point, trial: Trial, give_up:
         turning_back = ~approved & ~(step > trial.step) & ((trial.slope <= 0) | (old.trials > 0))
         lowest_yet = trial.value <= old.best_value + line.noise
         approved |= turning_back & lowest_yet & bounds.decreases_round_bend(options, carry, point)
-    accepted = (approved & finite) | ~searching
-    restart = jnp.where(searching, restart, Restart.NONE.value)
-    restart = jnp.where(carry.phase == RECOVER, Restart.SEARCH_FAILED.value, restart)
-    restart = jnp.where(carry.phase == RETRY, Restart.UNCONVERGED_ENTRIES.value, restart)
+    own = vectors.where(forced, old.own, vectors.cast_like(own, old.own))
+    accepted = (approved & _is_finite(trial)) | forced
+    return Answer(accepted, restart, verdict == Verdict.FAIL.value, step, own)
 
-    lowest = finite & (trial.value < old.best_value)
-    best_step = jnp.where(lowest, trial.step, old.best_step)
-    failed = (verdict == Verdict.FAIL.value) | (old.trials + 1 >= MAX_TRIALS) | ~_usable(step) | give_up
-    if carry.interpolation is not None:
-        failed |= (carry.interpolation.error > 0) & (old.trials + 1 >= _TRIALS_IF_INTERPOLATED)
-    repeated = searching & (old.trials + 1 >= MAX_TRIALS) & (step == trial.step)
-    search = SearchState(
-        step=jnp.where(failed, best_step, step),
-        trials=old.trials + 1,
-        best_step=best_step,
-        best_value=jnp.where(lowest, trial.value, old.best_value),
-        seen=old.seen | _kind_of(carry, trial, finite) | jnp.where(repeated, REPEATED, 0),
-        own=vectors.where(searching, vectors.cast_like(own, old.own), old.own),
+
+def refuse(options: Options, carry: Carry, trial: Trial, answer: Answer) -> Carry:
+    """The carry with the next trial pending. If the search has failed, that is a forced one at its best point."""
+    line, old = carry.line, carry.search
+    far = trial.value < line.value + jnp.minimum(_FAR * line.guess * line.slope, line.value - carry.start.value)
+    kind = jnp.where(trial.slope >= 0, TURNED, jnp.where(trial.value > line.value, ROSE, FAR_BELOW * far))
+    seen = carry.events | jnp.where(_is_finite(trial), kind, NOT_FINITE)
+
+    failed = (
+        answer.gave_up | (answer.step == trial.step) | ~stopping.is_step(answer.step) | (old.trials + 1 >= _MOST_TRIALS)
     )
-    phase = jnp.where(failed & ~accepted, RECOVER, carry.phase)
-    return carry._replace(phase=phase, search=search), Outcome(accepted, restart)
+    # A search is not cut off while it is still lengthening its step.
+    failed |= (seen & (TURNED | ROSE) != 0) & stopping.is_out_of_patience(options, carry, trial.step)
+    failed |= carry.is_interpolated & (old.trials + 1 >= _TRIALS_IF_INTERPOLATED)
+    ending = FORCED | jnp.where(carry.is_interpolated, NO_DIRECTION, SEARCH_FAILED)
+    events = xla.once(jnp.where(failed, seen | ending, seen).astype(jnp.int32))
+
+    lowest = _is_finite(trial) & (trial.value < old.best_value)
+    best_step, best_value = vectors.where(lowest, trial[:2], (old.best_step, old.best_value))
+    step = jnp.where(events & FORCED != 0, best_step, answer.step)
+    return carry._replace(events=events, search=SearchState(step, old.trials + 1, best_step, best_value, answer.own))
 
 
-def _usable(step: Array) -> Array:
-    return (step > 0) & jnp.isfinite(step)
-
-
-def _kind_of(carry: Carry, trial: Trial, finite: Array) -> Array:
-    # A function that is merely in huge units starts out that low too.
-    depth = jnp.maximum(jnp.finfo(trial.value.dtype).max ** 0.75, 1e4 * jnp.abs(carry.start.value))
-    kind = jnp.where(trial.slope >= 0, TURNED, jnp.where(trial.value > carry.line.value, ROSE, 0))
-    return jnp.where(trial.value < -depth, OVERFLOWING, jnp.where(finite, kind, NOT_FINITE)).astype(jnp.int32)
+def _is_finite(trial: Trial) -> Array:
+    return jnp.isfinite(trial.value) & jnp.isfinite(trial.slope)

@@ -9,10 +9,10 @@ from cgjax._base.modes import standard_modes
 from cgjax._base.result import Result
 from cgjax._base.state import State
 from cgjax._base.vectors import Tree
-from cgjax._core import lifecycle, step, termination
+from cgjax._core import lifecycle, loops
 from cgjax._core.carry import Carry
+from cgjax._core.loops import Limits
 from cgjax._core.options import Options
-from cgjax._core.termination import Limits
 from cgjax._tracing.objective import Objective
 from cgjax._tracing.staging import Staged
 
@@ -29,7 +29,7 @@ class Task(NamedTuple):
         """The carry that the loop begins with, and the counts at which it must stop."""
         carry = lifecycle.begin(self.options, self.x0, self.objective.output_shapes[1])
         if self.state is None:
-            return carry, termination.limits_from(self.options, carry.counts)
+            return carry, Limits.after(self.options, carry.counts)
         return lifecycle.resume(self.objective, self.options, self.state, carry)
 
 
@@ -49,7 +49,9 @@ def run(task: Task) -> Result:
     carry, limits = task.opening()
     axes = vectors.varying_axes(task.x0)
     carry = vectors.varying_over(xla.set_together(carry), axes)
-    return lifecycle.finish(task.objective, task.options, step.run(task.objective, task.options, carry, limits), limits)
+    return lifecycle.finish(
+        task.objective, task.options, loops.run(task.objective, task.options, carry, limits), limits
+    )
 
 
 run_cached = jax.jit(run)

@@ -5,12 +5,15 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import lax
 
+from cgjax._base import vectors
 from cgjax._base.modes import standard_modes
 from cgjax._base.result import Result
 from cgjax._base.state import State
-from cgjax._core import checkpoint, evaluate, lifecycle, step, termination
+from cgjax._core import backward_error, checkpoint, forward_error, lifecycle, loops, review, trip
 from cgjax._core.carry import Point
+from cgjax._core.loops import Limits
 from cgjax._core.options import Options
 
 
@@ -21,14 +24,21 @@ def _begin(options: Options, x0: Any) -> State:
 
 @jax.jit
 def _feed(options: Options, state: State, x: Any, value: Any, grad: Any) -> tuple[Result, Any, Any]:
-    blank = lifecycle.begin(options, x)
-    limits = termination.limits_from(options, blank.counts)
-    carry = step.process(options, checkpoint.unpack(options, state, blank)[0], Point(x, value, grad, None))
-    return (
-        lifecycle.finish(None, options, carry, limits),
-        evaluate.next_point(options, carry),
-        termination.is_running(carry, limits),
+    """The result after the evaluation at `x`, the next point to evaluate, and whether the run goes on."""
+    blank, point = lifecycle.begin(options, x), Point(x, value, grad, None)
+    before, limits = checkpoint.unpack(options, state, blank)[0], Limits.after(options, blank.counts)
+    takers = [
+        lambda: trip.advance(options, before, point),
+        lambda: backward_error.advance(options, before, point).counted(),
+        lambda: forward_error.advance(options, before, grad, None).counted(),
+    ][: 2 + options.checked]
+    asker = review.wants_probe(before) + 2 * review.wants_product(options, before)
+    carry = lax.switch(asker, [lambda take=take: vectors.cast_like(take(), before) for take in takers])
+    carry = review.decide(options, forward_error.begin(options, carry) if options.checked else carry)
+    x = vectors.where(
+        review.wants_probe(carry), backward_error.next_point(options, carry), trip.trial_point(options, carry)
     )
+    return lifecycle.finish(None, options, carry, limits), x, loops.is_running(options, carry, limits)
 
 
 @standard_modes

@@ -12,8 +12,9 @@ from cgjax._base import vectors, xla
 from cgjax._base.result import Result
 from cgjax._base.state import State
 from cgjax._base.vectors import Tree
-from cgjax._core import checkpoint, lifecycle, step, termination
+from cgjax._core import checkpoint, lifecycle, loops
 from cgjax._core.carry import Carry
+from cgjax._core.loops import Limits
 from cgjax._core.options import Options
 from cgjax._drivers import compiled
 from cgjax._drivers.compiled import Task
@@ -25,7 +26,7 @@ from cgjax._tracing.objective import Objective
 def _begin(options: Options, x0: Tree, aux_like: Any) -> tuple[State, Array]:
     """The opening of a fresh run. It leaves the objective out, so that one compilation serves them all."""
     carry = lifecycle.begin(options, x0, aux_like)
-    return _owned(options, carry, termination.limits_from(options, carry.counts))
+    return _owned(options, carry, Limits.after(options, carry.counts))
 
 
 @jax.jit
@@ -33,7 +34,7 @@ def _resume(task: Task) -> tuple[State, Array]:
     return _owned(task.options, *task.opening())
 
 
-def _owned(options: Options, carry: Carry, limits: termination.Limits) -> tuple[State, Array]:
+def _owned(options: Options, carry: Carry, limits: Limits) -> tuple[State, Array]:
     # Copied, since the chunks overwrite their state and the caller's arrays must survive.
     return jax.tree.map(jnp.copy, checkpoint.pack(options, carry)), jnp.stack(limits)
 
@@ -43,12 +44,12 @@ def _chunk(
 ) -> tuple[Result, Array]:
     """Up to `evals` more evaluations. It gives the result so far, and whether the run would go on."""
     carry, _ = checkpoint.unpack(options, state, lifecycle.begin(options, state.point[0], objective.output_shapes[1]))
-    limits = termination.Limits(*ends)
+    limits = Limits(*ends)
     one_kernel = one_cpu and compiled.needs_one_kernel(objective, options, carry.x, "cpu")
     with xla.tracing_as("branch" if one_cpu else "either"):
-        loop = partial(step.run, objective, options, limits=termination.paused(limits, carry, evals))
+        loop = partial(loops.run, objective, options, limits=limits.paused(carry, evals))
         carry = xla.as_one_kernel(loop, carry, one_kernel)
-    running = termination.is_running(carry, limits)
+    running = loops.is_running(options, carry, limits)
     return lifecycle.finish(objective, options, carry, limits, halt=halt, final=~running | (halt != 0)), running
 
 

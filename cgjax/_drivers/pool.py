@@ -12,10 +12,10 @@ from jax import Array, lax
 from cgjax._base import vectors, xla
 from cgjax._base.pytree import pytree, static
 from cgjax._base.result import Result
-from cgjax._core import lifecycle, step, termination
-from cgjax._core.carry import Carry, is_interpolated
+from cgjax._core import lifecycle, loops, trip
+from cgjax._core.carry import Carry
+from cgjax._core.loops import Limits
 from cgjax._core.options import NO_LIMIT
-from cgjax._core.termination import Limits
 from cgjax._drivers.compiled import Task
 
 # A refill costs about as much as a trip, so it waits until this part of the lanes is idle.
@@ -142,25 +142,33 @@ def work(batch: Batch, pool: Pool, count: Array, trips: Array | int = NO_LIMIT, 
 
     def run_alone(row: list[Any], carry: Carry, limits: Limits, left: Array, *_: Array) -> tuple[Carry, Array]:
         task = batch.task(row)
-        after = step.run(task.objective, task.options, carry, termination.paused(limits, carry, left))
+        after = loops.run(task.objective, task.options, carry, limits.paused(carry, left))
         return after, after.counts.evals - carry.counts.evals
 
     def run_together(
-        rows: list[Any], carries: Carry, limits: Limits, left: Array, busy: Array, taken: Array
+        rows: list[Any], carries: Carry, limits: Limits, left: Array, fresh: Array, taken: Array
     ) -> tuple[Carry, Array]:
-        def trip(row: list[Any], carry: Carry, going: Array) -> Carry:
+        """The inner loop until enough lanes have stopped, and then the outer loop's turn for those together."""
+
+        def step(row: list[Any], carry: Carry, going: Array) -> Carry:
             task = batch.task(row)
-            return vectors.where(going, step.trip(task.objective, task.options, carry), carry)
+            return vectors.where(going, trip.trip(task.objective, task.options, carry), carry)
 
-        def going(carries: Carry) -> Array:
-            return busy & termination.is_running(carries, limits)
+        def attend(row: list[Any], carry: Carry, limits: Limits) -> Carry:
+            task = batch.task(row)
+            return loops.attend(task.objective, task.options, carry, limits.paused(carry, left))
 
+        going = partial(loops.is_stepping, limits=limits)
         fewest = jnp.where(taken < count, int(width * (1 - _IDLE)), 0)
-        return lax.while_loop(
-            lambda state: (jnp.sum(going(state[0])) > fewest) & (state[1] < left),
-            lambda state: (_each_lane(width, trip)(rows, state[0], going(state[0])), state[1] + 1),
+        # A fresh lane stops after one trip, to be given its first direction.
+        most = jnp.where(jnp.any(fresh), 1, left)
+        after, _ = lax.while_loop(
+            lambda state: (jnp.sum(going(state[0])) > fewest) & (state[1] < most),
+            lambda state: (_each_lane(width, step)(rows, state[0], going(state[0])), state[1] + 1),
             (carries, jnp.int32(0)),
         )
+        after = _each_lane(width, attend)(rows, after, limits)
+        return after, jnp.max(after.counts.evals - carries.counts.evals)
 
     def results_of(rows: list[Any], lanes: tuple[Carry, Limits], unevaluated: Array) -> Result:
         def finish(evaluating: bool, row: list[Any], lane: tuple[Carry, Limits], due: Array) -> Result:
@@ -182,9 +190,9 @@ def work(batch: Batch, pool: Pool, count: Array, trips: Array | int = NO_LIMIT, 
         owners, busy = jnp.where(fresh, offered, pool.owners), fresh | ~pool.idle
         rows, taken = batch.row(owners), pool.taken + jnp.sum(fresh, dtype=jnp.int32)
         carries, limits = _each_lane(width, refill)(rows, pool.lanes, fresh)
-        carries, used = (run_alone if width == 1 else run_together)(rows, carries, limits, left, busy, taken)
-        lanes, idle = (carries, limits), ~(busy & termination.is_running(carries, limits))
-        results = results_of(rows, lanes, idle & busy & is_interpolated(carries))
+        carries, used = (run_alone if width == 1 else run_together)(rows, carries, limits, left, fresh, taken)
+        lanes, idle = (carries, limits), ~(busy & loops.is_running(batch.example.options, carries, limits))
+        results = results_of(rows, lanes, idle & busy & carries.is_interpolated)
 
         def store(column: Array, new: Array) -> Array:
             if width == 1:

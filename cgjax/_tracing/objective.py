@@ -1,6 +1,7 @@
 """The user's objective, checked and staged as `x -> (value, uphill gradient, aux)`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -27,12 +28,14 @@ class Objective:
     function: `(x, batched_args, args) -> (value, aux)`, or `((value, aux), gradient)` if it `gives_grad`.
     batched_args: One start's row of `multistart`'s batched arguments.
     args: The arrays and floats among the user's `args`.
+    second: `(x, v, batched_args, args) -> (gradient, Hv)`, if cached code may not derive that itself.
     """
 
     function: Staged
     batched_args: Any
     args: list[Any]
     gives_grad: bool = static()
+    second: Staged | None = None
 
     def __call__(self, x: Tree) -> tuple[Array, Tree, Any]:
         def run(x: Tree) -> Any:
@@ -40,6 +43,32 @@ class Objective:
 
         (value, aux), grad = run(x) if self.gives_grad else jax.value_and_grad(run, has_aux=True)(x)
         return value, vectors.conj(grad), aux
+
+    def jvp(self, function: Callable[..., Any], point: Any, tangent: Any) -> tuple[Any, Any]:
+        """`jax.jvp` of a function that calls this one, by reverse mode where a `custom_vjp` rules out forward mode."""
+        if not self.function.program.uses("custom_vjp_call"):
+            return jax.jvp(function, (point,), (tangent,))
+        out, pull_back = jax.vjp(function, point)
+        return out, jax.vjp(pull_back, jax.tree.map(_zero_tangent, out))[1]((tangent,))[0]
+
+    def _stage_second(self, x: Tree) -> Staged | None:
+        def second(x: Tree, v: Tree, batched_args: Any, args: list[Any]) -> tuple[Tree, Tree]:
+            own = replace(self, batched_args=batched_args, args=args)
+            return self.jvp(lambda at: own(at)[1], x, v)
+
+        try:
+            return stage(second, x, x, self.batched_args, self.args)
+        except DERIVATIVE_ERRORS:
+            return None
+
+    def ready_for_products(self, x: Tree) -> "Objective":
+        """The same objective, fit for `with_product` inside cached code, whose key cannot see custom rules."""
+        return self if self.function.program.is_whole else replace(self, second=self._stage_second(x))
+
+    def with_product(self, x: Tree, v: Tree) -> tuple[Tree, Tree]:
+        """The gradient, and the Hessian times `v`, or None if JAX cannot take second derivatives."""
+        second = self._stage_second(x) if self.function.program.is_whole else self.second
+        return (self(x)[1], None) if second is None else second(x, v, self.batched_args, self.args)
 
     @property
     def is_long(self) -> bool:
@@ -58,6 +87,11 @@ class Objective:
         """The shapes and dtypes of the value and of aux."""
         shapes = self.function.program.out_shape
         return shapes[0] if self.gives_grad else shapes
+
+
+def _zero_tangent(leaf: Any) -> Any:
+    inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
+    return jnp.zeros_like(leaf) if inexact else np.zeros(leaf.shape, jax.dtypes.float0)
 
 
 def stage_objective(

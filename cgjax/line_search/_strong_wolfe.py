@@ -40,7 +40,6 @@ class _State(NamedTuple):
     width: The bracket's width.
     earlier_width: Its width one trial before.
     trials: The trials made on this line.
-    noise: `line.noise` at the last trial.
     quadratic_steps: The accepted steps in a row along which f was quadratic.
     lines: The lines begun, counted up to 2.
     """
@@ -50,7 +49,6 @@ class _State(NamedTuple):
     width: Array
     earlier_width: Array
     trials: Array
-    noise: Array
     quadratic_steps: Array
     lines: Array
 
@@ -86,14 +84,13 @@ class TunedWolfe(SelfContained):
 
     def init(self, line: Line) -> _State:
         infinite, none = beyond(line).step, jnp.int32(0)
-        return _State(origin(line), beyond(line), infinite, infinite, none, line.noise, none, none)
+        return _State(origin(line), beyond(line), infinite, infinite, none, none, none)
 
     def start(self, line: Line, state: _State) -> tuple[Array, _State]:
         lines = jnp.minimum(state.lines + 1, 2)
         return line.guess, self.init(line)._replace(quadratic_steps=state.quadratic_steps, lines=lines)
 
     def update(self, line: Line, trial: Trial, state: _State) -> tuple[Array, Array, _State]:
-        state = _reopened(line, state)
         measured = xla.once(as_measured(line, trial))
         point, first = xla.once(denoised(line, measured, line.noise)), state.trials == 0
 
@@ -123,7 +120,7 @@ class TunedWolfe(SelfContained):
         answer = verdict(accept, between(step, low.step, high.step))
         answer = jnp.where(accept & due & self.restarts, Verdict.RESTART.value, answer)
         run = jnp.where(accept, run, state.quadratic_steps)
-        return answer, step, _State(low, high, width, state.width, state.trials + 1, line.noise, run, state.lines)
+        return answer, step, _State(low, high, width, state.width, state.trials + 1, run, state.lines)
 
 
 @pytree
@@ -132,13 +129,6 @@ class MetricWolfe(TunedWolfe):
         return as_call(
             "metric_wolfe", delta=self.delta, sigma=self.sigma, later_sigma=self.later_sigma, **self._further()
         )
-
-
-def _reopened(line: Line, state: _State) -> _State:
-    """A far end that still slopes down was set by its value alone, which is in doubt once the noise has grown."""
-    doubted = (line.noise > state.noise) & (state.high.slope < 0)
-    infinite = beyond(line).step
-    return vectors.where(doubted, state._replace(high=beyond(line), width=infinite, earlier_width=infinite), state)
 
 
 def _interpolate(a: Point, b: Point, noise: Array) -> tuple[Array, Array]:
@@ -177,8 +167,7 @@ def _zoom(low: Point, high: Point, noise: Array, state: _State) -> Array:
 def metric_wolfe(*, delta: Any = 0.01, sigma: Any = 0.9, later_sigma: Any = 0.3, interpolate: bool = False) -> Search:
     """The strong Wolfe search for directions that come with a good step, as under a learnt metric.
 
-    It refines a step only where φ is a parabola to six digits, and asks for no restart. Under a metric that keeps
-    every pair, the solver's choice is `sigma=0.5, later_sigma=0.5`.
+    It refines a step only where φ is a parabola to six digits, and asks for no restart.
 
     Args:
         delta: δ.

@@ -148,17 +148,13 @@ def method(
     limit = _GTOL if gtol is None else checks.non_negative("gtol", gtol)
     # SciPy allows orders below 1 too, which are no norms.
     other_test = {"gtol": 0, "stop": lambda at: jnp.linalg.norm(at.grad, norm) <= limit}
-    own |= {"gtol": limit, "norm": norm} if norm >= 1 else other_test
+    own |= {"gtol": limit if ftol else gtol, "norm": norm} if norm >= 1 else other_test
 
     path: list[np.ndarray] | None = [x0.copy()] if return_all else None
     with mapper(workers) as spread:
         called = NumpyObjective(bound, jac, x0, eps, finite_diff_rel_step, spread, box)
         with jax.enable_x64(True):
-            checked = replace(
-                configure(x0, called.dtype, **own),
-                scale_aware=gtol is None and norm >= 1 and not ftol,
-                interpolate=False,
-            )
+            checked = replace(configure(x0, called.dtype, **own), interpolate=False)
         result, halted = _runs.minimise(called, checked, x0, callback, path)
     return _report(result, halted, called.calls, path, disp)
 

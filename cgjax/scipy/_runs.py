@@ -70,7 +70,9 @@ def _by_autodiff(called: NumpyObjective, options: Options, x0: np.ndarray, watch
         own = replace(options, value_eps=eps, gradient_eps=eps)
         if x64 and not watched:
             with jax.enable_x64(True):
-                result = interruptible.run(Task(objective, own, x0), None, False)
+                result = interruptible.run(
+                    Task(objective.ready_for_products(x0) if own.checked else objective, own, x0), None, False
+                )
             yield result  # type: ignore[misc]
         else:
             yield from host.trips(_in_precision(objective, x64), own, x0)

@@ -1,10 +1,10 @@
 """Branches that suit the device."""
 
 import contextlib
-import functools
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
-from typing import Literal, TypeVar
+from functools import partial
+from typing import Any, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -42,44 +42,52 @@ def one_of(index: Array, *cases: Callable[[], T], size: int = 0, always: bool = 
     makes the host wait for its index, so unless the work is large, every case is computed and one is chosen.
     """
     index = jnp.asarray(index, jnp.int32)
-    if _form.get() == "branch":
-        return lax.switch(index, cases)
     # `vmap` would choose anyway. It also mistypes the operands of a branch that differs between devices.
     if _form.get() == "choose" or jax.typeof(index).manual_axis_type.varying:
         return _choose(index, cases)
-    if always or size >= _WORTH_WAITING:
+    if _form.get() == "branch" or always or size >= _WORTH_WAITING:
         return lax.switch(index, cases)
-    traced = [jax.make_jaxpr(case, return_shape=True)() for case in cases]  # Once, for both platforms.
-    replays = [jax.jit(jaxpr_as_fun(closed)) for closed, _ in traced]
+    return _by_platform(index, cases)
+
+
+def _by_platform(index: Array, cases: Sequence[Callable[[], T]]) -> T:
+    """A branch where the code is lowered for a CPU, and elsewhere a choice. Each case is traced once, for both."""
+    answers: list[Any] = []
+    traced = [jax.make_jaxpr(lambda case=case: answers.append(case()) or answers[-1])() for case in cases]
+    columns = list(zip(*map(jax.tree.leaves, answers), strict=True))
+    # What every case hands back as it found it goes round the branch.
+    changed = [at for at, column in enumerate(columns) if any(leaf is not column[0] for leaf in column)]
+
+    def replay(closed: Any) -> list[Array]:
+        outputs = jaxpr_as_fun(closed)()
+        return [outputs[at] for at in changed]
+
+    replays = [jax.jit(partial(replay, closed)) for closed in traced]
     outputs = lax.platform_dependent(cpu=lambda: lax.switch(index, replays), default=lambda: _choose(index, replays))
-    return jax.tree.unflatten(jax.tree.structure(traced[0][1]), outputs)
+    chosen = dict(zip(changed, outputs, strict=True))
+    return jax.tree.unflatten(
+        jax.tree.structure(answers[0]), [chosen.get(at, col[0]) for at, col in enumerate(columns)]
+    )
 
 
 def _choose(index: Array, cases: Sequence[Callable[[], T]]) -> T:
     chosen, *others = (case() for case in cases)
     for position, other in enumerate(others, start=1):
         here = index == position
-        chosen = jax.tree.map(lambda new, old, here=here: jnp.where(here, new, old), other, chosen)
+        chosen = jax.tree.map(
+            lambda new, old, here=here: old if new is old else jnp.where(here, new, old), other, chosen
+        )
     return chosen
 
 
-def if_needed(needed: Array, measure: Callable[[], T], stand_in: T, size: int) -> T:
-    """`measure()`, a pass over `size` numbers. Where it is not `needed`, it may be skipped for `stand_in`."""
-    return one_of(needed, lambda: stand_in, measure, size=size)
-
-
-def branch(index: Array, *cases: Callable[[], T], size: int) -> tuple[Array, T]:
-    """The index, and `one_of` the cases.
+def branch(flag: Array, if_not: Callable[[], T], if_so: Callable[[], T], *, size: int) -> tuple[Array, T]:
+    """The flag, and `one_of` the two cases.
 
     XLA copies, on every trip, an array that a branch both reads and replaces. So the cases leave the large ones out,
-    and the caller updates those in place. An array whose old value the cases read must be updated by the index
+    and the caller updates those in place. An array whose old value the cases read must be updated by the flag
     returned here, which has been through the branch, so that XLA knows that the update comes last.
     """
-
-    def tagged(position: int) -> tuple[Array, T]:
-        return once(jnp.int32(position)), cases[position]()
-
-    return one_of(index, *(functools.partial(tagged, position) for position in range(len(cases))), size=size)
+    return one_of(flag, lambda: (once(jnp.bool_(False)), if_not()), lambda: (once(jnp.bool_(True)), if_so()), size=size)
 
 
 def set_together(carry: T) -> T:
@@ -92,3 +100,16 @@ def set_together(carry: T) -> T:
     scalars = [leaf for leaf in leaves if not leaf.ndim]
     grouped = iter(one_of(once(jnp.bool_(True)), lambda: once(scalars), lambda: once(scalars)))
     return jax.tree.unflatten(structure, [leaf if leaf.ndim else next(grouped) for leaf in leaves])
+
+
+def while_loop(going: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
+    """`lax.while_loop`, with no formula moved out of it. XLA would make a kernel, and store a vector, for each one."""
+
+    def tied(carry: T) -> T:
+        (leaves, structure), (inner, _) = jax.tree.flatten(carry), jax.tree.flatten(once(carry))
+        after = jax.tree.leaves(body(jax.tree.unflatten(structure, inner)))
+        return jax.tree.unflatten(
+            structure, [old if new is own else new for old, own, new in zip(leaves, inner, after, strict=True)]
+        )
+
+    return lax.while_loop(going, tied, carry)

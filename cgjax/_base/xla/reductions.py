@@ -78,7 +78,8 @@ def rough_sum(terms: Array) -> Array:
 @jax.jit
 def totals(terms: list[Array]) -> list[Array]:
     """The sum of each of some arrays of one shape and dtype, in one pass. Long ones are summed in blocks."""
-    if not all(map(_is_long, terms)):
+    apart = terms[0].size <= (_PLAIN if len(terms) == 1 else max(_WRITTEN_OUT, 1))
+    if apart or not all(jax.typeof(array).sharding.mesh.empty for array in terms):
         return [rough_sum(array) for array in terms]
     return lax.platform_dependent(terms, cpu=_in_stages, default=lambda arrays: list(map(jnp.sum, arrays)))
 

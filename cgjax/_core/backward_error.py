@@ -1,0 +1,134 @@
+"""The first half of a review: whether a negligible change in x would account for each entry of g.
+
+A probe is an evaluation at x + δ. Its signs look random, and since they can cancel, an entry gets several.
+
+| Probe | δᵢ | Shows |
+|---|---|---|
+| Narrow | The negligible change | The rounding in f: how far its value is from what the two gradients predict |
+| Wide | 128 times that | The response |Δgᵢ|. An entry passes if that is 32 times |gᵢ|. At a kink it is only about |gᵢ| |
+| Downhill | As far as gains f's rounding | The same, for an entry whose gradient is all rounding. On a plateau g fades |
+
+The largest response of each entry is kept in the room of the direction.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cgjax._base import vectors, xla
+from cgjax._base.vectors import Tree
+from cgjax._core import bounds, precision
+from cgjax._core.carry import Carry, Point, Probes
+from cgjax._core.options import Options
+
+# Bits of `Probes.found`.
+BACKWARD_KNOWN, BACKWARD_SMALL = 1, 2
+FORWARD_BEGUN, FORWARD_KNOWN = 4, 8
+VALUE_JUMPS = 16  # The narrow probe changed f by far more than rounding could.
+VALUE_HIDDEN = 32  # It left f as it was, though the gradients predict a change in more than its last place.
+
+WIDE = 128
+_RESPONSE = 32
+# The fewest wide probes and the most. Each fails an entry at its rounding floor by chance about one time in fifty.
+_FEWEST, _MOST = 2, 5
+# The downhill probe gains this part of the rounding in f.
+_DOWNHILL_GAIN = 1 / 64
+# A fall in f is progress if it is this many times its rounding, and a fall in gᵀg if it is by this factor.
+_REAL_FALL, _REAL_SHRINKING = 10, 100
+
+
+def has_progressed(carry: Carry) -> Array:
+    """Whether f or ‖g‖ has really fallen since the last review."""
+    now, then = carry.records, carry.verdict.records
+    return (now.value < then.value - _REAL_FALL * carry.probes.rounding) | (now.gg < then.gg / _REAL_SHRINKING)
+
+
+def sizes(options: Options, carry: Carry) -> Tree:
+    """The size of each entry. One that has always been 0 borrows the largest, but only if it has to move."""
+    own = precision.sizes(options, carry)
+    if not options.checked:
+        return own  # With a given test the probes only choose advice, and the downhill one serves for zeros.
+    largest = vectors.max_abs(carry.x)
+    largest = jnp.where(largest > 0, largest, 1)
+
+    def leaf(size: Array, g: Array) -> Array:
+        return jnp.where((size == 0) & (g != 0), largest.astype(size.dtype), size)
+
+    return jax.tree.map(leaf, own, carry.grad)
+
+
+def random_move(options: Options, carry: Carry, narrow: Any) -> Tree:
+    """δ for a narrow or a wide probe."""
+    size = sizes(options, carry)
+    widths = precision.negligible(options, carry.x, jax.tree.map(jnp.abs, carry.x))
+    widths = vectors.where(narrow, widths, precision.negligible(options, carry.x, size, WIDE))
+
+    def leaf(x: Array, size: Array, width: Array, signs: Array) -> Array:
+        if not jnp.iscomplexobj(x):
+            # An entry near zero moves away from it, since f may not be defined on the other side.
+            signs = jnp.where((size > jnp.abs(x)) & (x * signs < 0), -signs, signs)
+        return (width * signs).astype(x.dtype)
+
+    move = jax.tree.map(leaf, carry.x, size, widths, vectors.mixed_signs(carry.x, carry.counts.evals))
+    return bounds.reflected(options, carry.x, bounds.free_part(options, carry, move))
+
+
+def next_point(options: Options, carry: Carry) -> Tree:
+    def downhill(x: Array, g: Array, response: Array) -> Array:
+        # The geometric mean of that move and |x| is as sure to pass the minimum, and far less likely to overflow.
+        far, size = _DOWNHILL_GAIN * carry.probes.rounding / jnp.abs(g), jnp.abs(x)
+        length = jnp.fmin(far, size * jnp.sqrt(far / size))
+        return jnp.where(jnp.abs(g) <= response.real / _RESPONSE, 0, -length * jnp.sign(g)).astype(g.dtype)
+
+    made, last = (
+        carry.probes.made,
+        jax.tree.map(downhill, carry.x, bounds.projected(options, carry.x, carry.grad), carry.direction.d),
+    )
+    move = vectors.where(made > _MOST, last, random_move(options, carry, made == 0))
+    return bounds.clip(options, vectors.add_scaled(carry.x, 1, move))
+
+
+def advance(options: Options, carry: Carry, point: Point) -> Carry:
+    """The carry after the probe at `next_point`."""
+    (made, found, rounding), value = carry.probes, carry.line.value
+    narrow, downhill = made == 0, made > _MOST
+    grad, move = bounds.projected(options, carry.x, carry.grad), vectors.subtract(point.x, carry.x)
+    change = bounds.free_part(options, carry, vectors.subtract(point.grad, carry.grad))
+
+    def largest_response(old: Array, new: Array) -> Array:
+        new = jnp.where(jnp.isfinite(new + point.value), jnp.abs(new), 0)  # Outside the domain of f it shows nothing.
+        return jnp.where(narrow, 0, jnp.maximum(old.real, new)).astype(old.dtype)
+
+    response = jax.tree.map(largest_response, carry.direction.d, change)
+    small = precision.all_within(grad, jax.tree.map(lambda r: r.real / _RESPONSE, response))
+    mean_slope = vectors.rough_dot(vectors.add_scaled(grad, 0.5, change), move).astype(options.dtype)
+    rise = point.value.astype(options.dtype) - value
+    # The downhill probe must also have found nothing lower, and be past the minimum.
+    small &= ~downhill | ((rise >= -rounding) & (mean_slope > 0))
+
+    # Terms that cancel inside f can make its rounding far more than its last place, but not a large part of its range.
+    ulps, error = precision.ULPS * options.value_eps * jnp.abs(value), precision.ULPS * jnp.abs(rise - mean_slope)
+    jumps = error > options.value_eps**0.4 * (jnp.abs(value) + carry.start.value - value)
+    rounding = jnp.where(narrow, jnp.where(jumps, ulps, jnp.fmax(error, ulps)), rounding)
+
+    last = jnp.where(has_progressed(carry), _MOST, _MOST + 1)
+    known = (small & (made >= _FEWEST)) | (made >= last)
+    found |= BACKWARD_KNOWN * known | BACKWARD_SMALL * (known & small)
+    found |= narrow * (VALUE_JUMPS * jumps | VALUE_HIDDEN * ((rise == 0) & (jnp.abs(mean_slope) > ulps)))
+    response = vectors.where(downhill, carry.direction.d, response)
+    probes = Probes(made + 1, xla.once(found), rounding)
+    return carry._replace(probes=probes, direction=carry.direction._replace(d=response))
+
+
+def inverse_diagonal(options: Options, carry: Carry) -> Tree:
+    """δᵢ/|Δgᵢ|, which stands in for 1/∇²fᵢᵢ. An entry with little response is let move by no more than its size."""
+    size = sizes(options, carry)
+
+    def leaf(size: Array, move: Array, response: Array, g: Array) -> Array:
+        ratio = jnp.fmin(move / response.real, size / jnp.abs(g))
+        return jnp.where(jnp.isfinite(ratio), ratio, 0).astype(size.dtype)
+
+    moves = precision.negligible(options, carry.x, size, WIDE)
+    return bounds.free_part(options, carry, jax.tree.map(leaf, size, moves, carry.direction.d, carry.grad))

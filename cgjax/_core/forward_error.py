@@ -1,0 +1,133 @@
+"""The second half of a review: Newton's step p from x, by linear CG on ∇²f p = −g, and whether it is negligible.
+
+Each product with the Hessian is one evaluation: by autodiff, or where that cannot be had by a difference of gradients.
+The preconditioner is the method's own metric plus the inverse diagonal that the probes measured, so that a direction
+which the run never explored is not overlooked. A dense metric learns from each product, so the check also mends it.
+"""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cgjax._base import vectors, xla
+from cgjax._base.vectors import Tree
+from cgjax._core import backward_error, bounds, dense_bfgs, metric, precision
+from cgjax._core.backward_error import BACKWARD_KNOWN, FORWARD_BEGUN, FORWARD_KNOWN
+from cgjax._core.carry import NO_DIRECTION, Carry, Newton
+from cgjax._core.options import Options
+
+# CG ends once rᵀPr has shrunk by this factor. A soft direction can hide behind a few stiff ones that hold nearly all
+# of r, so it first makes this many products, or n.
+_FORCING, _FEWEST = 1e-6, 10
+# Curvature below this many roundings of the diagonal cannot be told from a symmetry's, which is none.
+_LEAST_CURVATURE = 1 / 32
+# Autodiff is trusted if its trial product is at least a quarter of the difference of gradients.
+_AGREEMENT = 4
+
+
+def blank(options: Options, x: Tree) -> Newton:
+    zeros, zero = vectors.zeros_like(x), jnp.zeros((), options.dtype)
+    return Newton(zeros, zeros, vectors.shortened(zeros), zero, zero, zero, jnp.int32(-1))
+
+
+def _is_between_halves(carry: Carry) -> Array:
+    return carry.probes.found & (BACKWARD_KNOWN | FORWARD_BEGUN) == BACKWARD_KNOWN
+
+
+def begin(options: Options, carry: Carry) -> Carry:
+    """The carry with CG at p = 0, if the backward error has just become known. A trial product comes first."""
+    diagonal, state = backward_error.inverse_diagonal(options, carry), carry.metric
+    if options.metric == "dense":
+        # A matrix that has led nowhere since the last review is dropped.
+        kept = jnp.where(backward_error.has_progressed(carry) & ~carry.saw(NO_DIRECTION), state.matrix, 0)
+        state = replace(state, matrix=kept + dense_bfgs.initial(vectors.flatten_real(diagonal, carry.x)).matrix)
+    elif options.metric is None and options.preconditioner is None:
+        # The identity, scaled as for the stiffest entries. It lifts those that are small by chance.
+        response = jax.tree.map(jnp.real, carry.direction.d)
+        weights = vectors.scale(1 / vectors.max_abs(response), response)
+        least = vectors.rough_dot(weights, vectors.multiply(weights, diagonal)) / vectors.rough_dot(weights, weights)
+        diagonal = jax.tree.map(lambda entry: jnp.fmax(entry, least), diagonal)
+    residual = bounds.projected(options, carry.x, carry.grad)
+    begun = carry._replace(
+        newton=blank(options, carry.x)._replace(residual=residual, diagonal=vectors.shortened(diagonal)),
+        direction=carry.direction._replace(d=backward_error.random_move(options, carry, False)),
+        search=carry.search._replace(step=jnp.ones_like(carry.search.step)),
+        probes=carry.probes._replace(found=carry.probes.found | FORWARD_BEGUN),
+        metric=state,
+    )
+    return vectors.where(_is_between_halves(carry), vectors.cast_like(begun, carry), carry)
+
+
+def advance(options: Options, carry: Carry, grad: Tree, product: Tree) -> Carry:
+    """The carry after a step of CG along v. `grad` is the gradient at x + tv, and `product` is ∇²f v there, or None."""
+    old, v, t, found = carry.newton, carry.direction.d, carry.search.step, carry.probes.found
+    assert old is not None
+    difference = vectors.scale(jnp.where(t > 0, 1 / t, 0), vectors.subtract(grad, carry.grad))
+    trying, has_autodiff = old.products < 0, product is not None
+    if has_autodiff:
+        # A `stop_gradient` or a custom rule can leave the gradient right, and its derivative far too small. So the
+        # trial product is made both ways, and its "curvature" is Σ|vᵢ|(4|autodiff| − |difference|).
+        excess = jax.tree.map(
+            lambda v, a, b: jnp.sign(v) * (_AGREEMENT * jnp.abs(a) - jnp.abs(b)), v, product, difference
+        )
+        difference = vectors.where(trying, vectors.cast_like(excess, v), vectors.where(t > 0, difference, product))
+    diagonal, least = vectors.lengthened(old.diagonal, v), _LEAST_CURVATURE * options.gradient_eps
+    floor = jax.tree.map(lambda v, inverse: jnp.where(inverse > 0, least * v / inverse, 0), v, diagonal)
+    product = xla.once(bounds.free_part(options, carry, vectors.add_scaled(difference, 1, floor)))
+    curvature, least = (vectors.rough_dot(v, tree).astype(options.dtype) for tree in (product, floor))
+    # CG starts afresh after the trial product, and after one that autodiff could not give.
+    by_autodiff = jnp.where(trying, curvature >= 0, t == 0) & has_autodiff
+    broken = by_autodiff & ~trying & ~jnp.isfinite(curvature)
+    afresh = trying | broken
+    # Where the curvature is negative the step stays downhill, and is the last.
+    divisor = jnp.maximum(jnp.abs(curvature), least)  # It is 0 only once r has shrunk to underflow.
+    alpha = jnp.where(afresh | (divisor == 0), 0, old.last / divisor)
+    residual = vectors.where(afresh, old.residual, vectors.add_scaled(old.residual, alpha, product))
+    if options.metric == "dense":
+        # The pair is scaled by α, as a step is, so that it stays in the range of the dtype.
+        pair = vectors.scale(alpha, v), vectors.scale(alpha, product), alpha * (alpha * curvature)
+        carry = carry._replace(metric=dense_bfgs.learn(carry.metric, *pair, resize=False)[0])
+
+    z = _preconditioned(options, carry, diagonal, residual)
+    rz, n, products = vectors.dot(residual, z).astype(options.dtype), vectors.size(v), old.products + 1
+    # Rounding can leave a dense P indefinite, which only turns the signs of v and α.
+    first = jnp.where(trying, jnp.abs(rz), old.first)
+    converged = ~(jnp.abs(rz) > first * jnp.where(products >= min(n, _FEWEST), _FORCING, options.gradient_eps**2))
+    over = converged | (~afresh & ~(curvature > 0)) | (products >= min(2 * n + _FEWEST, 2**30))
+    gain = jnp.where(jnp.isfinite(first), old.gain + alpha * old.last / 2, jnp.nan)
+    new = Newton(vectors.add_scaled(old.step, alpha, v), residual, old.diagonal, gain, first, rz, products)
+    # A dense P has learnt from the earlier products, and needs no β.
+    v = vectors.add_scaled(vectors.scale(-1, z), jnp.where(afresh | (options.metric == "dense"), 0, rz / old.last), v)
+    return carry._replace(
+        newton=new,
+        direction=carry.direction._replace(d=v),
+        search=carry.search._replace(step=jnp.where(by_autodiff & ~broken, 0, _stride(options, carry, v))),
+        probes=carry.probes._replace(found=found | FORWARD_KNOWN * over),
+    )
+
+
+def _preconditioned(options: Options, carry: Carry, diagonal: Tree, residual: Tree) -> Tree:
+    """Pr. A dense metric holds the diagonal already, and the user's preconditioner has a scale of its own."""
+    own, scaled = metric.as_map(options, carry.metric)(residual), vectors.multiply(diagonal, residual)
+    if options.metric == "limited":
+        own = vectors.add_scaled(scaled, 1, own)
+    return bounds.free_part(options, carry, own if options.metric or options.preconditioner else scaled)
+
+
+def _stride(options: Options, carry: Carry, v: Tree) -> Array:
+    """The t of a difference (g(x + tv) − g(x))/t that is as wide as the probes."""
+    wide = precision.negligible(options, carry.x, backward_error.sizes(options, carry), backward_error.WIDE)
+    return 1 / vectors.max_abs(jax.tree.map(lambda v, wide: jnp.where(wide > 0, jnp.abs(v) / wide, 0), v, wide))
+
+
+def is_small(options: Options, carry: Carry, newton: Newton) -> Array:
+    """Whether Newton's step is negligible in every entry, or would gain less than the rounding in f."""
+    sizes = precision.sizes(options, carry)
+    short, modest = (
+        precision.all_within(newton.step, precision.negligible(options, carry.x, sizes, factor))
+        for factor in (precision.SLACK, backward_error.WIDE)
+    )
+    # Along a curved valley each step can gain little and all of them much, so a long one must first have been tried.
+    return short | ((newton.gain <= carry.probes.rounding) & (modest | ~backward_error.has_progressed(carry)))

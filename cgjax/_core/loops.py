@@ -1,0 +1,78 @@
+"""The two loops, and the budgets that cut them short. Every driver turns these."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cgjax._base import vectors, xla
+from cgjax._core import backward_error, forward_error, review, trip
+from cgjax._core.carry import Carry, Counts, Point
+from cgjax._core.options import NO_LIMIT, Options
+from cgjax._tracing.objective import Objective
+
+
+class Limits(NamedTuple):
+    """The counts at which this call's budgets run out."""
+
+    steps: Array
+    evals: Array
+
+    @classmethod
+    def after(cls, options: Options, counts: Counts) -> "Limits":
+        # If the last step may be interpolated, one evaluation is kept back for the point that is returned.
+        kept = options.may_interpolate & (options.max_evals > 1)
+        budgets = zip(counts[:2], (options.max_steps, options.max_evals - kept), strict=True)
+        return cls(*(count + jnp.minimum(more, NO_LIMIT - count) for count, more in budgets))
+
+    def paused(self, carry: Carry, evals: Array) -> "Limits":
+        """These limits, brought forward to at most `evals` more evaluations."""
+        return self._replace(evals=carry.counts.evals + jnp.minimum(evals, self.evals - carry.counts.evals))
+
+
+def is_stepping(carry: Carry, limits: Limits) -> Array:
+    """Whether the inner loop goes on. The start is always evaluated."""
+    within = (carry.counts.steps < limits.steps) & (carry.counts.evals < limits.evals)
+    return ~carry.has_stopped & (within | carry.is_unevaluated)
+
+
+def is_running(options: Options, carry: Carry, limits: Limits) -> Array:
+    """The last step allowed still gets its review."""
+    reviewing = carry.is_waiting & (carry.counts.evals < limits.evals)
+    return is_stepping(carry, limits) | reviewing | review.is_due(options, carry)
+
+
+def attend(objective: Objective, options: Options, carry: Carry, limits: Limits) -> Carry:
+    """The outer loop's turn: a review if one is called for, and then a decision."""
+
+    def probe(carry: Carry) -> Carry:
+        x = xla.once(backward_error.next_point(options, carry))
+        point = Point(x, *xla.once(objective(x)[:2]), None)
+        return trip.with_spare_room(options, backward_error.advance(options, carry, point), point)
+
+    def product(carry: Carry) -> Carry:
+        return forward_error.advance(
+            options, carry, *objective.with_product(trip.trial_point(options, carry), carry.direction.d)
+        )
+
+    def repeat(wanted: Callable[[Carry], Array], step: Callable[[Carry], Carry], carry: Carry) -> Carry:
+        return xla.while_loop(
+            lambda c: wanted(c) & (c.counts.evals < limits.evals),
+            lambda c: vectors.cast_like(step(c).counted(), c),
+            carry,
+        )
+
+    carry = repeat(review.wants_probe, probe, carry)
+    if options.checked:
+        carry = repeat(partial(review.wants_product, options), product, forward_error.begin(options, carry))
+    return review.decide(options, carry)
+
+
+def run(objective: Objective, options: Options, carry: Carry, limits: Limits) -> Carry:
+    def outer(carry: Carry) -> Carry:
+        carry = lax.while_loop(lambda c: is_stepping(c, limits), lambda c: trip.trip(objective, options, c), carry)
+        return attend(objective, options, carry, limits)
+
+    return lax.while_loop(lambda c: is_running(options, c, limits), outer, carry)

@@ -1,0 +1,84 @@
+"""How the outer loop sends a run on: along the step that a review found, or else along −Pg by equation (4)."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from cgjax._base import vectors
+from cgjax._base.status import Restart, Status
+from cgjax._core import bounds, dense_bfgs, limited_bfgs, search, stopping
+from cgjax._core.backward_error import VALUE_HIDDEN
+from cgjax._core.carry import NO_PROGRESS, RUNNING, SEARCH_FAILED, Carry, SearchDirection
+from cgjax._core.options import Options
+
+# A first step moves x by this part of its size. Not 1, which would send a symmetric start exactly to the origin.
+_FIRST_MOVE = 0.43
+# Under a learnt metric it is cautious, since the first pair sets the size of every later step. So it is from x = 0,
+# which has no size: a search can lengthen a step quickly, but cannot come back from a plateau.
+_CAUTIOUS_MOVE = 0.01
+# After a failed search the allowance for rounding grows by this factor, up to this part of |f| in float32. More than
+# that would let a step climb visibly.
+_WIDER, _MOST_ALLOWED = 8, 3e-5
+
+
+def restarted(options: Options, carry: Carry, reviewed: Array, size: Array) -> Carry:
+    """The carry at the start of a new line, where max|x| = `size`."""
+    grad = bounds.projected(options, carry.x, carry.grad)
+    pg = options.preconditioner(grad) if options.preconditioner else grad
+    if options.metric == "dense":
+        unlearnt = dense_bfgs.first_diagonal(carry.x, size)
+        pg = vectors.unflatten(unlearnt * vectors.flatten(grad), grad)
+    length = jnp.where(size > 0, (_CAUTIOUS_MOVE if options.metric else _FIRST_MOVE) * size, _CAUTIOUS_MOVE)
+    step = length / vectors.max_abs(pg)
+    step = jnp.where(stopping.is_step(step), step, 1)
+    move, by_newton = vectors.scale(-step, pg), jnp.bool_(False)
+    if carry.newton is not None:
+        by_newton = reviewed & stopping.is_step(carry.newton.gain)
+        move = vectors.where(by_newton, carry.newton.step, move)
+    move, slope = bounds.feasible(options, carry.point, move, vectors.dot(grad, move).astype(options.dtype))
+
+    state, d, guess, gg, dd = carry.metric, move, jnp.ones_like(slope), -slope, carry.direction.dd
+    gg = gg if options.history or not options.metric else carry.direction.gg  # As in `direction.following`.
+    if options.metric == "dense":
+        state = vectors.where(by_newton, state, dense_bfgs.initial(step * unlearnt))
+    elif options.metric == "limited":
+        state = vectors.where(by_newton & ~carry.saw(SEARCH_FAILED), state, limited_bfgs.emptied(state))
+    else:
+        # Rules expect d in the units of Pg, so the move is given the slope of −Pg, unless that is out of range.
+        whole = vectors.dot(grad, pg).astype(options.dtype)
+        fits = stopping.is_in_range(carry, whole)
+        guess, gg = vectors.where(fits, (jnp.where(by_newton, -slope / whole, step), whole), (guess, gg))
+        d = vectors.where(fits & ~by_newton, vectors.scale(-1, pg), vectors.scale(1 / guess, move))
+        d, slope = bounds.feasible(options, carry.point, d, jnp.where(slope < 0, -gg, slope))
+        dd = gg if options.preconditioner or carry.newton is None else jnp.where(by_newton, vectors.dot(d, d), gg)
+
+    cause = jnp.where(reviewed, Restart.UNCONVERGED_ENTRIES.value, Restart.NON_FINITE.value)
+    cause = jnp.where(carry.saw(SEARCH_FAILED), Restart.SEARCH_FAILED.value, cause)
+    verdict = carry.verdict._replace(
+        allowance=jnp.where(reviewed, _allowance(options, carry, -guess * slope), carry.verdict.allowance),
+        # Even −Pg is uphill under an indefinite preconditioner.
+        status=jnp.where(by_newton | (slope <= 0), RUNNING, Status.BAD_DIRECTION.value),
+    )
+    new = carry._replace(
+        events=jnp.where(slope < 0, 0, NO_PROGRESS),  # A direction with no slope is a stall in itself.
+        line=carry.line._replace(slope=slope, guess=guess, steps_since_restart=0),
+        direction=SearchDirection(
+            d, gg, dd, 0.0, jnp.where(carry.verdict.records.value < jnp.inf, cause, Restart.NONE.value)
+        ),
+        metric=state,
+        records=carry.records._replace(evals=carry.counts.evals),
+        probes=carry.probes._replace(made=0, found=0),
+        verdict=verdict,
+    )
+    return search.start(options, vectors.cast_like(new, carry))
+
+
+def _allowance(options: Options, carry: Carry, sought: Array) -> Array:
+    """The rounding to allow for from now on, where the next search will look for a fall of `sought`."""
+    eps, value = options.value_eps, carry.line.value
+    # A failed search hints at more than the review saw.
+    wider = jnp.minimum(_WIDER * carry.line.noise, min(eps**0.4, _MOST_ALLOWED) * jnp.abs(value))
+    # Where f showed no change at all, its rounding has no known size. Then slopes stand in for values, but never for
+    # more than half the digits of the fall so far.
+    blind = jnp.minimum(_WIDER * jnp.maximum(sought, carry.line.noise), eps**0.5 * (carry.start.value - value))
+    wider = jnp.fmax(wider, jnp.where(carry.probes.found & VALUE_HIDDEN != 0, blind, 0))
+    return jnp.fmax(carry.probes.rounding, jnp.where(carry.saw(SEARCH_FAILED), wider, 0))

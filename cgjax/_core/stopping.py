@@ -1,0 +1,121 @@
+"""Steps 1 and 6 of Algorithm 1: the test ‖g‖ ≤ ε, and the other reasons for the inner loop to stop."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cgjax._base import vectors, xla
+from cgjax._base.result import Iterate
+from cgjax._base.vectors import Tree
+from cgjax._core import bounds, precision
+from cgjax._core.carry import FORCED, NO_DIRECTION, NO_PROGRESS, PASSED, SHORT_STEP, STOPPED, Carry, Records
+from cgjax._core.options import Options
+
+# The evaluations that may pass with no record in f or ‖g‖. CG can go far between records and still be converging.
+_PATIENCE = 80
+# The same where rounding hides the fall in f, and a review can take over with Newton's method.
+_PATIENCE_IN_ROUNDING = 6
+# Terms that cancel inside f often cost it some digits. A failed search would cost a dense metric all that it has
+# learnt, so it allows from the start for this part of f, or of its fall if a constant makes f the larger.
+_CANCELLING = 1e-11
+# A change in f is visible if it is this many times its rounding.
+_VISIBLE = 100
+
+
+def is_step(step: Any) -> Array:
+    return (step > 0) & jnp.isfinite(step)
+
+
+def is_in_range(carry: Carry, gg: Array) -> Array:
+    """Whether gᵀPg is far enough from overflow and underflow for a rule to work with."""
+    limits = jnp.finfo(vectors.real_dtype(carry.x))
+    return (gg > limits.tiny / limits.eps) & (gg < limits.max * limits.eps)
+
+
+def rounding(options: Options, carry: Carry, value: Array) -> Array:
+    """The rounding error allowed for in f: a few units in its last place, or what a review has asked for."""
+    allowance = jnp.maximum(precision.ULPS * options.value_eps * jnp.abs(value), carry.verdict.allowance)
+    if options.metric != "dense":
+        return allowance
+    return jnp.fmax(
+        allowance, _CANCELLING * jnp.minimum(jnp.abs(value), jnp.nan_to_num(carry.start.value - value, posinf=0))
+    )
+
+
+def gradient_norm(options: Options, x: Tree, grad: Tree) -> Array:
+    return vectors.norm(bounds.projected(options, x, grad), options.norm).astype(options.dtype)
+
+
+def iterate_of(options: Options, carry: Carry) -> Iterate:
+    norm, (steps, evals, *_) = gradient_norm(options, carry.x, carry.grad), carry.counts
+    return Iterate(carry.x, carry.line.value, carry.grad, steps, carry.aux, norm, carry.value_prev, evals)
+
+
+def threshold(options: Options, start_norm: Array) -> Any:
+    """The ‖g‖ at which the run succeeds, or None if no such test was given."""
+    if options.gtol_rel is None:
+        return options.gtol
+    relative = jnp.where(jnp.isfinite(start_norm) & (options.gtol_rel > 0), options.gtol_rel * start_norm, -1)
+    return relative if options.gtol is None else jnp.maximum(options.gtol, relative)
+
+
+def may_pass(options: Options, carry: Carry, gg: Array) -> Array:
+    """False where gᵀg alone shows that ‖g‖ is above the threshold, as it does on most steps."""
+    spread = 2 * float(vectors.size(carry.x)) ** max(0, 1 - 2 / options.norm)
+    return ~(jnp.isfinite(gg) & (gg > spread * threshold(options, carry.start.norm) ** 2))
+
+
+def given_tests(options: Options, carry: Carry, norm: Array) -> Array:
+    """The events PASSED and STOPPED, at an iterate with ‖g‖ = `norm`."""
+    limit = threshold(options, jnp.where(jnp.isfinite(carry.start.value), carry.start.norm, norm))
+    passed = limit is not None and (norm <= limit) & ~carry.is_interpolated
+    passed |= options.converged is not None and options.converged(iterate_of(options, carry))
+    stopped = options.stop is not None and options.stop(iterate_of(options, carry))
+    return jnp.int32(PASSED * passed | STOPPED * stopped)
+
+
+def test(options: Options, carry: Carry, gg: Array, last_value: Array) -> Carry:
+    """The carry with the events and records of its new iterate, at which gᵀg = `gg`."""
+    line, old, forced, n = carry.line, carry.records, carry.saw(FORCED), vectors.size(carry.x)
+    # Under a nonmonotone search f can go long without a record. It has not stalled while it visibly moves.
+    moving = jnp.abs(line.value - last_value) > _VISIBLE * line.noise
+    since = jnp.where((line.value < old.value) | (gg < old.gg) | moving, carry.counts.evals, old.evals)
+    carry = carry._replace(records=Records(jnp.fmin(line.value, old.value), jnp.fmin(gg, old.gg), since))
+
+    # With the safeguard on, a direction is also dropped if its products have left the range of the dtype.
+    in_range = is_in_range(carry, -line.slope if options.metric else carry.direction.gg)
+    usable = is_step(-line.slope) & ((in_range & is_step(line.guess)) | ~jnp.asarray(options.safeguard))
+    events = NO_DIRECTION * ~usable | NO_PROGRESS * is_out_of_patience(options, carry, line.guess)
+    if options.checked and options.metric == "dense":
+        events |= (
+            NO_PROGRESS * ~usable
+        )  # Rounding has spoilt the matrix, and a review makes a better one than a restart.
+    if options.stops_short:
+        step = vectors.scale(line.guess, carry.direction.d)
+        events |= SHORT_STEP * (usable & precision.all_within(step, precision.aims(options, carry)))
+    events = jnp.where(forced, carry.events - FORCED, events)
+
+    norm = unknown = jnp.full_like(gg, jnp.inf)
+    if options.small:
+        norm = gradient_norm(options, carry.x, carry.grad)
+    elif threshold(options, norm) is not None:
+        needed = forced | may_pass(options, carry, gg)
+        norm = xla.one_of(needed, lambda: unknown, lambda: gradient_norm(options, carry.x, carry.grad), size=n)
+    return carry._replace(events=(events | given_tests(options, carry, norm)).astype(jnp.int32))
+
+
+def is_out_of_patience(options: Options, carry: Carry, step: Array) -> Array:
+    """Whether too many evaluations have set no record, where `step` is about to be tried."""
+    since, patience = carry.records.evals, _PATIENCE
+    if options.checked:
+        patience = jnp.where(-step * carry.line.slope <= 4 * carry.line.noise, _PATIENCE_IN_ROUNDING, patience)
+    elif options.value_eps < 1e-10:
+        patience += since // 2  # In float64 the gaps between records grow with the length of the run.
+    return carry.counts.evals - since >= patience
+
+
+def widened(span: Tree, x: Tree) -> Tree:
+    """The largest |x| so far, entry by entry, if it is kept."""
+    return None if span is None else jax.tree.map(jnp.maximum, span, vectors.shortened(x))

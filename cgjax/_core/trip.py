@@ -1,0 +1,96 @@
+"""The inner loop: Algorithm 1 of Salleh and Alhawarat (2016), turned so that each trip makes one evaluation.
+
+    evaluate    f and g at x + αd                    Step 5, equation (2)
+    search      accept that α, or choose another     Step 4, (9) and (11)
+    rule        β                                    Step 2, (17)
+    direction   d = −g + βd                          Step 3, (3) and (4)
+    test        stop if ‖g‖ ≤ ε                      Steps 1 and 6
+
+The last three run only when the search accepts. The start is a forced trial with α = 0.
+"""
+
+from jax import Array
+
+from cgjax._base import vectors, xla
+from cgjax._base.protocols import Trial
+from cgjax._base.vectors import Tree
+from cgjax._core import bounds, direction, history, interpolation, metric, search, stopping
+from cgjax._core.carry import FORCED, NO_DIRECTION, Carry, Point
+from cgjax._core.options import Options
+from cgjax._tracing.objective import Objective
+
+
+def trip(objective: Objective, options: Options, carry: Carry) -> Carry:
+    x = trial_point(options, carry)
+    value, grad, aux = xla.once(objective(x))
+    point = Point(x, xla.in_separate_kernels(value) if objective.is_long else value, grad, aux)
+    return with_spare_room(options, advance(options, carry, point), point)
+
+
+def with_spare_room(options: Options, carry: Carry, point: Point) -> Carry:
+    """The carry with `point` left in the vectors of Newton's step, which are idle. It then needs no memory of its own."""
+    if carry.newton is None or options.small:
+        return carry
+    return carry._replace(newton=carry.newton._replace(step=point.x, residual=point.grad))
+
+
+def trial_point(options: Options, carry: Carry) -> Tree:
+    x = vectors.add_scaled(carry.x, carry.search.step, carry.direction.d)
+    # An interpolated point may have to be evaluated though the direction from it is not finite.
+    return bounds.clip(options, vectors.where(carry.search.step == 0, carry.x, x) if options.interpolate else x)
+
+
+def advance(options: Options, carry: Carry, point: Point) -> Carry:
+    """The carry after the evaluation of `trial_point`."""
+    carry = carry.counted()
+    slope = vectors.dot(*bounds.along_path(options, point, carry.direction.d))
+    trial = Trial(carry.search.step, point.value.astype(options.dtype), slope.astype(options.dtype))
+    point, trial, accuracy = interpolation.improve(options, carry, point._replace(value=trial.value), trial)
+    answer = search.judge(options, carry, point, trial)
+
+    def refuse() -> Carry:
+        return search.refuse(options, carry, trial, answer)
+
+    def accept() -> Carry:
+        return _accept(options, carry._replace(span=span), point, trial, answer, accuracy)
+
+    def without_vectors(new: Carry) -> Carry:
+        return new._replace(x=None, grad=None, span=None, metric=metric.without_pairs(options, new.metric))
+
+    if options.small and options.metric != "limited":
+        accepted, span = answer.accepted, stopping.widened(carry.span, point.x)
+        new = xla.one_of(accepted, refuse, lambda: vectors.cast_like(accept(), carry))
+    else:
+        # Large vectors are updated in place, round the branch. x moves first, so that an interpolated point takes no
+        # vector of its own.
+        point = point._replace(x=vectors.where(answer.accepted, point.x, carry.x))
+        span = stopping.widened(carry.span, point.x)
+        accepted, new = xla.branch(
+            answer.accepted,
+            lambda: without_vectors(refuse()),
+            lambda: vectors.cast_like(without_vectors(accept()), without_vectors(carry)),
+            size=vectors.size(point.x) * (1 + options.memory),
+        )
+        grad, pairs = (
+            vectors.where(accepted, point.grad, carry.grad),
+            metric.with_pairs(options, new.metric, carry, point, trial),
+        )
+        new = new._replace(x=point.x, grad=grad, span=span, metric=pairs)
+    moved = accepted & (trial.step > 0)
+    history.call_back(options, new, moved)
+    return new._replace(history=history.extended(options, carry, new, trial, moved))
+
+
+def _accept(options: Options, old: Carry, point: Point, trial: Trial, answer: search.Answer, accuracy: Array) -> Carry:
+    """Make `point` the iterate: choose the next direction, test the point, and start the next search."""
+    carry = old._replace(interpolation=accuracy, search=old.search._replace(own=answer.own))  # type: ignore[arg-type]
+    carry, gg, uphill = direction.following(options, carry, point, trial, answer.restart)
+    carry = stopping.test(options, carry, gg, old.line.value)
+    carry = search.start(options, carry)
+    # A direction that is never used is not held against the rule.
+    used = ~old.saw(FORCED) & (carry.events <= NO_DIRECTION)
+    carry = carry._replace(counts=carry.counts._replace(uphill=carry.counts.uphill + (uphill & used)))
+    if carry.best is not None:
+        lowest = ((point.value <= carry.best.value) & ~carry.is_interpolated) | old.is_unevaluated
+        carry = carry._replace(best=vectors.where(lowest, point, carry.best))
+    return interpolation.before_review(carry, gg)

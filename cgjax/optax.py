@@ -25,7 +25,7 @@ from cgjax._base.state import State
 from cgjax._base.status import Restart, Status
 from cgjax._base.vectors import Tree
 from cgjax._core import checkpoint, direction, lifecycle, loops
-from cgjax._core.carry import FORCED, Carry, Point, SearchDirection
+from cgjax._core.carry import FORCED, RUNNING, Carry, Point, SearchDirection
 from cgjax._core.loops import Limits
 from cgjax._core.options import Options, checked_start, configure
 from cgjax._tracing.objective import Objective, stage_objective
@@ -178,7 +178,8 @@ def _step(
     if options.metric == "dense":
         # As in `optax.lbfgs`, what has been learnt of the curvature outlasts a change of data, or mere rounding in
         # `grad`. The start's own trip then gives the first direction.
-        afresh = afresh._replace(metric=carry.metric, events=jnp.where(carry.metric.sized, FORCED, afresh.events))
+        kept = carry.metric.sized & (carry.verdict.status == RUNNING)
+        afresh = vectors.where(kept, afresh._replace(metric=carry.metric, events=jnp.int32(FORCED)), afresh)
     carry = vectors.where(same, _with_value(carry, value), afresh)
     limits = Limits.after(options, carry.counts)
     after = loops.run(objective, options, carry, limits)

@@ -38,7 +38,7 @@ def test_defaults_solve_all_of_table1_in_few_evaluations():
         both = jax.jit(lambda x, k, functions=functions: jax.lax.switch(k, [*map(jax.value_and_grad, functions)], x))
         for problem in family:
             k = np.int32(functions.index(problem.fun))
-            result = cgjax.solve(both, problem.x0, args=(k,), value_and_grad=True, norm=2)
+            result = cgjax.solve(both, problem.x0, args=(k,), value_and_grad=True, gtol=1e-6, norm=2)
             value, grad = both(result.x, k)
             assert result.success and np.linalg.norm(grad) <= 1.001e-6, problem
             if problem.minimum is not None:

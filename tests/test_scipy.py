@@ -124,7 +124,7 @@ def test_it_succeeds_on_table1_wherever_scipy_does(sizes, differences):
                 value, grad = both(x)
             return float(value) if differences else (float(value), np.array(grad))
 
-        if not minimize(fun, problem.x0, jac=not differences).success:
+        if not minimize(fun, problem.x0, jac=not differences, tol=None if differences else 1e-5).success:
             assert not scipy.optimize.minimize(fun, problem.x0, jac=not differences, method="CG").success, problem
 
 

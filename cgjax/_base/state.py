@@ -17,7 +17,7 @@ from cgjax._base.vectors import Tree
 
 # Raise this whenever the packed arrays change their meaning. A state marked 0 holds only a point and counts.
 VERSION = 2
-# A run with no `gtol` needs more arrays. They come last, after one of this dtype, so that a resumed call may do without.
+# A large run with no `gtol` has more arrays. They come last, after one of this dtype, so a resumed call may drop them.
 CHECK_MARK = np.dtype("int8")
 
 _MEND = (

@@ -5,10 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from cgjax._base import vectors
 from cgjax._base.state import CHECK_MARK, VERSION, State, in_layout_of
+from cgjax._core import forward_error
 from cgjax._core.carry import Carry
 from cgjax._core.options import Options
 
@@ -18,22 +20,27 @@ def _shares_room(carry: Carry) -> bool:
     return carry.best is None and carry.interpolation is not None
 
 
-def _parts(carry: Carry) -> tuple[Any, Any, Any]:
-    """What the result itself does not hold: the direction, what only a run with no `gtol` has, and the rest."""
-    rest, newton = carry._replace(history=None, span=None, newton=None), carry.newton
+def _parts(options: Options, carry: Carry) -> tuple[Any, Any, Any]:
+    """What the result itself does not hold: the direction, what only a large run with no `gtol` has, and the rest."""
+    rest, newton = carry._replace(history=None, direction=carry.direction._replace(d=None)), carry.newton
+    if options.small:
+        # One layout serves with a `gtol` and without. It has as many arrays as the first release's, whose recipe for
+        # checkpoints relies on that.
+        unchecked = {"span": vectors.shortened(carry.x), "newton": forward_error.blank(options, carry.x)}
+        return carry.direction.d, None, rest._replace(**unchecked) if newton is None else rest
     if carry.best is None:
         rest = rest._replace(x=None, aux=None, grad=carry.grad if _shares_room(carry) else None)
     if newton is not None and _shares_room(carry):
         rest = rest._replace(grad=vectors.where(carry.is_interpolated, carry.grad, newton.residual))
         newton = newton._replace(residual=None)
-    return carry.direction.d, (carry.span, newton), rest._replace(direction=carry.direction._replace(d=None))
+    return carry.direction.d, newton and (carry.span, newton), rest._replace(span=None, newton=None)
 
 
 def _stack_of(options: Options, leaf: Array) -> str | None:
     """The dtype of the stack that a leaf joins, or None if it stays apart."""
     if (leaf.ndim and not options.small) or vectors.is_key(leaf):
         return None
-    return "int32" if leaf.dtype == bool else leaf.dtype.name
+    return "int32" if leaf.dtype in (bool, np.uint16) else leaf.dtype.name
 
 
 def _stacks(options: Options, leaves: list[Array]) -> list[str]:
@@ -65,8 +72,8 @@ def _split(options: Options, arrays: Iterator[Array], model: Any) -> Any:
 
 
 def pack(options: Options, carry: Carry) -> State:
-    d, check, rest = _parts(carry)
-    check = [] if carry.newton is None else [jnp.zeros((), CHECK_MARK), *_joined(options, check)]
+    d, check, rest = _parts(options, carry)
+    check = [] if check is None else [jnp.zeros((), CHECK_MARK), *_joined(options, check)]
     packed = *_joined(options, (jnp.int32(VERSION), rest)), *jax.tree.leaves(d), *check
     return State((carry.x, carry.grad), (carry.aux, carry.history), packed)
 
@@ -77,10 +84,12 @@ def unpack(options: Options, state: State, blank: Carry) -> tuple[Carry, Array]:
     # of pairs is asked for by size, so a state without it is a mistake.
     like = jax.eval_shape(lambda: pack(options, blank))
     state = in_layout_of(jax.tree.leaves(state), like, "`resume`", any_method=options.metric != "limited")
-    (d, check, model), arrays = _parts(blank), iter(state.packed)
+    (d, check, model), arrays = _parts(options, blank), iter(state.packed)
     version, carry = _split(options, arrays, (jnp.int32(0), model))
     carry = carry._replace(direction=carry.direction._replace(d=jax.tree.map(lambda _: next(arrays), d)))
-    if next(arrays, None) is not None:
+    if not options.checked:
+        carry = carry._replace(span=None, newton=None)
+    elif next(arrays, None) is not None:
         span, newton = _split(options, arrays, check)
         carry = carry._replace(
             span=span, newton=newton._replace(residual=carry.grad) if _shares_room(blank) else newton

@@ -18,11 +18,13 @@ from cgjax._core.backward_error import BACKWARD_KNOWN, FORWARD_BEGUN, FORWARD_KN
 from cgjax._core.carry import NO_DIRECTION, Carry, Newton
 from cgjax._core.options import Options
 
-# CG ends once rᵀPr has shrunk by this factor. A soft direction can hide behind a few stiff ones that hold nearly all
+# CG ends once rᵀPr has shrunk by a factor between these. A soft direction can hide behind a few stiff ones that hold nearly all
 # of r, so it first makes this many products, or n.
-_FORCING, _FEWEST = 1e-6, 10
+_FORCING, _LOOSEST_FORCING, _FEWEST = 1e-6, 1e-2, 10
 # Curvature below this many roundings of the diagonal cannot be told from a symmetry's, which is none.
 _LEAST_CURVATURE = 1 / 32
+# Curvatures within this factor of each other count as alike.
+_ALIKE = 1000
 # Autodiff is trusted if its trial product is at least a quarter of the difference of gradients.
 _AGREEMENT = 4
 
@@ -44,11 +46,12 @@ def begin(options: Options, carry: Carry) -> Carry:
         kept = jnp.where(backward_error.has_progressed(carry) & ~carry.saw(NO_DIRECTION), state.matrix, 0)
         state = replace(state, matrix=kept + dense_bfgs.initial(vectors.flatten_real(diagonal, carry.x)).matrix)
     elif options.metric is None and options.preconditioner is None:
-        # The identity, scaled as for the stiffest entries. It lifts those that are small by chance.
+        # A rough diagonal would scatter eigenvalues that lie together. So this is the identity, scaled as for the
+        # stiffest entries, but for those that are in plainly other units.
         response = jax.tree.map(jnp.real, carry.direction.d)
         weights = vectors.scale(1 / vectors.max_abs(response), response)
         least = vectors.rough_dot(weights, vectors.multiply(weights, diagonal)) / vectors.rough_dot(weights, weights)
-        diagonal = jax.tree.map(lambda entry: jnp.fmax(entry, least), diagonal)
+        diagonal = jax.tree.map(lambda entry: jnp.fmax(entry / _ALIKE, least), diagonal)
     residual = bounds.projected(options, carry.x, carry.grad)
     begun = carry._replace(
         newton=blank(options, carry.x)._replace(residual=residual, diagonal=vectors.shortened(diagonal)),
@@ -94,9 +97,11 @@ def advance(options: Options, carry: Carry, grad: Tree, product: Tree) -> Carry:
     rz, n, products = vectors.dot(residual, z).astype(options.dtype), vectors.size(v), old.products + 1
     # Rounding can leave a dense P indefinite, which only turns the signs of v and α.
     first = jnp.where(trying, jnp.abs(rz), old.first)
-    converged = ~(jnp.abs(rz) > first * jnp.where(products >= min(n, _FEWEST), _FORCING, options.gradient_eps**2))
-    over = converged | (~afresh & ~(curvature > 0)) | (products >= min(2 * n + _FEWEST, 2**30))
     gain = jnp.where(jnp.isfinite(first), old.gain + alpha * old.last / 2, jnp.nan)
+    # A gain that is far below the rounding in f need not be known to so many digits.
+    forcing = jnp.minimum(_FORCING * jnp.fmax(carry.probes.rounding / gain, 1), _LOOSEST_FORCING)
+    converged = ~(jnp.abs(rz) > first * jnp.where(products >= min(n, _FEWEST), forcing, options.gradient_eps**2))
+    over = converged | (~afresh & ~(curvature > 0)) | (products >= min(2 * n + _FEWEST, 2**30))
     new = Newton(vectors.add_scaled(old.step, alpha, v), residual, old.diagonal, gain, first, rz, products)
     # A dense P has learnt from the earlier products, and needs no β.
     v = vectors.add_scaled(vectors.scale(-1, z), jnp.where(afresh | (options.metric == "dense"), 0, rz / old.last), v)

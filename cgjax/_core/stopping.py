@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cgjax._base import vectors, xla
+from cgjax._base.protocols import Trial
 from cgjax._base.result import Iterate
 from cgjax._base.vectors import Tree
 from cgjax._core import bounds, precision
@@ -20,6 +21,8 @@ _PATIENCE_IN_ROUNDING = 6
 # Terms that cancel inside f often cost it some digits. A failed search would cost a dense metric all that it has
 # learnt, so it allows from the start for this part of f, or of its fall if a constant makes f the larger.
 _CANCELLING = 1e-11
+# A step is taken to be at most this many times as long as the last, in units of its direction.
+_LONGER = 100
 # A change in f is visible if it is this many times its rounding.
 _VISIBLE = 100
 
@@ -76,11 +79,14 @@ def given_tests(options: Options, carry: Carry, norm: Array) -> Array:
     return jnp.int32(PASSED * passed | STOPPED * stopped)
 
 
-def test(options: Options, carry: Carry, gg: Array, last_value: Array) -> Carry:
-    """The carry with the events and records of its new iterate, at which gᵀg = `gg`."""
+def test(options: Options, carry: Carry, gg: Array, last: Trial) -> Carry:
+    """The carry with the events and records of its new iterate, at which gᵀg = `gg`.
+
+    `last` holds the step that led to it, and the value and the slope before that step.
+    """
     line, old, forced, n = carry.line, carry.records, carry.saw(FORCED), vectors.size(carry.x)
     # Under a nonmonotone search f can go long without a record. It has not stalled while it visibly moves.
-    moving = jnp.abs(line.value - last_value) > _VISIBLE * line.noise
+    moving = jnp.abs(line.value - last.value) > _VISIBLE * line.noise
     since = jnp.where((line.value < old.value) | (gg < old.gg) | moving, carry.counts.evals, old.evals)
     carry = carry._replace(records=Records(jnp.fmin(line.value, old.value), jnp.fmin(gg, old.gg), since))
 
@@ -93,8 +99,10 @@ def test(options: Options, carry: Carry, gg: Array, last_value: Array) -> Carry:
             NO_PROGRESS * ~usable
         )  # Rounding has spoilt the matrix, and a review makes a better one than a restart.
     if options.stops_short:
-        step = vectors.scale(line.guess, carry.direction.d)
-        events |= SHORT_STEP * (usable & precision.all_within(step, precision.aims(options, carry)))
+        # After a step that nearly ended the run, the guess assumes the same fall again and is far too long.
+        step = line.guess if options.metric else jnp.minimum(line.guess, _LONGER * last.step)
+        short = precision.all_within(vectors.scale(step, carry.direction.d), precision.aims(options, carry))
+        events |= SHORT_STEP * (usable & short)
     events = jnp.where(forced, carry.events - FORCED, events)
 
     norm = unknown = jnp.full_like(gg, jnp.inf)

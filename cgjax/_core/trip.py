@@ -85,7 +85,7 @@ def _accept(options: Options, old: Carry, point: Point, trial: Trial, answer: se
     """Make `point` the iterate: choose the next direction, test the point, and start the next search."""
     carry = old._replace(interpolation=accuracy, search=old.search._replace(own=answer.own))  # type: ignore[arg-type]
     carry, gg, uphill = direction.following(options, carry, point, trial, answer.restart)
-    carry = stopping.test(options, carry, gg, old.line.value)
+    carry = stopping.test(options, carry, gg, old.line.origin._replace(step=trial.step))
     carry = search.start(options, carry)
     # A direction that is never used is not held against the rule.
     used = ~old.saw(FORCED) & (carry.events <= NO_DIRECTION)

@@ -18,8 +18,8 @@ from cgjax._core.loops import Limits
 from cgjax._core.options import NO_LIMIT
 from cgjax._drivers.compiled import Task
 
-# A refill costs about as much as a trip, so it waits until this part of the lanes is idle.
-_IDLE = 0.25
+# A refill costs about as much as a trip, so it waits until this part of the lanes is idle. A review costs several.
+_IDLE, _IDLE_IF_CHECKED = 0.25, 0.5
 # The most numbers that the lanes hold between them, and the most lanes: on a CPU, on one whose lanes share a matrix,
 # and on an accelerator.
 _CPU, _SHARING, _ACCELERATOR = (1024, 256), (2**19, 32), (2**24, 2**18)
@@ -159,7 +159,8 @@ def work(batch: Batch, pool: Pool, count: Array, trips: Array | int = NO_LIMIT, 
             return loops.attend(task.objective, task.options, carry, limits.paused(carry, left))
 
         going = partial(loops.is_stepping, limits=limits)
-        fewest = jnp.where(taken < count, int(width * (1 - _IDLE)), 0)
+        idle = _IDLE_IF_CHECKED if batch.example.options.checked else _IDLE
+        fewest = jnp.where(taken < count, int(width * (1 - idle)), 0)
         # A fresh lane stops after one trip, to be given its first direction.
         most = jnp.where(jnp.any(fresh), 1, left)
         after, _ = lax.while_loop(

@@ -15,7 +15,7 @@ from cgjax._base.state import State
 from cgjax._base.status import Cause, Status
 from cgjax._base.vectors import Tree
 from cgjax._core import bounds, checkpoint, forward_error, history, metric, review, search, stopping
-from cgjax._core.backward_error import FORWARD_KNOWN
+from cgjax._core.backward_error import BACKWARD_SMALL, FORWARD_KNOWN
 from cgjax._core.carry import (
     FORCED,
     NO_DIRECTION,
@@ -172,8 +172,9 @@ def finish(
         gap = jnp.where(carry.probes.found & FORWARD_KNOWN != 0, carry.newton.gain, gap)
     if carry.best is not None:
         # A point that passed a test is returned as it is, even if rounding made an earlier one look lower.
-        kept = (status == Status.SUCCESS.value) | (status == Status.STOPPED.value) | (point.value <= carry.best.value)
-        kept |= (cause == Cause.FLOOR.value) & (point.value <= carry.start.value)
+        ending, stationary = carry.verdict.status, carry.probes.found & BACKWARD_SMALL != 0
+        kept = (ending == Status.SUCCESS.value) | (ending == Status.STOPPED.value) | (point.value <= carry.best.value)
+        kept |= (ending == Status.PRECISION_LIMIT.value) & stationary & (point.value <= carry.start.value)
         point, gap = vectors.where(kept, point, carry.best), jnp.where(kept, gap, jnp.nan)
     if options.box is not None:
         point = point._replace(value=jnp.where(status == Status.INVALID_BOUNDS.value, jnp.nan, point.value))

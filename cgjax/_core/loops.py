@@ -13,6 +13,10 @@ from cgjax._core.carry import Carry, Counts, Point
 from cgjax._core.options import NO_LIMIT, Options
 from cgjax._tracing.objective import Objective
 
+# JAX calls a program of under 1,000 operations on the caller's own thread, which halves the time of a tiny solve. Of
+# two branches it counts only the larger. So for this few unknowns, a review and the decision on it take turns.
+_TINY = 4
+
 
 class Limits(NamedTuple):
     """The counts at which this call's budgets run out."""
@@ -44,8 +48,8 @@ def is_running(options: Options, carry: Carry, limits: Limits) -> Array:
     return is_stepping(carry, limits) | reviewing | review.is_due(options, carry)
 
 
-def attend(objective: Objective, options: Options, carry: Carry, limits: Limits) -> Carry:
-    """The outer loop's turn: a review if one is called for, and then a decision."""
+def reviewed(objective: Objective, options: Options, carry: Carry, limits: Limits) -> Carry:
+    """The carry after the evaluations of a review, if one is called for."""
 
     def probe(carry: Carry) -> Carry:
         x = xla.once(backward_error.next_point(options, carry))
@@ -67,12 +71,15 @@ def attend(objective: Objective, options: Options, carry: Carry, limits: Limits)
     carry = repeat(review.wants_probe, probe, carry)
     if options.checked:
         carry = repeat(partial(review.wants_product, options), product, forward_error.begin(options, carry))
-    return review.decide(options, carry)
+    return carry
 
 
 def run(objective: Objective, options: Options, carry: Carry, limits: Limits) -> Carry:
     def outer(carry: Carry) -> Carry:
         carry = lax.while_loop(lambda c: is_stepping(c, limits), lambda c: trip.trip(objective, options, c), carry)
-        return attend(objective, options, carry, limits)
+        evaluate = partial(reviewed, objective, options, carry, limits)
+        if options.checked or vectors.size(carry.x) > _TINY:
+            return review.decide(options, evaluate())
+        return xla.one_of(review.wants_probe(carry), partial(review.decide, options, carry), evaluate)
 
     return lax.while_loop(lambda c: is_running(options, c, limits), outer, carry)

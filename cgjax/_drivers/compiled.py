@@ -14,7 +14,6 @@ from cgjax._core.carry import Carry
 from cgjax._core.loops import Limits
 from cgjax._core.options import Options
 from cgjax._tracing.objective import Objective
-from cgjax._tracing.staging import Staged
 
 
 class Task(NamedTuple):
@@ -31,17 +30,6 @@ class Task(NamedTuple):
         if self.state is None:
             return carry, Limits.after(self.options, carry.counts)
         return lifecycle.resume(self.objective, self.options, self.state, carry)
-
-
-def needs_one_kernel(objective: Objective, options: Options, x: Tree, platform: str) -> bool:
-    """Whether an eager driver should ask for one kernel."""
-    if objective.is_long or options.callback:
-        return False
-    nodes = jax.tree.leaves((objective, options), is_leaf=lambda node: isinstance(node, Staged))
-    programs = [node.program for node in nodes if isinstance(node, Staged)]
-    primitives = frozenset().union(*(program.key.primitives for program in programs))
-    matrix = frozenset([vectors.size(x) ** (2 if options.metric == "dense" else 1)])
-    return xla.needs_one_kernel(platform, primitives, matrix.union(*(program.sizes for program in programs)))
 
 
 @standard_modes

@@ -1,6 +1,5 @@
 """A run in chunks of a fraction of a second, between which Python can watch the clock and the keyboard."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -16,7 +15,6 @@ from cgjax._core import checkpoint, lifecycle, loops
 from cgjax._core.carry import Carry
 from cgjax._core.loops import Limits
 from cgjax._core.options import Options
-from cgjax._drivers import compiled
 from cgjax._drivers.compiled import Task
 from cgjax._drivers.supervisor import Supervisor
 from cgjax._tracing.objective import Objective
@@ -45,10 +43,8 @@ def _chunk(
     """Up to `evals` more evaluations. It gives the result so far, and whether the run would go on."""
     carry, _ = checkpoint.unpack(options, state, lifecycle.begin(options, state.point[0], objective.output_shapes[1]))
     limits = Limits(*ends)
-    one_kernel = one_cpu and compiled.needs_one_kernel(objective, options, carry.x, "cpu")
     with xla.tracing_as("branch" if one_cpu else "either"):
-        loop = partial(loops.run, objective, options, limits=limits.paused(carry, evals))
-        carry = xla.as_one_kernel(loop, carry, one_kernel)
+        carry = loops.run(objective, options, carry, limits.paused(carry, evals))
     running = loops.is_running(options, carry, limits)
     return lifecycle.finish(objective, options, carry, limits, halt=halt, final=~running | (halt != 0)), running
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 from cgjax._base import vectors, xla
 from cgjax._base.pytree import pytree, static
 from cgjax._base.result import Result
-from cgjax._core import lifecycle, loops, trip
+from cgjax._core import lifecycle, loops, review, trip
 from cgjax._core.carry import Carry
 from cgjax._core.loops import Limits
 from cgjax._core.options import NO_LIMIT
@@ -70,7 +70,7 @@ class Batch:
         return [jnp.asarray(leaf).at[index].get(mode="clip") for leaf in self.rows]
 
 
-def width_for(batch: Batch, platform: str, *, one_kernel: bool = False) -> int:
+def width_for(batch: Batch, platform: str) -> int:
     """The number of lanes that suits the work."""
     task = batch.example
     n = vectors.size(task.x0)
@@ -84,7 +84,7 @@ def width_for(batch: Batch, platform: str, *, one_kernel: bool = False) -> int:
         most = min(most, _TEMPORARY // task.objective.widest)
     elif shared and task.objective.function.program.uses("dot_general"):
         room, most = _SHARING  # Many products of that matrix with a vector become one product with a matrix.
-    elif jax.__version_info__ < (0, 12) and not one_kernel and batch.size > _FEW_STARTS:
+    elif jax.__version_info__ < (0, 12) and batch.size > _FEW_STARTS:
         room, most = _CPU  # Each operation is a kernel of its own, whose cost many lanes can share.
     else:
         return 1  # The whole loop is one kernel, and one lane with real branches beats many with masks.
@@ -133,7 +133,7 @@ def is_done(pool: Pool, count: Array) -> Array:
     return (pool.taken >= count) & jnp.all(pool.idle)
 
 
-def work(batch: Batch, pool: Pool, count: Array, trips: Array | int = NO_LIMIT, one_kernel: bool = False) -> Pool:
+def work(batch: Batch, pool: Pool, count: Array, trips: Array | int = NO_LIMIT) -> Pool:
     """Work on the first `count` rows, until they are done or the lanes have made about `trips` trips."""
     width, resumable = pool.idle.size, pool.results._packed is not None
 
@@ -156,7 +156,9 @@ def work(batch: Batch, pool: Pool, count: Array, trips: Array | int = NO_LIMIT, 
 
         def attend(row: list[Any], carry: Carry, limits: Limits) -> Carry:
             task = batch.task(row)
-            return loops.attend(task.objective, task.options, carry, limits.paused(carry, left))
+            return review.decide(
+                task.options, loops.reviewed(task.objective, task.options, carry, limits.paused(carry, left))
+            )
 
         going = partial(loops.is_stepping, limits=limits)
         idle = _IDLE_IF_CHECKED if batch.example.options.checked else _IDLE
@@ -204,8 +206,7 @@ def work(batch: Batch, pool: Pool, count: Array, trips: Array | int = NO_LIMIT, 
         return Pool(lanes, owners, idle, taken, jax.tree.map(store, pool.results, results)), left
 
     first = pool, jnp.asarray(trips, jnp.int32)
-    loop = partial(lax.while_loop, lambda state: ~is_done(state[0], count) & (state[1] > 0), round_of_trips)
-    return xla.as_one_kernel(loop, first, one_kernel)[0]
+    return lax.while_loop(lambda state: ~is_done(state[0], count) & (state[1] > 0), round_of_trips, first)[0]
 
 
 def solve_all(batch: Batch, count: Array, width: int, *, resumable: bool) -> Result:

@@ -16,7 +16,7 @@ from jax import Array
 
 from cgjax._base import vectors, xla
 from cgjax._base.result import Result
-from cgjax._drivers import compiled, pool
+from cgjax._drivers import pool
 from cgjax._drivers.pool import Batch, Pool
 from cgjax._drivers.supervisor import next_chunk
 
@@ -36,22 +36,22 @@ def _threads(count: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, thread_name_prefix="cgjax")
 
 
-def _work(batch: Batch, lanes: Pool, count: Array, trips: Array, on_cpu: bool, one_kernel: bool) -> tuple[Pool, Array]:
+def _work(batch: Batch, lanes: Pool, count: Array, trips: Array, on_cpu: bool) -> tuple[Pool, Array]:
     with xla.tracing_as("branch" if on_cpu else "either"):
-        lanes = pool.work(batch, lanes, count, trips, one_kernel)
+        lanes = pool.work(batch, lanes, count, trips)
     return lanes, pool.is_done(lanes, count)
 
 
-def _programs(example: Batch, width: int, device: Any, one_kernel: bool) -> tuple[Any, Any]:
+def _programs(example: Batch, width: int, device: Any) -> tuple[Any, Any]:
     """The code that opens a pool and that works on it, compiled under this thread's settings for any thread to run."""
     with jax.default_device(device):
         traced = xla.jit_at_top(pool.empty, device.platform, static_argnums=(1, 2)).trace(example, width, False)
         # JAX gives the same jaxpr for the same shapes and settings. The first call of new compiled code is slow.
-        kept = _programs_for(traced.jaxpr, device, one_kernel)
+        kept = _programs_for(traced.jaxpr, device)
         if not kept:
             opening, count = traced.lower().compile(), np.int32(0)
-            work = xla.jit_at_top(_work, device.platform, donate_argnums=1, static_argnums=(4, 5))
-            lowered = work.lower(example, opening.out_info, count, count, device.platform == "cpu", one_kernel)
+            work = xla.jit_at_top(_work, device.platform, donate_argnums=1, static_argnums=4)
+            lowered = work.lower(example, opening.out_info, count, count, device.platform == "cpu")
             kept[:] = opening, lowered.compile()
     return kept[0], kept[1]
 
@@ -63,8 +63,7 @@ def _programs_for(*key: Any) -> list[Any]:
 
 def solve_all(batch: Batch, width: int | None, device: Any, tell: Callable[[int], None] | None) -> Result:
     """A result for each row. `tell` hears how many are done."""
-    one_kernel = width in (None, 1) and compiled.needs_one_kernel(*batch.example[:3], device.platform)
-    width = width or pool.width_for(batch, device.platform, one_kernel=one_kernel)
+    width = width or pool.width_for(batch, device.platform)
     on_cpu = device.platform == "cpu"
     whole = width >= batch.size
     workers = cores() if on_cpu and not whole else 1
@@ -78,7 +77,7 @@ def solve_all(batch: Batch, width: int | None, device: Any, tell: Callable[[int]
     share_at = (lambda _: batch) if whole else Shares(batch, 1 << (stride - 1).bit_length()).at
     stopping = threading.Event()
     width = min(width, stride)
-    opening, working = _programs(share_at(0), width, device, one_kernel)
+    opening, working = _programs(share_at(0), width, device)
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
     # The first chunk is sized by the numbers that a trip must read, and later ones by the clock.
     numbers = width * sum(map(np.size, batch.rows)) // batch.size + sum(map(np.size, jax.tree.leaves(batch.shared)))

@@ -4,7 +4,6 @@ Caching on a function's identity recompiles for each fresh lambda, and goes stal
 So a function is traced on every call: what it closes over becomes leaves, and the cache key is its jaxpr's structure.
 """
 
-import functools
 import hashlib
 import itertools
 import weakref
@@ -143,12 +142,6 @@ def _with_inputs_for(jaxpr: Any, positions: frozenset[int]) -> tuple[Any, list[A
     ), values
 
 
-def _sizes(jaxpr: Any) -> frozenset[int]:
-    atoms = [*jaxpr.constvars, *jaxpr.invars, *(var for eqn in jaxpr.eqns for var in eqn.outvars)]
-    inner = [_sizes(inner) for eqn in jaxpr.eqns for inner in core.jaxprs_in_params(eqn.params)]
-    return frozenset(getattr(atom.aval, "size", 0) for atom in atoms).union(*inner)
-
-
 def widest_from(jaxpr: Any, inputs: list[Any]) -> int:
     """The size of the largest array that the jaxpr computes from those of its inputs."""
     reached, widest = set(inputs), 1
@@ -169,11 +162,6 @@ class Program:
 
     def uses(self, *primitives: str) -> bool:
         return not self.key.primitives.isdisjoint(primitives)
-
-    @functools.cached_property
-    def sizes(self) -> frozenset[int]:
-        """The sizes of its arrays."""
-        return _sizes(self.jaxpr)
 
     @property
     def is_whole(self) -> bool:

@@ -2,11 +2,11 @@
 
 from cgjax._base.xla.arrays import concatenate, for_host, once, split, zeros_like
 from cgjax._base.xla.branches import branch, one_of, set_together, tracing_as, while_loop
-from cgjax._base.xla.kernels import as_one_kernel, in_separate_kernels, jit_at_top, needs_one_kernel
+from cgjax._base.xla.kernels import in_separate_kernels, jit_at_top
 from cgjax._base.xla.reductions import any_of, largest, matrix_times, rough_sum, totals
 
 __all__ = [
-    "any_of", "as_one_kernel", "branch", "concatenate", "for_host", "in_separate_kernels", "jit_at_top",
-    "largest", "matrix_times", "needs_one_kernel", "once", "one_of", "rough_sum", "set_together", "split", "totals",
+    "any_of", "branch", "concatenate", "for_host", "in_separate_kernels", "jit_at_top",
+    "largest", "matrix_times", "once", "one_of", "rough_sum", "set_together", "split", "totals",
     "tracing_as", "while_loop", "zeros_like",
 ]  # fmt: skip

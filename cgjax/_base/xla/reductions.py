@@ -15,7 +15,6 @@ from jax import Array, lax
 
 from cgjax._base.modes import product_precision
 from cgjax._base.xla.arrays import once
-from cgjax._base.xla.kernels import ONE_KERNEL_SIZE
 
 _Combine = Callable[[Array, Array], Array]
 
@@ -113,10 +112,9 @@ def largest(moduli: list[Array]) -> Array:
 @jax.jit
 def matrix_times(matrix: Array, vector: Array) -> Array:
     """`matrix @ vector`, to full precision on any device."""
-    # Before jax 0.12, a matrix product keeps its loop from being one kernel.
-    if matrix.size > (ONE_KERNEL_SIZE if jax.__version_info__ < (0, 12) else _PLAIN**2):
+    if vector.size > _PLAIN:
         return jnp.matmul(matrix, vector, precision=product_precision())
     terms = matrix * vector[None]
     if vector.size <= _WRITTEN_OUT:
         return _written_out(lax.add, terms)
-    return _sums_along([terms], 1)[0] if _is_long(vector) else jnp.sum(terms, axis=1)
+    return jnp.sum(terms, axis=1)

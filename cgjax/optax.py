@@ -247,12 +247,11 @@ def _turn(options: Options, state: _ScaleByCGState, x: Tree, value: Any, grad: T
     after, gg, _ = direction.following(
         options, carry, Point(x, trial.value, grad, None), trial, jnp.int32(Restart.NONE)
     )
-    steepest = (
-        SearchDirection(vectors.scale(-1, grad), gg, gg, 0.0, 0),
-        after.line._replace(slope=-gg, steps_since_restart=0),
-    )
+    none = jnp.int32(0)
+    first = SearchDirection(vectors.scale(-1, grad), gg, gg, jnp.zeros_like(gg), none)
+    steepest = first, after.line._replace(slope=-gg, steps_since_restart=none)
     new, line = vectors.where(carry.is_unevaluated, steepest, (after.direction, after.line))
     line = line._replace(value=jnp.nan_to_num(trial.value), guess=carry.line.guess)
-    after = vectors.cast_like(after._replace(events=jnp.int32(0), direction=new, line=line), carry)
+    after = vectors.cast_like(after._replace(events=none, direction=new, line=line), carry)
     packed = checkpoint.pack(options, after).packed
     return vectors.scale(-1, after.direction.d), _ScaleByCGState(x, grad, packed)

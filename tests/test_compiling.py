@@ -1,5 +1,6 @@
 """What is traced, compiled and carried."""
 
+import functools
 import gc
 import weakref
 from itertools import pairwise
@@ -11,6 +12,7 @@ import pytest
 from support import START, chained
 
 import cgjax
+from cgjax._base.xla import kernels
 
 
 def test_fresh_but_equal_lambdas_do_not_compile_again(compilations):
@@ -94,6 +96,13 @@ def test_a_large_solve_holds_seven_copies_of_x(gtol):
     solve = jax.jit(lambda x, w: cgjax.solve(lambda x: jnp.sum(w * (x - 1) ** 2 + jnp.log(1 + x**2)), x, gtol=gtol))
     memory = solve.lower(x, x).compile().memory_analysis()
     assert (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 8e6 < 7.1
+
+
+def test_an_eager_call_survives_a_compiler_option_that_xla_does_not_know(monkeypatch):
+    monkeypatch.setattr(kernels, "_CPU_OPTIONS", {"xla_no_such_option": "on"})
+    for name in ("_cpu_options", "jit_at_top"):
+        monkeypatch.setattr(kernels, name, functools.cache(getattr(kernels, name).__wrapped__))
+    assert kernels.jit_at_top(jnp.negative, "cpu")(1.0) == -1
 
 
 def test_the_loop_lowers_for_cuda_with_no_host_callback():

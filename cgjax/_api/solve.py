@@ -65,8 +65,8 @@ def solve(
         value_and_grad: `fun` returns what `jax.value_and_grad` would.
         rule: A name, a rule, or a plain function `beta(g, g_prev, d_prev)`. None is ZA.
         line_search: A name or a search. None is a tuned strong Wolfe search.
-        gtol: Succeed once ‖g‖ ≤ `gtol`. None asks that x be stationary, to a tolerance or to working precision, in
-            whatever units f and x are written.
+        gtol: Succeed once ‖g‖ ≤ `gtol`. None asks that the backward error of x and its forward error, by a Newton
+            step, both be negligible beside x itself.
         gtol_rel: Succeed also once ‖g‖ ≤ `gtol_rel` · ‖g₀‖.
         norm: The order of that norm.
         max_steps: The most accepted moves in this call.

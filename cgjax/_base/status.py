@@ -44,7 +44,7 @@ class Cause(enum.IntEnum):
 
     NONE = 0
     SLOW = 1  # The budget ran out at a rate typical of an ill-conditioned problem, with no metric in use.
-    FLOOR = 2  # The gradient is no larger than its own rounding.
+    FLOOR = 2  # The backward error is small, but a given test still fails.
     SCALING = 3  # Stalled, with entries of the gradient well above their rounding.
     KINK = 4  # The gradient jumps.
     NOISE = 5  # The value jumps.

@@ -2,11 +2,10 @@
 
 A probe is an evaluation at x + δ. Its signs look random, and since they can cancel, an entry gets several.
 
-| Probe | δᵢ | Shows |
-|---|---|---|
-| Narrow | The negligible change | The rounding in f: how far its value is from what the two gradients predict |
-| Wide | 128 times that | The response |Δgᵢ|. An entry passes if that is 32 times |gᵢ|. At a kink it is only about |gᵢ| |
-| Downhill | As far as gains f's rounding | The same, for an entry whose gradient is all rounding. On a plateau g fades |
+    narrow      δ is the negligible change. How far f is from what the two gradients predict shows its rounding.
+    wide        δ is 128 times that. An entry passes if its response |Δgᵢ| is 32 times |gᵢ|. At a kink it is about |gᵢ|.
+    downhill    After a stall, the entries still in doubt move as far as gains a part of f's rounding. That passes one
+                whose gradient is all rounding, but not one on a plateau, where g only fades.
 
 The largest response of each entry is kept in the room of the direction.
 """
@@ -40,7 +39,7 @@ _REAL_FALL, _REAL_SHRINKING = 10, 100
 
 
 def has_progressed(carry: Carry) -> Array:
-    """Whether f or ‖g‖ has really fallen since the last review."""
+    """Whether f or ‖g‖ has really fallen since the last review that saw it fall."""
     now, then = carry.records, carry.verdict.records
     return (now.value < then.value - _REAL_FALL * carry.probes.rounding) | (now.gg < then.gg / _REAL_SHRINKING)
 
@@ -82,10 +81,8 @@ def next_point(options: Options, carry: Carry) -> Tree:
         length = jnp.fmin(far, size * jnp.sqrt(far / size))
         return jnp.where(jnp.abs(g) <= response.real / _RESPONSE, 0, -length * jnp.sign(g)).astype(g.dtype)
 
-    made, last = (
-        carry.probes.made,
-        jax.tree.map(downhill, carry.x, bounds.projected(options, carry.x, carry.grad), carry.direction.d),
-    )
+    grad, made = bounds.projected(options, carry.x, carry.grad), carry.probes.made
+    last = jax.tree.map(downhill, carry.x, grad, carry.direction.d)
     move = vectors.where(made > _MOST, last, random_move(options, carry, made == 0))
     return bounds.clip(options, vectors.add_scaled(carry.x, 1, move))
 

@@ -18,13 +18,15 @@ from cgjax._core.backward_error import BACKWARD_KNOWN, FORWARD_BEGUN, FORWARD_KN
 from cgjax._core.carry import NO_DIRECTION, Carry, Newton
 from cgjax._core.options import Options
 
-# CG ends once rᵀPr has shrunk by a factor between these. A soft direction can hide behind a few stiff ones that hold nearly all
-# of r, so it first makes this many products, or n.
+# CG ends once rᵀPr has shrunk by a factor between these two. A soft direction can hide behind a few stiff ones that
+# hold nearly all of r, so it first makes this many products, or n.
 _FORCING, _LOOSEST_FORCING, _FEWEST = 1e-6, 1e-2, 10
 # Curvature below this many roundings of the diagonal cannot be told from a symmetry's, which is none.
 _LEAST_CURVATURE = 1 / 32
 # Curvatures within this factor of each other count as alike.
 _ALIKE = 1000
+# A step is modest if it is no wider than a probe. A longer one must have led nowhere after this many more stalls.
+_TRIES = 2
 # Autodiff is trusted if its trial product is at least a quarter of the difference of gradients.
 _AGREEMENT = 4
 
@@ -32,10 +34,6 @@ _AGREEMENT = 4
 def blank(options: Options, x: Tree) -> Newton:
     zeros, zero = vectors.zeros_like(x), jnp.zeros((), options.dtype)
     return Newton(zeros, zeros, vectors.shortened(zeros), zero, zero, zero, jnp.int32(-1))
-
-
-def _is_between_halves(carry: Carry) -> Array:
-    return carry.probes.found & (BACKWARD_KNOWN | FORWARD_BEGUN) == BACKWARD_KNOWN
 
 
 def begin(options: Options, carry: Carry) -> Carry:
@@ -60,28 +58,36 @@ def begin(options: Options, carry: Carry) -> Carry:
         probes=carry.probes._replace(found=carry.probes.found | FORWARD_BEGUN),
         metric=state,
     )
-    return vectors.where(_is_between_halves(carry), vectors.cast_like(begun, carry), carry)
+    due = carry.probes.found & (BACKWARD_KNOWN | FORWARD_BEGUN) == BACKWARD_KNOWN
+    return vectors.where(due, vectors.cast_like(begun, carry), carry)
 
 
-def advance(options: Options, carry: Carry, grad: Tree, product: Tree) -> Carry:
-    """The carry after a step of CG along v. `grad` is the gradient at x + tv, and `product` is ∇²f v there, or None."""
-    old, v, t, found = carry.newton, carry.direction.d, carry.search.step, carry.probes.found
-    assert old is not None
+def _chosen_product(carry: Carry, grad: Tree, product: Tree, trying: Array) -> Tree:
+    """∇²f v: by autodiff if the stride t is 0, and otherwise (g(x + tv) − g(x))/t.
+
+    A `stop_gradient` or a custom rule can leave the gradient right and its derivative far too small. So the trial
+    product is made both ways, and gives a vector whose product with v is Σ|vᵢ|(4|autodiff| − |difference|).
+    """
+    v, t = carry.direction.d, carry.search.step
     difference = vectors.scale(jnp.where(t > 0, 1 / t, 0), vectors.subtract(grad, carry.grad))
-    trying, has_autodiff = old.products < 0, product is not None
-    if has_autodiff:
-        # A `stop_gradient` or a custom rule can leave the gradient right, and its derivative far too small. So the
-        # trial product is made both ways, and its "curvature" is Σ|vᵢ|(4|autodiff| − |difference|).
-        excess = jax.tree.map(
-            lambda v, a, b: jnp.sign(v) * (_AGREEMENT * jnp.abs(a) - jnp.abs(b)), v, product, difference
-        )
-        difference = vectors.where(trying, vectors.cast_like(excess, v), vectors.where(t > 0, difference, product))
-    diagonal, least = vectors.lengthened(old.diagonal, v), _LEAST_CURVATURE * options.gradient_eps
-    floor = jax.tree.map(lambda v, inverse: jnp.where(inverse > 0, least * v / inverse, 0), v, diagonal)
-    product = xla.once(bounds.free_part(options, carry, vectors.add_scaled(difference, 1, floor)))
+    if product is None:
+        return difference
+    excess = jax.tree.map(lambda v, a, b: jnp.sign(v) * (_AGREEMENT * jnp.abs(a) - jnp.abs(b)), v, product, difference)
+    return vectors.where(trying, vectors.cast_like(excess, v), vectors.where(t > 0, difference, product))
+
+
+def advance(options: Options, carry: Carry, grad: Tree, by_jax: Tree) -> Carry:
+    """The carry after a step of CG along v. `grad` is the gradient at x + tv, and `by_jax` is ∇²f v there, or None."""
+    old, v = carry.newton, carry.direction.d
+    assert old is not None
+    trying, diagonal = old.products < 0, vectors.lengthened(old.diagonal, v)
+    shift = _LEAST_CURVATURE * options.gradient_eps
+    floor = jax.tree.map(lambda v, inverse: jnp.where(inverse > 0, shift * v / inverse, 0), v, diagonal)
+    product = vectors.add_scaled(_chosen_product(carry, grad, by_jax, trying), 1, floor)
+    product = xla.once(bounds.free_part(options, carry, product))
     curvature, least = (vectors.rough_dot(v, tree).astype(options.dtype) for tree in (product, floor))
     # CG starts afresh after the trial product, and after one that autodiff could not give.
-    by_autodiff = jnp.where(trying, curvature >= 0, t == 0) & has_autodiff
+    by_autodiff = jnp.where(trying, curvature >= 0, carry.search.step == 0) & (by_jax is not None)
     broken = by_autodiff & ~trying & ~jnp.isfinite(curvature)
     afresh = trying | broken
     # Where the curvature is negative the step stays downhill, and is the last.
@@ -109,7 +115,7 @@ def advance(options: Options, carry: Carry, grad: Tree, product: Tree) -> Carry:
         newton=new,
         direction=carry.direction._replace(d=v),
         search=carry.search._replace(step=jnp.where(by_autodiff & ~broken, 0, _stride(options, carry, v))),
-        probes=carry.probes._replace(found=found | FORWARD_KNOWN * over),
+        probes=carry.probes._replace(found=carry.probes.found | FORWARD_KNOWN * over),
     )
 
 
@@ -135,4 +141,5 @@ def is_small(options: Options, carry: Carry, newton: Newton) -> Array:
         for factor in (precision.SLACK, backward_error.WIDE)
     )
     # Along a curved valley each step can gain little and all of them much, so a long one must first have been tried.
-    return short | ((newton.gain <= carry.probes.rounding) & (modest | ~backward_error.has_progressed(carry)))
+    tried = ~backward_error.has_progressed(carry) & (carry.verdict.stalls >= _TRIES)
+    return short | ((newton.gain <= carry.probes.rounding) & (modest | tried))

@@ -57,9 +57,8 @@ def reviewed(objective: Objective, options: Options, carry: Carry, limits: Limit
         return trip.with_spare_room(options, backward_error.advance(options, carry, point), point)
 
     def product(carry: Carry) -> Carry:
-        return forward_error.advance(
-            options, carry, *objective.with_product(trip.trial_point(options, carry), carry.direction.d)
-        )
+        x = trip.trial_point(options, carry)
+        return forward_error.advance(options, carry, *objective.with_product(x, carry.direction.d))
 
     def repeat(wanted: Callable[[Carry], Array], step: Callable[[Carry], Carry], carry: Carry) -> Carry:
         return xla.while_loop(

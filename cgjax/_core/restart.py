@@ -58,15 +58,16 @@ def restarted(options: Options, carry: Carry, reviewed: Array, size: Array) -> C
         # Even −Pg is uphill under an indefinite preconditioner.
         status=jnp.where(by_newton | (slope <= 0), RUNNING, Status.BAD_DIRECTION.value),
     )
+    none = jnp.int32(0)
     new = carry._replace(
         events=jnp.where(slope < 0, 0, NO_PROGRESS),  # A direction with no slope is a stall in itself.
-        line=carry.line._replace(slope=slope, guess=guess, steps_since_restart=0),
+        line=carry.line._replace(slope=slope, guess=guess, steps_since_restart=none),
         direction=SearchDirection(
-            d, gg, dd, 0.0, jnp.where(carry.verdict.records.value < jnp.inf, cause, Restart.NONE.value)
+            d, gg, dd, jnp.zeros_like(gg), jnp.where(carry.verdict.records.value < jnp.inf, cause, Restart.NONE.value)
         ),
         metric=state,
         records=carry.records._replace(evals=carry.counts.evals),
-        probes=carry.probes._replace(made=0, found=0),
+        probes=carry.probes._replace(made=none, found=none),
         verdict=verdict,
     )
     return search.start(options, vectors.cast_like(new, carry))

@@ -35,23 +35,17 @@ _MOST_STALLS, _FUTILE = 12, 4
 
 
 def _is_called_for(carry: Carry) -> Array:
-    return carry.saw(SEARCH_FAILED | NO_PROGRESS | SHORT_STEP) & ~carry.saw(PASSED | STOPPED)
+    return carry.is_waiting & carry.saw(SEARCH_FAILED | NO_PROGRESS | SHORT_STEP) & ~carry.saw(PASSED | STOPPED)
 
 
 def wants_probe(carry: Carry) -> Array:
     """Whether the run waits for an evaluation of `backward_error.py`."""
-    return carry.is_waiting & _is_called_for(carry) & ~_found(carry, BACKWARD_KNOWN)
+    return _is_called_for(carry) & ~_found(carry, BACKWARD_KNOWN)
 
 
 def wants_product(options: Options, carry: Carry) -> Array:
     """Whether it waits for one of `forward_error.py`."""
-    return (
-        carry.is_waiting
-        & _is_called_for(carry)
-        & _found(carry, BACKWARD_KNOWN)
-        & ~_found(carry, FORWARD_KNOWN)
-        & options.checked
-    )
+    return _is_called_for(carry) & _found(carry, BACKWARD_KNOWN) & ~_found(carry, FORWARD_KNOWN) & options.checked
 
 
 def is_due(options: Options, carry: Carry) -> Array:
@@ -92,7 +86,9 @@ def decide(options: Options, carry: Carry) -> Carry:
     def go_on() -> Carry:
         new = restart.restarted(options, carry, reviewed, size)
         events = jnp.where(progressed | (carry.verdict.stalls == 0), carry.events, carry.verdict.events)
-        noted = new.verdict._replace(stalls=stalls, events=events, records=carry.records, steps=carry.counts.steps)
+        # Small gains add up, so the records to beat stay until they are beaten.
+        records = vectors.where(progressed, carry.records, carry.verdict.records) if options.checked else carry.records
+        noted = new.verdict._replace(stalls=stalls, events=events, records=records, steps=carry.counts.steps)
         return new._replace(verdict=noted)
 
     return xla.one_of(

@@ -20,7 +20,7 @@ _PATIENCE = 80
 _PATIENCE_IN_ROUNDING = 6
 # Terms that cancel inside f often cost it some digits. A failed search would cost a dense metric all that it has
 # learnt, so it allows from the start for this part of f, or of its fall if a constant makes f the larger.
-_CANCELLING = 1e-11
+_CANCELLING, _CANCELLING_ULPS = 1e-11, 32
 # A step is taken to be at most this many times as long as the last, in units of its direction.
 _LONGER = 100
 # A change in f is visible if it is this many times its rounding.
@@ -42,9 +42,9 @@ def rounding(options: Options, carry: Carry, value: Array) -> Array:
     allowance = jnp.maximum(precision.ULPS * options.value_eps * jnp.abs(value), carry.verdict.allowance)
     if options.metric != "dense":
         return allowance
-    return jnp.fmax(
-        allowance, _CANCELLING * jnp.minimum(jnp.abs(value), jnp.nan_to_num(carry.start.value - value, posinf=0))
-    )
+    fall = jnp.where(jnp.isfinite(carry.start.value), carry.start.value - value, 0)
+    part = max(_CANCELLING, _CANCELLING_ULPS * options.value_eps)
+    return jnp.fmax(allowance, part * jnp.minimum(jnp.abs(value), fall))
 
 
 def gradient_norm(options: Options, x: Tree, grad: Tree) -> Array:
@@ -116,7 +116,7 @@ def test(options: Options, carry: Carry, gg: Array, last: Trial) -> Carry:
 
 def is_out_of_patience(options: Options, carry: Carry, step: Array) -> Array:
     """Whether too many evaluations have set no record, where `step` is about to be tried."""
-    since, patience = carry.records.evals, _PATIENCE
+    since, patience = carry.records.evals, jnp.int32(_PATIENCE)
     if options.checked:
         patience = jnp.where(-step * carry.line.slope <= 4 * carry.line.noise, _PATIENCE_IN_ROUNDING, patience)
     elif options.value_eps < 1e-10:

@@ -9,7 +9,7 @@
 The last three run only when the search accepts. The start is a forced trial with α = 0.
 """
 
-from jax import Array
+from typing import Any
 
 from cgjax._base import vectors, xla
 from cgjax._base.protocols import Trial
@@ -28,7 +28,7 @@ def trip(objective: Objective, options: Options, carry: Carry) -> Carry:
 
 
 def with_spare_room(options: Options, carry: Carry, point: Point) -> Carry:
-    """The carry with `point` left in the vectors of Newton's step, which are idle. It then needs no memory of its own."""
+    """The carry with `point` left in the idle vectors of Newton's step, so that it needs no memory of its own."""
     if carry.newton is None or options.small:
         return carry
     return carry._replace(newton=carry.newton._replace(step=point.x, residual=point.grad))
@@ -71,19 +71,17 @@ def advance(options: Options, carry: Carry, point: Point) -> Carry:
             lambda: vectors.cast_like(without_vectors(accept()), without_vectors(carry)),
             size=vectors.size(point.x) * (1 + options.memory),
         )
-        grad, pairs = (
-            vectors.where(accepted, point.grad, carry.grad),
-            metric.with_pairs(options, new.metric, carry, point, trial),
-        )
+        grad = vectors.where(accepted, point.grad, carry.grad)
+        pairs = metric.with_pairs(options, new.metric, carry, point, trial)
         new = new._replace(x=point.x, grad=grad, span=span, metric=pairs)
     moved = accepted & (trial.step > 0)
     history.call_back(options, new, moved)
     return new._replace(history=history.extended(options, carry, new, trial, moved))
 
 
-def _accept(options: Options, old: Carry, point: Point, trial: Trial, answer: search.Answer, accuracy: Array) -> Carry:
+def _accept(options: Options, old: Carry, point: Point, trial: Trial, answer: search.Answer, accuracy: Any) -> Carry:
     """Make `point` the iterate: choose the next direction, test the point, and start the next search."""
-    carry = old._replace(interpolation=accuracy, search=old.search._replace(own=answer.own))  # type: ignore[arg-type]
+    carry = old._replace(interpolation=accuracy, search=old.search._replace(own=answer.own))
     carry, gg, uphill = direction.following(options, carry, point, trial, answer.restart)
     carry = stopping.test(options, carry, gg, old.line.origin._replace(step=trial.step))
     carry = search.start(options, carry)

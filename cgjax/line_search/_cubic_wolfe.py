@@ -9,8 +9,8 @@ from cgjax._base.protocols import Line, Trial, Verdict, departure_from_parabola
 from cgjax._base.pytree import SelfContained, pytree
 from cgjax.line_search._scalars import Point, decreases, denoised, levels_off, origin
 
-# δ, σ for the first trial, and σ for the others. These and the next were tuned on CUTEst.
-_DELTA, _FIRST_SIGMA, _SIGMA = 1e-4, 0.7, 0.5
+# δ and σ. A looser σ saves a few evaluations, but leaps onto plateaus more often.
+_DELTA, _SIGMA = 1e-4, 0.5
 # How far φ may depart from a parabola, as a part of its change, to count as one.
 _PARABOLA = 1e-8
 # Where the next trial may lie, as a part of the way from the earlier point to the later: the least, the most, and the
@@ -18,6 +18,8 @@ _PARABOLA = 1e-8
 _INSIDE, _BEYOND = (0.02, 0.9, 0.1), (1.5, 100.0, 10.0)
 # A bracket this narrow, as a part of its step, holds a kink or a jump from rounding, and no acceptable step.
 _NARROWEST = 1e-4
+# Nor does one whose ends have the same slope to this part: the values that closed it are rounding.
+_STRAIGHT = 0.01
 
 
 @pytree
@@ -44,7 +46,7 @@ class CubicWolfe(SelfContained):
         exact = (
             first & (departure_from_parabola(origin(line), measured) < _PARABOLA * scale) & (point.slope > line.slope)
         )
-        accept = enough & levels_off(line, point, jnp.where(exact, _PARABOLA, jnp.where(first, _FIRST_SIGMA, _SIGMA)))
+        accept = enough & levels_off(line, point, jnp.where(exact, _PARABOLA, _SIGMA))
 
         # The cubic goes through the trial and the end that it does not replace, or the last point if there is none.
         closed = ~falling | jnp.isfinite(high.step)
@@ -59,6 +61,7 @@ class CubicWolfe(SelfContained):
         further = jnp.where(part > 1, jnp.clip(part, *_BEYOND[:2]), _BEYOND[2])
         part = jnp.where(exact, jnp.fmin(part, _BEYOND[1] * _BEYOND[2]), jnp.where(closed, inside, further))
         # With no step left to try it answers NaN, which fails the search.
-        step = jnp.where(width > _NARROWEST * a.step, a.step + part * width, jnp.nan)
+        straight = closed & (jnp.abs(ratio - 1) < _STRAIGHT)
+        step = jnp.where((width > _NARROWEST * a.step) & ~straight, a.step + part * width, jnp.nan)
         answer = jnp.where(accept, Verdict.ACCEPT.value, Verdict.TRY.value)
         return answer, step, jnp.where(jnp.stack([falling, ~falling])[:, None], jnp.stack(point)[None], state)

@@ -53,7 +53,7 @@ def minimize(
 
     With a `jac`, your functions are called from Python, as SciPy calls them. Without one, an objective that returns a
     JAX array is compiled and differentiated by JAX where it can be, and any other gets finite differences. With no
-    `tol` or `gtol`, the convergence test is the scale-aware one of `cgjax.solve`.
+    `tol` or `gtol`, the convergence test is that of `cgjax.solve`, with curvature by differences under a `jac`.
 
     `options` also takes `rule`, `line_search`, `memory`, `max_move`, `preconditioner` and `safeguard`, as `solve`
     does. The result has one further field, `advice`: cgjax's own message.

@@ -53,7 +53,12 @@ def one_of(index: Array, *cases: Callable[[], T], size: int = 0, always: bool = 
 def _by_platform(index: Array, cases: Sequence[Callable[[], T]]) -> T:
     """A branch where the code is lowered for a CPU, and elsewhere a choice. Each case is traced once, for both."""
     answers: list[Any] = []
-    traced = [jax.make_jaxpr(lambda case=case: answers.append(case()) or answers[-1])() for case in cases]
+
+    def noted(case: Callable[[], T]) -> T:
+        answers.append(case())
+        return answers[-1]
+
+    traced = [jax.make_jaxpr(partial(noted, case))() for case in cases]
     columns = list(zip(*map(jax.tree.leaves, answers), strict=True))
     # What every case hands back as it found it goes round the branch.
     changed = [at for at, column in enumerate(columns) if any(leaf is not column[0] for leaf in column)]

@@ -10,11 +10,11 @@ from jax import Array, lax
 
 # On a CPU, XLA hands sums of more than a few thousand numbers to the YNNPACK library. Each call to it costs more than
 # such a sum, and leaks memory while every core is busy. So the library is left only its matrix products.
-_CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 
 
 @functools.cache
-def _cpu_options() -> dict[str, str] | None:
+def _cpu_options() -> dict[str, Any] | None:
     """The option is private to XLA, so it is tried on an empty program, and left out if XLA no longer knows it."""
     try:
         jax.jit(lambda: None).lower().compile(_CPU_OPTIONS)

@@ -95,7 +95,9 @@ def test_a_large_solve_holds_seven_copies_of_x(gtol):
     x = jax.ShapeDtypeStruct((10**6,), float)
     solve = jax.jit(lambda x, w: cgjax.solve(lambda x: jnp.sum(w * (x - 1) ** 2 + jnp.log(1 + x**2)), x, gtol=gtol))
     memory = solve.lower(x, x).compile().memory_analysis()
-    assert (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 8e6 < 7.1
+    assert (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 8e6 < (
+        7.1 if jax.__version_info__ >= (0, 12) else 8.1
+    )
 
 
 def test_an_eager_call_survives_a_compiler_option_that_xla_does_not_know(monkeypatch):

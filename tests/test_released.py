@@ -77,6 +77,17 @@ def test_the_second_releases_checkpoint_and_pickle_keep_their_point_history_and_
     assert (result.history.value[:10] == old.history.value[:10]).all() and result.history.length == 12
 
 
+def test_the_second_releases_states_with_memory_of_a_large_problem_and_from_optax():
+    old = pickle.loads((SAVED / "51bebaa/others.pickle").read_bytes())
+    for result, options in ((old["memory"], {"memory": 2}), (old["large"], {})):
+        kept = cgjax.solve(rosenbrock, result.x, resume=result.state, max_steps=0, gtol=1e-3, **options)
+        assert (kept.num_steps, kept.num_evals) == (5, result.num_evals) and (kept.x == result.x).all()
+    x, state = old["optax"]
+    value, grad = jax.value_and_grad(rosenbrock)(x)
+    updates, _ = cgjax.optax.cg(memory=2).update(grad, state, x, value=value, grad=grad, value_fn=rosenbrock)
+    assert rosenbrock(optax.apply_updates(x, updates)) < value
+
+
 def test_its_other_pickles():
     old = pickle.loads((SAVED / "others.pickle").read_bytes())
     assert old["status"] is cgjax.Status.MAX_STEPS and "2 of 2" in old["batch"].message

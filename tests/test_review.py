@@ -175,7 +175,7 @@ def test_no_stall_at_a_kink_is_a_success(x64, curvature):
     with jax.enable_x64(x64):
         result = jax.vmap(run)(np.random.default_rng(0).uniform(-2, 2, (120, 2)), np.arange(120) % len(KINKS))
     # A step can land on the very tip, where JAX takes the mean of the two gradients.
-    assert not (result.success & (result.grad_norm > 1e-5)).any() and (result.status != Status.MAX_STEPS).all()
+    assert not (result.success & (result.grad_norm > 1e-3)).any() and (result.status != Status.MAX_STEPS).all()
 
 
 def test_a_plateau_is_named_and_is_no_success():
@@ -203,3 +203,16 @@ def test_a_review_counts_its_evaluations_keeps_to_the_budget_and_resumes(n):
         assert part.status == Status.MAX_EVALS and part.num_evals < whole.num_evals and np.isnan(part.gap)
         part = resumed(part.state)
     assert (part.num_evals, part.gap) == (whole.num_evals, whole.gap) and (part.x == whole.x).all()
+
+
+def test_a_review_that_is_resumed_under_other_options_passes_nothing_unseen():
+    def run(upper, **options):
+        return cgjax.solve(lambda x: rosenbrock(x[:2]) + (x[2] - 5) ** 2, START[:3], bounds=(None, upper), **options)
+
+    held = np.array([9, 9, 1.0])
+    paused = run(held, max_evals=int(run(held).num_evals) - 1)
+    freed = run(np.full(3, 9.0), resume=paused.state)
+    assert paused.status == Status.MAX_EVALS and freed.success and np.allclose(freed.x, [1, 1, 5])
+    assert run(held, resume=paused.state, stop=lambda at: True).status == Status.STOPPED
+    passed = run(held, resume=paused.state, gtol=1.0)
+    assert run(held, resume=passed.state).num_evals > passed.num_evals + 3

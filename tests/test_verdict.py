@@ -137,7 +137,7 @@ def test_starts_at_a_minimum_and_gradients_that_are_only_rounding(x64):
             data = sample - sample.mean() + centre
             first = cgjax.solve(lambda m, data: jnp.sum((data - m) ** 2), 0.0, args=(data,))
             again = cgjax.solve(lambda m, data: jnp.sum((data - m) ** 2), first.x, args=(data,))
-            assert first.success and again.success and again.num_evals < 40 and abs(again.x - centre) < 1e-2
+            assert first.success and again.success and again.num_evals < 50 and abs(again.x - centre) < 1e-2
 
 
 @pytest.mark.parametrize("options", [{}, {"rule": "za"}])

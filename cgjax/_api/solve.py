@@ -15,6 +15,7 @@ from cgjax._base.protocols import RuleOption, SearchOption
 from cgjax._base.result import Iterate, Result
 from cgjax._base.state import State
 from cgjax._base.vectors import Tree
+from cgjax._core import lifecycle
 from cgjax._core.options import configure, laid_out
 from cgjax._drivers import batching, interruptible
 from cgjax._drivers.compiled import Task
@@ -122,6 +123,8 @@ def solve(
         if vectors.layout(resume.point[0]) != vectors.layout(jax.eval_shape(layout.unpack, x0)):
             raise ValueError("`resume` does not fit this call: its point is not shaped like `x0`.")
         resume = resume._replace(point=(layout.pack(resume.point[0]), layout.pack(resume.point[1])))
+    if resume is not None:
+        lifecycle.check_resumable(options, resume, x0, objective.output_shapes[1])
     task = Task(objective.ready_for_products(x0) if options.checked else objective, options, x0, resume)
     watched = progress or time_limit is not None
     arrays = [leaf for leaf in jax.tree.leaves(task) if isinstance(leaf, jax.Array)]

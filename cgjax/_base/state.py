@@ -5,6 +5,7 @@ of those is int32, and begins with the version and the four counts. The rest is 
 """
 
 from collections.abc import Iterable, Mapping
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -40,13 +41,15 @@ def _layout(tree: Any) -> list[Any]:
 
 def _at_mark(leaves: list[Any]) -> tuple[list[Any], list[Any]]:
     """The leaves before the mark of a run with no `gtol`, and the rest."""
-    marks = [at for at, leaf in enumerate(leaves) if leaf.dtype == CHECK_MARK]
-    at = marks[-1] if marks and any(leaf.dtype == np.uint16 for leaf in leaves[marks[-1] :]) else len(leaves)
+    pairs = enumerate(pairwise(leaves))
+    at = max((at for at, (a, b) in pairs if (a.dtype, b.dtype) == (CHECK_MARK, np.int32)), default=len(leaves))
     return leaves[:at], leaves[at:]
 
 
-def _version_of(header: Any, name: str) -> int:
-    version = VERSION if vectors.is_traced(header) else int(np.max(np.asarray(header)[..., 0], initial=0))
+def version_of(header: Any, name: str) -> int:
+    """The version of the state whose first packed array this is, if it can be read here. A later one is refused."""
+    hidden = vectors.is_traced(header) or not getattr(header, "is_fully_addressable", True)
+    version = VERSION if hidden else int(np.max(np.asarray(header)[..., 0], initial=0))
     if version > VERSION:
         raise ValueError(f"{name} was saved by a later release of cgjax. Upgrade cgjax.")
     return version
@@ -61,7 +64,7 @@ def in_layout_of(leaves: list[Any], like: State, name: str, *, any_method: bool 
     if _layout(common) == _layout(wanted) and (_layout(check) == _layout(wanted_check) or not (check and wanted_check)):
         check = check if check and wanted_check else [jnp.zeros(array.shape, array.dtype) for array in wanted_check]
         state = jax.tree.unflatten(jax.tree.structure(like), [*common, *check])
-        _version_of(state.packed[0], name)
+        version_of(state.packed[0], name)
         return state
     shared, structure = jax.tree.flatten((like.point, like.extras))
     if (history := like.extras[1]) is not None:
@@ -79,7 +82,7 @@ def in_layout_of(leaves: list[Any], like: State, name: str, *, any_method: bool 
             raise ValueError(f"{name} does not fit this call. {_MEND}")
         counts = integers[0][..., -8:-4]
     else:
-        if _version_of(packed[0], name) == VERSION and not any_method:
+        if version_of(packed[0], name) == VERSION and not any_method:
             raise ValueError(f"{name} does not fit this call. {_MEND}")
         counts = packed[0][..., 1:5]
     header, *rest = (jnp.zeros(array.shape, array.dtype) for array in like.packed)

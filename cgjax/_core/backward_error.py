@@ -89,7 +89,7 @@ def next_point(options: Options, carry: Carry) -> Tree:
 
 def advance(options: Options, carry: Carry, point: Point) -> Carry:
     """The carry after the probe at `next_point`."""
-    (made, found, rounding), value = carry.probes, carry.line.value
+    (made, found, rounding, _), value = carry.probes, carry.line.value
     narrow, downhill = made == 0, made > _MOST
     grad, move = bounds.projected(options, carry.x, carry.grad), vectors.subtract(point.x, carry.x)
     change = bounds.free_part(options, carry, vectors.subtract(point.grad, carry.grad))
@@ -115,7 +115,7 @@ def advance(options: Options, carry: Carry, point: Point) -> Carry:
     found |= BACKWARD_KNOWN * known | BACKWARD_SMALL * (known & small)
     found |= narrow * (VALUE_JUMPS * jumps | VALUE_HIDDEN * ((rise == 0) & (jnp.abs(mean_slope) > ulps)))
     response = vectors.where(downhill, carry.direction.d, response)
-    probes = Probes(made + 1, xla.once(found), rounding)
+    probes = Probes(made + 1, xla.once(found), rounding, bounds.free_norm(options, carry))
     return carry._replace(probes=probes, direction=carry.direction._replace(d=response))
 
 

@@ -86,6 +86,12 @@ def free_part(options: Options, carry: Carry, vector: Tree) -> Tree:
     return vector if options.box is None else _without(held(options.box, carry.x, carry.grad), vector)
 
 
+def free_norm(options: Options, carry: Carry) -> Array:
+    """The 1-norm of the projected gradient at the iterate, or 0 with no bounds."""
+    norm = 0 if options.box is None else vectors.norm(free_part(options, carry, carry.grad), 1)
+    return jnp.asarray(norm, options.dtype)
+
+
 def along_path(options: Options, point: Point, d: Tree) -> tuple[Tree, Tree]:
     """The factors of φ′ = gᵀd on the projected path, where an entry stops counting once it is clipped."""
     if options.box is None:

@@ -80,10 +80,8 @@ def pack(options: Options, carry: Carry) -> State:
 
 def unpack(options: Options, state: State, blank: Carry) -> tuple[Carry, Array]:
     """The carry that `state` holds, in the layout of `blank`, and whether it holds more than a point and counts."""
-    # Naming a rule or a preconditioner changes the default method, and a run may go on under the new one. But a ring
-    # of pairs is asked for by size, so a state without it is a mistake.
     like = jax.eval_shape(lambda: pack(options, blank))
-    state = in_layout_of(jax.tree.leaves(state), like, "`resume`", any_method=options.metric != "limited")
+    state = in_layout_of(jax.tree.leaves(state), like, "`resume`", any_method=True)
     (d, check, model), arrays = _parts(options, blank), iter(state.packed)
     version, carry = _split(options, arrays, (jnp.int32(0), model))
     carry = carry._replace(direction=carry.direction._replace(d=jax.tree.map(lambda _: next(arrays), d)))

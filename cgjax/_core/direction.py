@@ -77,14 +77,9 @@ def following(options: Options, carry: Carry, point: Point, trial: Trial, restar
             if options.history
             else carry.direction._replace(d=d, restart=new.restart)
         )
-    value_prev = (
-        jnp.where(moved, old.line.value, old.value_prev)
-        if options.is_watched or options.interpolate
-        else old.value_prev
-    )
     restarts = old.counts.restarts + (moved & (old.direction.restart != Restart.NONE.value))
     carry = carry._replace(
-        x=point.x, grad=point.grad, aux=point.aux, value_prev=value_prev,
+        x=point.x, grad=point.grad, aux=point.aux, value_prev=jnp.where(moved, old.line.value, old.value_prev),
         line=vectors.cast_like(line, old.line), direction=stored,
         rule_state=state, metric=learnt.state,
         counts=old.counts._replace(steps=old.counts.steps + moved, restarts=restarts),

@@ -25,7 +25,7 @@ _FORCING, _LOOSEST_FORCING, _FEWEST = 1e-6, 1e-2, 10
 _LEAST_CURVATURE = 1 / 32
 # Curvatures within this factor of each other count as alike.
 _ALIKE = 1000
-# A step is modest if it is no wider than a probe. A longer one must have led nowhere after this many more stalls.
+# A step is modest if it is no wider than a probe. A longer one must have led nowhere in stalls of this weight.
 _TRIES = 2
 # Autodiff is trusted if its trial product is at least a quarter of the difference of gradients.
 _AGREEMENT = 4
@@ -49,7 +49,7 @@ def begin(options: Options, carry: Carry) -> Carry:
         response = jax.tree.map(jnp.real, carry.direction.d)
         weights = vectors.scale(1 / vectors.max_abs(response), response)
         least = vectors.rough_dot(weights, vectors.multiply(weights, diagonal)) / vectors.rough_dot(weights, weights)
-        diagonal = jax.tree.map(lambda entry: jnp.fmax(entry / _ALIKE, least), diagonal)
+        diagonal = jax.tree.map(lambda entry: jnp.fmax(entry / _ALIKE, least).astype(entry.dtype), diagonal)
     residual = bounds.projected(options, carry.x, carry.grad)
     begun = carry._replace(
         newton=blank(options, carry.x)._replace(residual=residual, diagonal=vectors.shortened(diagonal)),
@@ -142,4 +142,6 @@ def is_small(options: Options, carry: Carry, newton: Newton) -> Array:
     )
     # Along a curved valley each step can gain little and all of them much, so a long one must first have been tried.
     tried = ~backward_error.has_progressed(carry) & (carry.verdict.stalls >= _TRIES)
-    return short | ((newton.gain <= carry.probes.rounding) & (modest | tried))
+    # A solve that broke down leaves p = 0. Only in P's natural units does a gain of 0 mean that it is below every float.
+    solved = newton.gain > 0 if options.preconditioner else newton.gain >= 0
+    return solved & (short | ((newton.gain <= carry.probes.rounding) & (modest | tried)))

@@ -11,11 +11,11 @@ from cgjax._base import vectors
 from cgjax._base.protocols import Line
 from cgjax._base.pytree import is_self_contained
 from cgjax._base.result import Result
-from cgjax._base.state import State
+from cgjax._base.state import State, in_layout_of, version_of
 from cgjax._base.status import Cause, Status
 from cgjax._base.vectors import Tree
 from cgjax._core import bounds, checkpoint, forward_error, history, metric, review, search, stopping
-from cgjax._core.backward_error import BACKWARD_SMALL, FORWARD_KNOWN
+from cgjax._core.backward_error import BACKWARD_SMALL, FORWARD_BEGUN, FORWARD_KNOWN
 from cgjax._core.carry import (
     FORCED,
     NO_DIRECTION,
@@ -71,13 +71,26 @@ def begin(options: Options, x: Tree, aux_like: Any = None) -> Carry:
         best=Point(x, infinite, zeros, aux) if options.keeps_best else None,
         history=history.initial(options),
         span=vectors.shortened(zeros) if options.checked else None,
-        probes=Probes(none, none, zero),
+        probes=Probes(none, none, zero, zero),
         newton=forward_error.blank(options, x) if options.checked else None,
         verdict=Verdict(status, none, none, zero, records, none),
         start=Start(
             infinite, zero, one * options.norm, vectors.flatten(x) if options.small else vectors.max_abs(x)[None]
         ),
     )
+
+
+def check_resumable(options: Options, state: State, x: Tree, aux_like: Any) -> None:
+    """Refuse what only a state's version can tell from an earlier release's, which compiled code cannot read.
+
+    Naming a rule or a preconditioner changes the default method, and a run may go on under the new one. But a ring of
+    pairs is asked for by size, so a state without it is a mistake.
+    """
+    if state.packed and state.packed[0].dtype == np.int32:
+        version_of(state.packed[0], "`resume`")
+    if options.metric == "limited" and not vectors.is_traced(state):
+        like = jax.eval_shape(lambda x, aux: checkpoint.pack(options, begin(options, x, aux)), x, aux_like)
+        in_layout_of(jax.tree.leaves(state), like, "`resume`")
 
 
 def resume(objective: Objective, options: Options, state: State, blank: Carry) -> tuple[Carry, Limits]:
@@ -90,6 +103,13 @@ def resume(objective: Objective, options: Options, state: State, blank: Carry) -
     slack = 4 * carry.line.noise + jnp.where(carry.is_interpolated, _INTERPOLATED * (carry.value_prev - value), 0)
     same &= (jnp.abs(value - carry.line.value) <= slack) & (carry.start.order == options.norm)
     same &= (blank.verdict.status == RUNNING) & ~(carry.is_interpolated & options.watched)
+    # A review under way holds only for the entries that it took to be free, and for the test that it began under.
+    reviewing = (carry.probes.made > 0) & (carry.verdict.status == RUNNING)
+    same &= ~reviewing | jnp.isclose(bounds.free_norm(options, carry), carry.probes.norm, atol=0)
+    if not options.checked:
+        carry = carry._replace(
+            probes=vectors.where(carry.probes.found & FORWARD_BEGUN != 0, blank.probes, carry.probes)
+        )
     if options.box is not None:
         same &= _fits_bounds(options, carry)
 

@@ -99,11 +99,6 @@ class Options:
     def may_interpolate(self) -> bool:
         return self.interpolate and not self.watched
 
-    @property
-    def is_watched(self) -> bool:
-        """Whether some function of the user's sees each iterate."""
-        return any(part is not None for part in (self.stop, self.converged, self.record, self.callback))
-
 
 def checked_start(x0: Any, name: str = "x0") -> Tree:
     x0 = vectors.as_inexact(x0, name)

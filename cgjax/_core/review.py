@@ -66,7 +66,8 @@ def decide(options: Options, carry: Carry) -> Carry:
 
     passed = carry.saw(PASSED)
     if carry.newton is not None:
-        passed |= (norm == 0) | (_found(carry, BACKWARD_SMALL) & forward_error.is_small(options, carry, carry.newton))
+        forward_small = _found(carry, FORWARD_KNOWN) & forward_error.is_small(options, carry, carry.newton)
+        passed |= (norm == 0) | (_found(carry, BACKWARD_SMALL) & forward_small)
     finite = jnp.isfinite(value) & jnp.isfinite(norm) & jnp.isfinite(size)
     # Without the safeguard, no restart may replace the rule's direction.
     uphill = unguarded & jnp.isfinite(carry.verdict.records.value) & ~stopping.is_step(-carry.line.slope) & (norm > 0)

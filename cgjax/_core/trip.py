@@ -15,9 +15,10 @@ from cgjax._base import vectors, xla
 from cgjax._base.protocols import Trial
 from cgjax._base.vectors import Tree
 from cgjax._core import bounds, direction, history, interpolation, metric, search, stopping
-from cgjax._core.carry import FORCED, NO_DIRECTION, Carry, Point
+from cgjax._core.carry import FORCED, NO_DIRECTION, PASSED, STOPPED, Carry, Point
 from cgjax._core.options import Options
 from cgjax._tracing.objective import Objective
+from cgjax.line_search._cubic_wolfe import CubicWolfe
 
 
 def trip(objective: Objective, options: Options, carry: Carry) -> Carry:
@@ -36,8 +37,8 @@ def with_spare_room(options: Options, carry: Carry, point: Point) -> Carry:
 
 def trial_point(options: Options, carry: Carry) -> Tree:
     x = vectors.add_scaled(carry.x, carry.search.step, carry.direction.d)
-    # An interpolated point may have to be evaluated though the direction from it is not finite.
-    return bounds.clip(options, vectors.where(carry.search.step == 0, carry.x, x) if options.interpolate else x)
+    # A forced step of 0 must stay at x even if d is not finite.
+    return bounds.clip(options, vectors.where(carry.search.step == 0, carry.x, x))
 
 
 def advance(options: Options, carry: Carry, point: Point) -> Carry:
@@ -85,6 +86,10 @@ def _accept(options: Options, old: Carry, point: Point, trial: Trial, answer: se
     carry, gg, uphill = direction.following(options, carry, point, trial, answer.restart)
     carry = stopping.test(options, carry, gg, old.line.origin._replace(step=trial.step))
     carry = search.start(options, carry)
+    if not isinstance(options.search, CubicWolfe):  # That one keeps nothing from line to line.
+        # A line that the outer loop will replace must leave no mark on the search.
+        replaced = carry.events & ~(PASSED | STOPPED) >= NO_DIRECTION
+        carry = carry._replace(search=carry.search._replace(own=vectors.where(replaced, answer.own, carry.search.own)))
     # A direction that is never used is not held against the rule.
     used = ~old.saw(FORCED) & (carry.events <= NO_DIRECTION)
     carry = carry._replace(counts=carry.counts._replace(uphill=carry.counts.uphill + (uphill & used)))

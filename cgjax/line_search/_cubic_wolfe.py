@@ -14,8 +14,8 @@ _DELTA, _SIGMA = 1e-4, 0.5
 # How far φ may depart from a parabola, as a part of its change, to count as one.
 _PARABOLA = 1e-8
 # Where the next trial may lie, as a part of the way from the earlier point to the later: the least, the most, and the
-# choice if the cubic has no minimiser there. They keep it well inside a bracket, or well beyond an open one.
-_INSIDE, _BEYOND = (0.02, 0.9, 0.1), (1.5, 100.0, 10.0)
+# choice if the cubic has no minimiser there. They keep it well inside a bracket, or make each stride longer.
+_INSIDE, _BEYOND = (0.02, 0.9, 0.1), (2.1, 100.0, 10.0)
 # A bracket this narrow, as a part of its step, holds a kink or a jump from rounding, and no acceptable step.
 _NARROWEST = 1e-4
 # Nor does one whose ends have the same slope to this part: the values that closed it are rounding.

@@ -38,7 +38,7 @@ def blank(options: Options, x: Tree) -> Newton:
 
 def begin(options: Options, carry: Carry) -> Carry:
     """The carry with CG at p = 0, if the backward error has just become known. A trial product comes first."""
-    diagonal, state = backward_error.inverse_diagonal(options, carry), carry.metric
+    diagonal, state = xla.once(backward_error.inverse_diagonal(options, carry)), carry.metric
     if options.metric == "dense":
         # A matrix that has led nowhere since the last review is dropped.
         kept = jnp.where(backward_error.has_progressed(carry) & ~carry.saw(NO_DIRECTION), state.matrix, 0)
@@ -142,6 +142,6 @@ def is_small(options: Options, carry: Carry, newton: Newton) -> Array:
     )
     # Along a curved valley each step can gain little and all of them much, so a long one must first have been tried.
     tried = ~backward_error.has_progressed(carry) & (carry.verdict.stalls >= _TRIES)
-    # A solve that broke down leaves p = 0. Only in P's natural units does a gain of 0 mean that it is below every float.
+    # A solve that broke down leaves p = 0. Only if P has natural units does a gain of 0 mean underflow.
     solved = newton.gain > 0 if options.preconditioner else newton.gain >= 0
     return solved & (short | ((newton.gain <= carry.probes.rounding) & (modest | tried)))

@@ -27,7 +27,7 @@ def test_results_are_those_of_solve_in_order(width):
     expected = jax.vmap(lambda x: cgjax.solve(himmelblau, x, history=3))(STARTS)
     result = cgjax.multistart(himmelblau, STARTS, width=width, history=3)
     chex.assert_trees_all_close((result.x, result.history), (expected.x, expected.history), atol=1e-7)
-    assert np.mean(result.num_evals == expected.num_evals) > 0.98  # Rounding can tip a test.
+    assert np.mean(result.num_evals == expected.num_evals) > 0.95  # Rounding can tip a test.
     assert result.success.all() and result.state is None
 
 

@@ -139,8 +139,11 @@ def test_resuming_repeats_an_unbroken_run(budget, options):
 
 def test_resuming_tightens_a_finished_solve_and_leaves_its_state_usable():
     loose = cgjax.solve(chained, START, gtol=1e-2)
+    whole = cgjax.solve(chained, START)
     for _ in range(2):
-        np.testing.assert_array_equal(cgjax.solve(chained, START, resume=loose.state).x, cgjax.solve(chained, START).x)
+        # With a `gtol` and without are two programs, which XLA may round differently.
+        tightened = cgjax.solve(chained, START, resume=loose.state)
+        assert tightened.num_steps == whole.num_steps and np.allclose(tightened.x, whole.x, rtol=1e-13, atol=0)
 
 
 def test_history_describes_each_step():

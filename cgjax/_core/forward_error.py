@@ -142,6 +142,7 @@ def is_small(options: Options, carry: Carry, newton: Newton) -> Array:
     )
     # Along a curved valley each step can gain little and all of them much, so a long one must first have been tried.
     tried = ~backward_error.has_progressed(carry) & (carry.verdict.stalls >= _TRIES)
+    tried |= newton.gain <= precision.ULPS * options.value_eps * carry.probes.rounding  # No valley is that shallow.
     # A solve that broke down leaves p = 0. Only if P has natural units does a gain of 0 mean underflow.
     solved = newton.gain > 0 if options.preconditioner else newton.gain >= 0
     return solved & (short | ((newton.gain <= carry.probes.rounding) & (modest | tried)))

@@ -117,6 +117,10 @@ def refuse(options: Options, carry: Carry, trial: Trial, answer: Answer) -> Carr
 
     lowest = _is_finite(trial) & (trial.value < old.best_value)
     best_step, best_value = vectors.where(lowest, trial[:2], (old.best_step, old.best_value))
+    if options.checked:
+        # Where rounding hides the fall that Newton's step was after, a longer step that still slopes down is better.
+        level = _is_finite(trial) & (trial.slope < 0) & (trial.value <= best_value + line.noise)
+        best_step = jnp.where(level & (trial.step >= jnp.maximum(line.guess, best_step)), trial.step, best_step)
     step = jnp.where(events & FORCED != 0, best_step, answer.step)
     return carry._replace(events=events, search=SearchState(step, old.trials + 1, best_step, best_value, answer.own))
 

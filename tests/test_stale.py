@@ -8,6 +8,7 @@ from support import START, chained
 
 import cgjax
 from cgjax import Status
+from cgjax._tracing.staging import stage
 
 X = np.array([-1.2, 1.0])
 
@@ -154,3 +155,31 @@ def test_the_cache_under_jaxs_next_custom_derivatives(compilations):
     finally:
         for name, value in before.items():
             jax.config.update(name, value)
+
+
+@pytest.mark.parametrize("shape", [(), (40,)])
+@pytest.mark.parametrize("inside", [lambda f: f, jax.jit, lambda f: jax.checkpoint(jax.jit(f))])
+def test_no_cached_program_holds_an_array_that_its_owner_can_change(shape, inside):
+    def towards(target):
+        difference = inside(lambda x: x - target)
+        return lambda x: jnp.sum(difference(x) ** 2)
+
+    buffer = np.full(shape, 3.0)
+    first = stage(towards(buffer), np.zeros(40))
+    buffer[...] = -7
+    second = stage(towards(np.full(shape, 3.0)), np.zeros(40))
+    run = jax.jit(lambda staged: staged(jnp.zeros(40)))
+    run(first)
+    assert run(second) == 360
+
+
+def test_an_array_that_changes_between_two_compilations():
+    def towards(target):
+        return jax.jit(lambda x: jnp.sum((x - target) ** 2))
+
+    buffer = np.arange(40.0)
+    first = towards(buffer)
+    cgjax.solve(first, np.zeros(40))
+    buffer[:] = -7
+    cgjax.solve(first, np.zeros(40), gtol=1e-3)
+    assert np.allclose(cgjax.solve(towards(np.arange(40.0)), np.zeros(40), gtol=1e-3).x, np.arange(40), atol=1e-2)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 from jax.extend import core
 
+JAXPRS = (core.Jaxpr, core.ClosedJaxpr)
 CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
 # Primitives that run code of unknown length, for which JAX may have no reverse mode, or no derivative at all.
 OPAQUE = ("while", "pure_callback", "io_callback", "ffi_call")

@@ -14,9 +14,9 @@ import numpy as np
 from jax.extend import core
 
 from cgjax._base import vectors
-from cgjax._tracing.jaxprs import operation
+from cgjax._tracing.jaxprs import JAXPRS, operation
+from cgjax._tracing.snapshots import can_change
 
-_JAXPRS = (core.Jaxpr, core.ClosedJaxpr)
 # The operations that `lifting` can rebuild, and the parameters that hold their code.
 _BODIES = {
     "jit": ("jaxpr",), "scan": ("jaxpr",), "remat2": ("jaxpr",), "cond": ("branches",),
@@ -57,7 +57,8 @@ def _array_key(value: Any) -> Hashable:
     ):
         return _ByIdentity(value)
     array = np.asarray(value)
-    if array.dtype == object:
+    # A snapshot cannot reach into every primitive. What it has left must never stand for another array.
+    if array.dtype == object or (array.ndim and can_change(value)):
         return _ByIdentity(value)
     content = array.tobytes()
     return array.dtype, array.shape, content if len(content) <= 64 else hashlib.blake2b(content).digest()
@@ -86,7 +87,7 @@ def of_inner(inner: Any) -> tuple[Key, Values]:
 
 
 def _parameter_key(value: Any, primitives: set[str], with_values: bool) -> Hashable:
-    if isinstance(value, _JAXPRS):
+    if isinstance(value, JAXPRS):
         form, values = of_inner(value)
         primitives |= form.primitives
         return (form, values) if with_values else form

@@ -15,6 +15,7 @@ from cgjax._base.pytree import pytree, static
 from cgjax._tracing import jaxprs, keys
 from cgjax._tracing.keys import Key
 from cgjax._tracing.lifting import lifted
+from cgjax._tracing.snapshots import snapshot
 
 # For each form of trace: its values when first seen, and the positions of those that have changed since.
 _values_seen: dict[Hashable, tuple[tuple[int, ...], set[int]]] = {}
@@ -102,7 +103,7 @@ def stage(function: Callable[..., Any], *examples: Any) -> Staged:
         )
         raise
     # From jax 0.12 a jaxpr holds its constants, and a cache key must not keep users' data alive.
-    jaxpr: Any = closed.with_consts([]) if hasattr(closed, "with_consts") else closed.jaxpr
+    jaxpr: Any = snapshot(closed.with_consts([]) if hasattr(closed, "with_consts") else closed.jaxpr)
     form, written = keys.of_jaxpr(jaxpr)
     changing = _changing(form, written)
     jaxpr, values = lifted(jaxpr, changing) if changing else (jaxpr, [])

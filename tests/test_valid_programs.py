@@ -1,6 +1,7 @@
 """cgjax inside other people's JAX programs."""
 
 import dataclasses
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -188,3 +189,41 @@ def test_minima_of_a_tight_cloud_in_many_dimensions_are_the_greedy_ones():
             free &= ~near
     batch = dataclasses.replace(cgjax.solve(chained, START), x=x, value=np.arange(900.0), status=np.zeros(900, int))
     assert cgjax.minima(batch, tol=1e-3).count.tolist() == expected and 100 < len(expected) < 800
+
+
+def _closed_over():
+    """Each option as a concrete JAX array, on which any JAX function gives a tracer under `jit`."""
+    a, searches, rules = jnp.asarray, cgjax.line_search, cgjax.rules
+    return {
+        "bounds": {"bounds": (jnp.zeros(2), jnp.ones(2))},
+        "whole bounds": {"bounds": (jnp.zeros(2, int), [a(1), None])},
+        "bounds beside a manifold": {
+            "bounds": (jnp.full(2, -jnp.inf, "float32"), None),
+            "manifold": cgjax.manifolds.sphere(),
+        },
+        "budgets": {"max_steps": a(50), "max_evals": a(1e3)},
+        "tests": {"gtol": a(1e-3), "gtol_rel": a(1e-6), "norm": a(2)},
+        "sizes": {"history": a(3), "memory": a(1)},
+        "others": {"safeguard": a(True), "max_move": a(5.0)},
+        "rule": {"rule": rules.clip(rules.restart(rules.hz(theta=a(1.0)), rules.every(a(3))), lower=a(0.0))},
+        "search": {"line_search": searches.metric_wolfe(delta=a(0.01), sigma=a(0.5))},
+        "resume": {"resume": cgjax.solve(jnp.sum, jnp.ones(2), memory=1, max_steps=0).state, "memory": 1},
+    }
+
+
+def test_every_option_may_be_a_jax_array_that_jit_closes_over():
+    for name, options in _closed_over().items():
+        run = partial(cgjax.solve, lambda x: jnp.sum((x - 2) ** 2), **options)
+        assert jax.eval_shape(lambda x, run=run: run(x).x, jnp.ones(2)).shape == (2,), name
+    numbers = {"tol": 1e-3, "norm": 2, "max_steps": 9, "max_evals": 30, "first_step": 1, "rho": 0.5, "gamma": 1.5}
+    options = {name: jnp.asarray(number) for name, number in numbers.items()}
+    assert jax.eval_shape(lambda x: cgjax.monotone.solve(jnp.sinh, x, **options).x, jnp.ones(2)).shape == (2,)
+
+
+def test_closed_over_bounds_hold_under_jit_and_are_checked_there():
+    def run(bounds):
+        return jax.jit(lambda x: cgjax.solve(lambda x: jnp.sum((x - 2) ** 2), x, bounds=bounds).x)(jnp.zeros(2))
+
+    assert run((jnp.zeros(2), jnp.ones(2))).tolist() == [1, 1]
+    with pytest.raises(ValueError, match="leave no room"):
+        run((jnp.ones(2), jnp.zeros(2)))

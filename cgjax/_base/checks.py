@@ -6,9 +6,12 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 T = TypeVar("T")
+
+NO_LIMIT = np.iinfo(np.int32).max
 
 
 def concrete(name: str, value: Any, *, scalar: bool = True) -> np.ndarray | None:
@@ -46,6 +49,15 @@ def wolfe_constants(delta: Any, sigma: Any) -> None:
     high = concrete("sigma", fraction("sigma", sigma), scalar=False)
     if low is not None and high is not None and np.any(low > high):
         raise ValueError(f"`delta` ({delta}) must not exceed `sigma` ({sigma}). Lower `delta` or raise `sigma`.")
+
+
+def budget(name: str, value: Any) -> Any:
+    """A most of steps or evaluations, as an int32. None is no limit."""
+    if value is None:
+        return np.int32(NO_LIMIT)
+    if (known := concrete(name, non_negative(name, value))) is None:
+        return jnp.clip(value, 0, 2**30).astype(jnp.int32)
+    return np.int32(min(float(known), NO_LIMIT))
 
 
 def size(name: str, value: Any, least: int = 0, most: int = 2**31 - 1) -> int:

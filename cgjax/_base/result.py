@@ -159,9 +159,7 @@ class Result:
 
 
 def _is_readable(leaf: Any) -> bool:
-    if isinstance(leaf, jax.Array):
-        return not isinstance(leaf, jax.core.Tracer) and (leaf.is_fully_addressable or leaf.is_fully_replicated)
-    return isinstance(leaf, np.ndarray | np.generic)
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic) and vectors.is_readable(leaf)
 
 
 def _tally(statuses: np.ndarray) -> list[tuple[int, int]]:

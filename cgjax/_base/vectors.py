@@ -190,6 +190,12 @@ def is_traced(tree: Tree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_readable(tree: Tree) -> bool:
+    """Whether NumPy can be given every leaf: none is traced, or held in part by another process."""
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    return not is_traced(arrays) and all(array.is_fully_addressable or array.is_fully_replicated for array in arrays)
+
+
 def frozen(tree: Tree) -> Tree:
     """The tree cut off from autodiff."""
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)

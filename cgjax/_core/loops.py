@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cgjax._base import vectors, xla
+from cgjax._base.checks import NO_LIMIT
 from cgjax._base.vectors import Tree
 from cgjax._core import backward_error, equilibration, feasible, forward_error, review, trip
 from cgjax._core.carry import Carry, Counts, Point
-from cgjax._core.options import NO_LIMIT, Options
+from cgjax._core.options import Options
 from cgjax._tracing.objective import Objective
 
 # JAX calls a program of under 1,000 operations on the caller's own thread, which halves the time of a tiny solve. Of

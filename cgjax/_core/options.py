@@ -27,7 +27,6 @@ from cgjax.line_search._nonmonotone_wolfe import NonmonotoneWolfe
 from cgjax.line_search._strong_wolfe import TunedWolfe
 from cgjax.rules._base import Plain
 
-NO_LIMIT = np.iinfo(np.int32).max
 # The most unknowns of a small problem, for which copies of x cost nothing.
 SMALL = 200
 # Enough to bisect a bracket down to the last digit of a float64.
@@ -260,14 +259,10 @@ def _as_float(value: Any) -> Any:
 
 
 def _budget(name: str, value: Any) -> Any:
-    if value is None:
-        return np.int32(NO_LIMIT)
-    checks.non_negative(name, value)
-    if isinstance(value, jax.core.Tracer):
-        return jnp.clip(value, 0, 2**30).astype(jnp.int32)
-    if value < NO_LIMIT and value != int(value):
+    most = checks.budget(name, value)
+    if isinstance(most, np.int32) and most < checks.NO_LIMIT and most != float(value):
         raise ValueError(f"`{name}` must be a whole number, but it is {value}.")
-    return np.int32(min(float(value), NO_LIMIT))
+    return most
 
 
 def _norm_order(norm: Any) -> float:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from cgjax._base import vectors, xla
+from cgjax._base.checks import NO_LIMIT
 from cgjax._base.pytree import pytree, static
 from cgjax._base.result import Result
 from cgjax._base.status import Status
@@ -18,7 +19,6 @@ from cgjax._core import lifecycle, loops, review, trip
 from cgjax._core.carry import Carry
 from cgjax._core.loops import Limits
 from cgjax._core.method import SHORT_MEMORY
-from cgjax._core.options import NO_LIMIT
 from cgjax._drivers.compiled import Task
 
 # A refill costs about as much as a trip, so it waits until this part of the lanes is idle. A review costs several.

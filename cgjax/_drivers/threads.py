@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 
 from cgjax._base import vectors, xla
+from cgjax._base.checks import NO_LIMIT
 from cgjax._base.result import Result
-from cgjax._core.options import NO_LIMIT
 from cgjax._drivers import pool
 from cgjax._drivers.pool import Batch, Pool
 from cgjax._drivers.supervisor import Supervisor, first_chunk, next_chunk

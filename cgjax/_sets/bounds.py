@@ -39,7 +39,7 @@ def checked_box(bounds: Any, unknowns: Tree, layout: Layout) -> Box | None:
     pairs = []
     for (name, low), (_, high), leaf in zip(lower, upper, leaves, strict=True):
         pairs.append(_rounded(low, high, jnp.finfo(leaf.dtype).dtype))
-        if not vectors.is_traced((low, high)) and np.any(empty := is_empty(*pairs[-1])):
+        if vectors.is_readable((low, high)) and np.any(empty := is_empty(*map(np.asarray, pairs[-1]))):
             at = np.unravel_index(np.argmax(empty), np.shape(empty))
             low, high = (np.broadcast_to(side, np.shape(empty))[at] for side in (low, high))
             entry = f"{name}{list(map(int, at)) or ''}"
@@ -73,16 +73,19 @@ def _rounded(lower: Any, upper: Any, dtype: Any) -> tuple[Any, Any]:
     (low, inner_low), (high, inner_high) = _inward(lower, dtype, 1), _inward(upper, dtype, -1)
     if low is inner_low and high is inner_high:
         return low, high
-    crossed = inner_low > inner_high
-    if not vectors.is_traced(crossed) and not np.any(crossed):
+    library = np if vectors.is_readable((lower, upper)) else jnp
+    crossed = library.greater(inner_low, inner_high)
+    if library is np and not np.any(crossed):
         return inner_low, inner_high
-    where = jnp.where if isinstance(crossed, jax.Array) else np.where
-    return where(crossed, low, inner_low), where(crossed, high, inner_high)
+    return library.where(crossed, low, inner_low), library.where(crossed, high, inner_high)
 
 
 def _inward(bound: Any, dtype: Any, sign: int) -> tuple[Any, Any]:
     """The nearest number to `bound`, and the nearest on the side that `sign` gives."""
-    on_device = isinstance(bound, jax.Array)
+    if bound.dtype == dtype and not getattr(bound, "weak_type", False):
+        return bound, bound
+    on_device = not vectors.is_readable(bound)
+    bound = bound if on_device else np.asarray(bound)
     with np.errstate(all="ignore"):
         nearest = bound.astype(dtype)
         if bound.dtype == dtype:
@@ -122,13 +125,10 @@ def _for_leaf(bound: Any, leaf: Any, name: str, side: str) -> Any:
     unbounded = -np.inf if side == "lower" else np.inf
     if isinstance(bound, list | tuple):
         bound = [unbounded if entry is None else entry for entry in bound]
-    traced = vectors.is_traced(bound)
+    # Under `jit`, JAX's functions give tracers even of concrete arrays. So whatever can be checked goes to NumPy.
+    traced = not vectors.is_readable(bound)
     try:
-        array = (
-            bound
-            if isinstance(bound, jax.Array)
-            else (jnp if traced else np).asarray(unbounded if bound is None else bound)
-        )
+        array = (jnp if traced else np).asarray(unbounded if bound is None else bound)
     except ValueError as error:
         raise ValueError(f"The {side} `bounds` of `{name}` do not form an array.") from error
     if not (jnp.issubdtype(array.dtype, jnp.floating) or jnp.issubdtype(array.dtype, jnp.integer)):
@@ -143,4 +143,4 @@ def _for_leaf(bound: Any, leaf: Any, name: str, side: str) -> Any:
         raise ValueError(f"The {side} `bounds` of `{name}` hold a NaN. Use None or an infinity for no bound.")
     if jnp.iscomplexobj(leaf) and (traced or np.any(array != unbounded)):
         raise TypeError(f"`{name}` is complex, so it cannot have `bounds`. Give it None, or split it into real parts.")
-    return array
+    return bound if isinstance(bound, jax.Array) else array

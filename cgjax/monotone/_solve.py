@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from cgjax import rules
 from cgjax._base import checks, vectors, xla
@@ -16,8 +15,6 @@ from cgjax._tracing.staging import Staged, stage
 from cgjax.monotone._iteration import Method, iterate
 from cgjax.monotone._result import Result
 from cgjax.rules import _own_loop
-
-_NO_LIMIT = 2**30
 
 
 @standard_modes
@@ -91,19 +88,14 @@ def solve(
         project=_keeping_shape("project", (lambda x: x) if project is None else project, x0),
         first_state=first_state,
         direction=stage(direction, x0, x0, x0, x0, known, first_state.program.out_shape),
-        max_steps=_budget("max_steps", max_steps),
-        max_evals=_budget("max_evals", max_evals),
+        max_steps=checks.budget("max_steps", max_steps),
+        max_evals=checks.budget("max_evals", max_evals),
         norm=float(checks.require("norm", norm, lambda v: v >= 1, "1 or more")),
         **jax.tree.map(lambda number: number.astype(real) if hasattr(number, "astype") else real.type(number), numbers),
     )
     if vectors.is_traced((method, x0, jnp.zeros(()))):
         return _with_no_derivative(method, x0)
     return xla.jit_at_top(iterate, jax.default_backend())(method, x0)
-
-
-def _budget(name: str, most: Any) -> Any:
-    most = _NO_LIMIT if most is None else checks.non_negative(name, most)
-    return jnp.minimum(most, _NO_LIMIT).astype(np.int32) if vectors.is_traced(most) else np.int32(min(most, _NO_LIMIT))
 
 
 def _keeping_shape(name: str, function: Callable[[Tree], Tree], x0: Tree) -> Staged:

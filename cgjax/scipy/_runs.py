@@ -11,9 +11,10 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from cgjax._base import vectors
+from cgjax._base.checks import NO_LIMIT
 from cgjax._base.result import Result
 from cgjax._base.status import Status
-from cgjax._core.options import NO_LIMIT, Options
+from cgjax._core.options import Options
 from cgjax._drivers import host, interruptible
 from cgjax._drivers.compiled import Task
 from cgjax._tracing.jaxprs import reads_a_key

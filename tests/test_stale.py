@@ -183,3 +183,17 @@ def test_an_array_that_changes_between_two_compilations():
     buffer[:] = -7
     cgjax.solve(first, np.zeros(40), gtol=1e-3)
     assert np.allclose(cgjax.solve(towards(np.arange(40.0)), np.zeros(40), gtol=1e-3).x, np.arange(40), atol=1e-2)
+
+
+def test_a_sweep_over_a_number_in_a_batched_loop():
+    def shrunk(rate):
+        def loop(size):
+            return jax.lax.while_loop(lambda s: s[0] > 1, lambda s: s * rate, size)
+
+        return lambda x: jax.vmap(jax.vmap(loop))(x)
+
+    x = np.arange(1.0, 13.0).reshape(2, 3, 2)
+    for rate in (0.5, 0.25, 0.1):
+        staged = stage(shrunk(rate), x)
+        assert np.array_equal(staged(x), shrunk(rate)(x))
+    assert staged.program == stage(shrunk(0.3), x).program

@@ -78,9 +78,7 @@ def _apply(name: str, parameters: dict[str, Any], bodies: Sequence[Callable[...,
         return lax.switch(operands[0], bodies, *operands[1:])
     if name == "while":
         a, b = parameters["cond_nconsts"], parameters["cond_nconsts"] + parameters["body_nconsts"]
-        return lax.while_loop(
-            lambda carry: bodies[0](*operands[:a], *carry)[0], lambda carry: body(*operands[a:b], *carry), operands[b:]
-        )
+        return _while(lambda c: bodies[0](*operands[:a], *c)[0], lambda c: body(*operands[a:b], *c), operands[b:])
     older = "num_carry" in parameters
     a, count = (
         (parameters["num_consts"], parameters["num_carry"])
@@ -94,3 +92,16 @@ def _apply(name: str, parameters: dict[str, Any], bodies: Sequence[Callable[...,
 
     settings = {part: parameters[part] for part in ("length", "reverse", "unroll")}
     return lax.scan(step, operands[a : a + count], operands[a + count :], **settings)
+
+
+def _while(going: Callable[[Any], Any], body: Callable[[Any], Any], carry: list[Any]) -> list[Any]:
+    """After `vmap`, a loop's test has an axis for each batch, and so does the front of each array in its carry."""
+    if not jax.eval_shape(going, carry).ndim:
+        return lax.while_loop(going, body, carry)
+
+    def masked(old: list[Any]) -> list[Any]:
+        mask = going(old)
+        spread = [lax.broadcast_in_dim(mask, leaf.shape, range(mask.ndim)) for leaf in old]
+        return list(map(lax.select, spread, body(old), old))
+
+    return lax.while_loop(lambda old: going(old).any(), masked, carry)

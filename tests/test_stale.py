@@ -4,10 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.ad_checkpoint import checkpoint_name
 from support import START, chained
 
 import cgjax
 from cgjax import Status
+from cgjax._tracing.objective import stage_objective
 from cgjax._tracing.staging import stage
 
 X = np.array([-1.2, 1.0])
@@ -197,3 +199,34 @@ def test_a_sweep_over_a_number_in_a_batched_loop():
         staged = stage(shrunk(rate), x)
         assert np.array_equal(staged(x), shrunk(rate)(x))
     assert staged.program == stage(shrunk(0.3), x).program
+
+
+def with_root(slope):
+    def fun(x):
+        root = jax.lax.custom_root(lambda y: 2 * y - x, 0.0, lambda g, y: y - g(y) / 2, lambda g, y: y / g(slope))
+        return (root - 1) ** 2
+
+    return fun
+
+
+def with_policy(name):
+    def fun(x):
+        return jnp.cosh(checkpoint_name(jnp.sinh(x - 2), "kept"))
+
+    return jax.checkpoint(fun, policy=jax.checkpoint_policies.save_only_these_names(name))
+
+
+@pytest.mark.parametrize("make", [lambda: with_root(1.0), lambda: with_policy("kept")])
+def test_fresh_closures_inside_a_primitive_do_not_compile_again(make, compilations):
+    cgjax.solve(make(), 0.0)
+    compilations.clear()
+    assert float(cgjax.solve(make(), 0.0).x) == pytest.approx(2) and not compilations
+
+
+def test_the_cache_tells_the_rules_of_roots_and_checkpoints_apart():
+    assert [cgjax.solve(with_root(slope), 0.0, max_steps=0).grad for slope in (1.0, 2.0)] == [-1, -0.5]
+    kept, dropped = (
+        stage_objective(with_policy(name), np.zeros(()), (), has_aux=False, value_and_grad=False)
+        for name in ("kept", "other")
+    )
+    assert kept.function.program != dropped.function.program

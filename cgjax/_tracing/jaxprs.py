@@ -1,6 +1,8 @@
 """What can be read off a jaxpr: the code inside its equations, its size, and whether it draws random numbers."""
 
+import inspect
 import math
+import weakref
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,6 +15,7 @@ CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
 OPAQUE = ("while", "pure_callback", "io_callback", "ffi_call")
 # Under `jax_custom_jvp3` and its like, one primitive stands for several, and holds an object of one of these classes.
 _BY_CLASS = {"CustomJVPTraced": "custom_jvp_call", "CustomVJPTraced": "custom_vjp_call", "RematTraced": "remat2"}
+_expansions: "weakref.WeakKeyDictionary[Any, Any]" = weakref.WeakKeyDictionary()
 
 
 def operation(eqn: Any) -> tuple[str, dict[str, Any]]:
@@ -24,7 +27,16 @@ def operation(eqn: Any) -> tuple[str, dict[str, Any]]:
     if name == "call_hi_primitive" and type(held := parameters["_prim"]).__name__ in _BY_CLASS:
         name = _BY_CLASS[type(held).__name__]
         return name, {"call_jaxpr": held.traced.jaxpr, "inputs": held.in_tree} if name in CUSTOM_CALLS else held.params
+    if name == "call_hi_primitive" and any(map(inspect.isfunction, held.params.values())):
+        # It holds closures, as `lax.custom_root` does, so it is a function with rules of its own.
+        return "custom_jvp_call", {"call_jaxpr": _expansion(held), "inputs": held.in_tree}
     return name, {"call_jaxpr": parameters["call_jaxpr"]} if name in CUSTOM_CALLS else parameters
+
+
+def _expansion(held: Any) -> Any:
+    if held not in _expansions:
+        _expansions[held] = jax.make_jaxpr(lambda *inputs: held.expand(*inputs))(*held.in_avals)
+    return _expansions[held]
 
 
 def _inside(eqn: Any) -> Iterator[Any]:

@@ -22,6 +22,8 @@ _BODIES = {
     "jit": ("jaxpr",), "scan": ("jaxpr",), "remat2": ("jaxpr",), "cond": ("branches",),
     "while": ("cond_jaxpr", "body_jaxpr"),
 }  # fmt: skip
+# Stands among the primitives of a key for a `jax.checkpoint` with a policy.
+POLICY = "checkpoint_policy"
 Values = tuple[Hashable, ...]
 # Jitted library functions give the same inner jaxpr each time, so its key is worth keeping.
 _inner_keys: "weakref.WeakKeyDictionary[Any, tuple[Key, Values]]" = weakref.WeakKeyDictionary()
@@ -119,6 +121,10 @@ def of_jaxpr(jaxpr: Any) -> tuple[Key, Values]:
         primitives.add(name)
         operands, inner = tuple(map(operand, eqn.invars)), bodies(name, parameters)
         values += [value for body in inner for value in of_inner(body)[1]]
+        if name == "remat2" and parameters["policy"] is not None:
+            # A policy is a fresh closure too, and has no effect but on derivatives.
+            primitives.add(POLICY)
+            parameters = parameters | {"policy": POLICY}
         settings = tuple([(part, _parameter_key(value, primitives, not inner)) for part, value in parameters.items()])
         # The context holds settings that change what an equation computes, such as the kind of random stream.
         parts.append((eqn.primitive, name, operands, settings, eqn.ctx))

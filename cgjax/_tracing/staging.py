@@ -50,7 +50,7 @@ class Program:
     @property
     def is_whole(self) -> bool:
         """Whether equal programs have equal derivatives too. If not, never differentiate inside cached code."""
-        return not self.uses(*jaxprs.CUSTOM_CALLS)
+        return not self.uses(*jaxprs.CUSTOM_CALLS, keys.POLICY)
 
     @cached_property
     def work(self) -> float:

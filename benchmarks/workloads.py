@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.integrate
 
 import cgjax
 
@@ -64,3 +65,27 @@ def many_variables(n: int) -> tuple[jax.Array, jax.Array]:
 
 def many_leaves(count: int) -> tuple[Any, list[jax.Array]]:
     return (lambda leaves: sum(jnp.sum(jnp.cosh(leaf - 1)) for leaf in leaves)), [jnp.zeros(4)] * count
+
+
+def predator_and_prey() -> tuple[Any, jax.Array]:
+    """A fit of the four rates of Lotka and Volterra's equations. Its adaptive solver takes seconds to compile."""
+    import diffrax
+
+    times, truth = np.linspace(0, 8, 30), np.array([1.1, 0.4, 0.4, 0.1])
+
+    def field(t: Any, y: jax.Array, rates: jax.Array) -> jax.Array:
+        return y * jnp.stack([rates[0] - rates[1] * y[1], rates[3] * y[0] - rates[2]])
+
+    exact = scipy.integrate.solve_ivp(
+        lambda t, y: y * [truth[0] - truth[1] * y[1], truth[3] * y[0] - truth[2]], (0, 8), [10, 5], t_eval=times
+    )
+    counts = exact.y.T + np.random.default_rng(0).normal(0, 0.05, (30, 2))
+
+    def misfit(rates: jax.Array) -> jax.Array:
+        path = diffrax.diffeqsolve(
+            diffrax.ODETerm(field), diffrax.Tsit5(), 0, 8, 0.1, jnp.array([10.0, 5.0]), args=rates,
+            saveat=diffrax.SaveAt(ts=times), stepsize_controller=diffrax.PIDController(1e-6, 1e-6), throw=False,
+        )  # fmt: skip
+        return jnp.sum((path.ys - counts) ** 2)
+
+    return misfit, jnp.array([1.0, 0.5, 0.5, 0.12])

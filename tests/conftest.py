@@ -4,6 +4,8 @@ import os
 import jax
 import pytest
 
+from cgjax._drivers import payback
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The tests are mostly compilation. Unoptimised code is quicker to make, and so is that of jax 0.10's older generator.
 if "xla_backend_optimization_level" not in os.environ.setdefault("XLA_FLAGS", ""):
@@ -34,6 +36,12 @@ def release_programs():
 def float64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture(autouse=True)
+def nothing_stepped_yet():
+    """Whether a call is stepped must not depend on the tests before it."""
+    payback._account.cache_clear()
 
 
 @pytest.fixture

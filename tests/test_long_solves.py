@@ -2,6 +2,7 @@ import os
 import signal
 import threading
 import time
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +18,16 @@ from cgjax._drivers import threads
 X0 = np.zeros(300)
 
 
-@pytest.mark.thorough
-def test_the_time_limit_returns_a_point_to_resume_from(monkeypatch):
+@pytest.mark.thorough(after=1)
+@pytest.mark.parametrize("jit", [False, True])
+def test_the_time_limit_returns_a_point_to_resume_from(jit, monkeypatch):
+    solve = partial(cgjax.solve, chained, X0[: 300 if jit else 30], jit=jit)
     clock = iter(range(10**6))
     with monkeypatch.context() as patch:
         patch.setattr(_supervise, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))
-        early = cgjax.solve(chained, X0, time_limit=20)
-    assert early.status == Status.TIME_LIMIT and early.value < chained(X0)
-    np.testing.assert_array_equal(cgjax.solve(chained, X0, resume=early.state).x, cgjax.solve(chained, X0).x)
+        early = solve(time_limit=20)
+    assert early.status == Status.TIME_LIMIT and early.value < chained(0 * early.x)
+    np.testing.assert_array_equal(solve(resume=early.state).x, solve().x)
 
 
 @pytest.fixture
@@ -53,8 +56,18 @@ def simulated(x):
     return chained(x) + 0 * jax.lax.while_loop(lambda s: s < 9, lambda s: s + 1, jax.lax.stop_gradient(x[0]))
 
 
+def test_ctrl_c_ends_a_stepped_run_at_that_step(ctrl_c, capsys):
+    def press(at):
+        if at.num_steps == 5:
+            signal.raise_signal(signal.SIGINT)
+
+    result = cgjax.solve(chained, X0, callback=press)
+    assert (result.status, result.num_steps) == (Status.INTERRUPTED, 5) and "interrupted" in capsys.readouterr().err
+    assert result.value == pytest.approx(chained(result.x)) and result.value < chained(X0)
+
+
 def test_ctrl_c_returns_the_best_point_so_far(ctrl_c, capsys):
-    result = cgjax.solve(simulated, X0)
+    result = cgjax.solve(simulated, X0, jit=True)
     assert result.status == Status.INTERRUPTED and result.value == pytest.approx(chained(result.x))
     assert result.value < chained(X0) and "interrupted" in capsys.readouterr().err and ctrl_c == [1, 7, 7]
 
@@ -76,13 +89,17 @@ def test_ctrl_c_keeps_what_multistart_has_found(ctrl_c, width):
 def test_ctrl_c_stops_a_script_of_quick_solves(ctrl_c, monkeypatch):
     monkeypatch.setattr(_supervise, "_CHUNK", 1e9)
     with pytest.raises(KeyboardInterrupt):
-        cgjax.solve(simulated, X0)
+        cgjax.solve(simulated, X0, jit=True)
+    with pytest.raises(KeyboardInterrupt):
+        cgjax.solve(chained, X0, callback=lambda at: at.num_steps == 5 and signal.raise_signal(signal.SIGINT))
 
 
-def test_progress_is_opt_in_and_changes_nothing(capsys):
-    quiet = cgjax.solve(chained, X0)
+@pytest.mark.parametrize("jit", [False, True])
+def test_progress_is_opt_in_and_changes_nothing(jit, capsys):
+    solve = partial(cgjax.solve, simulated, X0, max_steps=10_000 if jit else 50, jit=jit)
+    quiet = solve()
     assert capsys.readouterr() == ("", "")
-    np.testing.assert_array_equal(cgjax.solve(chained, X0, progress=True).x, quiet.x)
+    np.testing.assert_array_equal(solve(progress=True).x, quiet.x)
     assert f"{quiet.num_steps} steps" in capsys.readouterr().err
 
 
@@ -91,6 +108,7 @@ def test_watching_a_traced_solve_is_refused():
         jax.jit(lambda: cgjax.solve(chained, X0, time_limit=1))()
 
 
-def test_the_callers_arrays_survive():
+@pytest.mark.parametrize("jit", [None, True])
+def test_the_callers_arrays_survive(jit):
     x0 = jnp.zeros(300)
-    assert cgjax.solve(chained, x0).success and not x0.any()
+    assert cgjax.solve(simulated, x0, jit=jit).success and not x0.any()

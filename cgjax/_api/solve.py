@@ -18,8 +18,9 @@ from cgjax._base.status import Status
 from cgjax._base.vectors import Tree
 from cgjax._core import lifecycle
 from cgjax._core.options import configure, laid_out
-from cgjax._drivers import batching, interruptible
+from cgjax._drivers import batching, eager
 from cgjax._drivers.compiled import Task
+from cgjax._drivers.placement import Placement, checked_jit
 from cgjax._sets.product import Product
 from cgjax._tracing.objective import stage_objective, with_start_like_value
 
@@ -54,6 +55,7 @@ def solve(
     resume: State | None = None,
     time_limit: float | None = None,
     progress: bool = False,
+    jit: bool | None = None,
 ) -> Result:
     """Minimise `fun(x, *args)` from `x0` by nonlinear conjugate gradients.
 
@@ -94,6 +96,8 @@ def solve(
             unchanged. `x0` then gives only shapes.
         time_limit: Seconds to run, not counting compilation. Eager calls only.
         progress: Show a progress line on standard error. Eager calls only.
+        jit: Whether an eager call compiles the whole loop, which takes seconds, or steps it on NumPy, which costs a
+            third of a millisecond an evaluation. None steps until compiling pays. `fun` is compiled either way.
 
     Returns:
         A `Result`. Its `x`, `value` and `aux` are differentiable in `args`, in closed-over values and in the
@@ -131,20 +135,18 @@ def solve(
         resume = resume._replace(point=(layout.pack(resume.point[0]), layout.pack(resume.point[1])))
     if resume is not None:
         lifecycle.check_resumable(options, resume, x0, objective.output_shapes[1])
-    task = Task(objective.ready_for_products(x0) if options.checked else objective, options, x0, resume)
-    watched = progress or time_limit is not None
-    arrays = [leaf for leaf in jax.tree.leaves(task) if isinstance(leaf, jax.Array)]
-    # Processes that paused at different times would wait on each other for ever.
-    eager = not vectors.is_traced(arrays) and all(array.is_fully_addressable for array in arrays)
-    if eager and (watched or all(len(array.sharding.device_set) == 1 for array in arrays)):
-        result = interruptible.run(task, time_limit, progress)
-        if result is not None:
-            if isinstance(options.region, Product) and result.status == Status.INFEASIBLE:
-                options.region.explain_start(result.x)
-            return layout.shown(result)
-    if watched:
+    task = vectors.frozen(Task(objective.ready_for_products(x0) if options.checked else objective, options, x0, resume))
+    watched, place = progress or time_limit is not None, Placement.of(task)
+    jit = checked_jit(jit, place)
+    if watched and place is None:
         raise ValueError(
-            "`time_limit` and `progress` need an eager call in one process, outside `jit`, `vmap` and `grad`. "
+            "`time_limit` and `progress` need an eager call in one process, outside `jit` and `vmap`. "
             "Bound the work with `max_evals` instead, and go on with `resume`."
         )
-    return layout.shown(derivatives.attach(objective, options, batching.run(vectors.frozen(task))))
+    if place is None or (place.is_spread and not watched and jit is not False):
+        result = batching.run(task)
+    else:
+        result = eager.run(task, place, jit, time_limit, progress)
+        if isinstance(task.options.region, Product) and int(result.status) == Status.INFEASIBLE:
+            task.options.region.explain_start(result.x)
+    return layout.shown(derivatives.attach(objective, options, result))

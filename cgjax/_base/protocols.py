@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from cgjax._base import vectors
+from cgjax._base import vectors, xp
 from cgjax._base.pytree import pytree
 from cgjax._base.vectors import Tree
 
@@ -137,7 +137,7 @@ class Direction(NamedTuple):
 
 def asks_for_restart(direction: Direction) -> Array:
     """Whether the rule drops the previous direction: it says so, or it gives β = 0 and no further term."""
-    return jnp.logical_or(direction.restart, (direction.beta == 0) & (direction.extra is None))
+    return xp.logical_or(direction.restart, (direction.beta == 0) & (direction.extra is None))
 
 
 class RestartTest(Protocol):
@@ -188,7 +188,7 @@ class Line(NamedTuple):
     @property
     def origin(self) -> "Trial":
         """The point t = 0, for the interpolants."""
-        return Trial(jnp.zeros_like(self.slope), self.value, self.slope)
+        return Trial(xp.zeros_like(self.slope), self.value, self.slope)
 
 
 class Trial(NamedTuple):
@@ -208,7 +208,7 @@ class Trial(NamedTuple):
 def departure_from_parabola(a: tuple[Array, Array, Array], b: tuple[Array, Array, Array]) -> Array:
     """|φ(b) − φ(a) − (b − a)(φ′(a) + φ′(b))/2| for two trials. It is zero if φ is a parabola."""
     (step_a, value_a, slope_a), (step_b, value_b, slope_b) = a, b
-    return jnp.abs(value_b - value_a - (step_b - step_a) * (slope_a + slope_b) / 2)
+    return xp.abs(value_b - value_a - (step_b - step_a) * (slope_a + slope_b) / 2)
 
 
 class Verdict(enum.IntEnum):

@@ -10,34 +10,35 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cgjax._base import xla
+from cgjax._base import xp
+from cgjax._base.xp.host import NOT_JAX, NUMPY, is_key, is_traced
 
 Tree = Any
 
 _HUGE = 10**6
+_SINGLE, _DOUBLE = np.dtype("float32"), np.dtype("float64")
 
 
 def real_dtype(tree: Tree) -> np.dtype:
     """The dtype of the tree's inner products: that of its widest leaf, and at least float32."""
-    wide = any(jnp.finfo(leaf.dtype).bits > 32 for leaf in jax.tree.leaves(tree))
-    return np.dtype("float64" if wide else "float32")
+    return _DOUBLE if any(leaf.dtype.char in "dD" for leaf in jax.tree.leaves(tree)) else _SINGLE
 
 
 def coarsest_eps(tree: Tree) -> float:
     """The rounding unit of the least precise leaf that holds anything."""
-    return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(tree) if leaf.size)
+    return max(float(xp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(tree) if leaf.size)
 
 
 def size(tree: Tree) -> int:
     """The number of real unknowns."""
-    return sum(leaf.size * (2 if jnp.iscomplexobj(leaf) else 1) for leaf in jax.tree.leaves(tree))
+    return sum(leaf.size * (2 if xp.iscomplexobj(leaf) else 1) for leaf in jax.tree.leaves(tree))
 
 
 def _parts(tree: Tree, dtype: np.dtype) -> list[Array]:
     parts = []
     for leaf in jax.tree.leaves(tree):
-        parts += [leaf.real, leaf.imag] if jnp.iscomplexobj(leaf) else [leaf]
-    return [part.astype(dtype) for part in parts]
+        parts += [leaf.real, leaf.imag] if xp.iscomplexobj(leaf) else [leaf]
+    return [xp.astype(part, dtype) for part in parts]
 
 
 def _total(terms: list[Array]) -> Array:
@@ -58,20 +59,20 @@ def dot_pairs(*pairs: tuple[Tree, Tree]) -> list[Array]:
     """The inner product of each pair, in one pass."""
     dtype = real_dtype(pairs)
     terms = [[u * v for u, v in zip(_parts(a, dtype), _parts(b, dtype), strict=True)] for a, b in pairs]
-    by_part = [xla.totals(list(products)) for products in zip(*terms, strict=True)]
+    by_part = [xp.totals(list(products)) for products in zip(*terms, strict=True)]
     return [_total(list(sums)) for sums in zip(*by_part, strict=True)]
 
 
 def rough_dot(a: Tree, b: Tree) -> Array:
     """The same to fewer digits, with no copy of a long formula's terms."""
     dtype = real_dtype((a, b))
-    return _total([xla.rough_sum(u * v) for u, v in zip(_parts(a, dtype), _parts(b, dtype), strict=True)])
+    return _total([xp.rough_sum(u * v) for u, v in zip(_parts(a, dtype), _parts(b, dtype), strict=True)])
 
 
 def max_abs(tree: Tree) -> Array:
     """The largest modulus, or NaN if the tree holds one."""
     dtype = real_dtype(tree)
-    return xla.largest([jnp.abs(leaf).astype(dtype) for leaf in jax.tree.leaves(tree) if leaf.size])
+    return xp.largest([xp.astype(xp.abs(leaf), dtype) for leaf in jax.tree.leaves(tree) if leaf.size])
 
 
 def norm(tree: Tree, order: float) -> Array:
@@ -79,25 +80,25 @@ def norm(tree: Tree, order: float) -> Array:
     peak = max_abs(tree)
     if order == math.inf:
         return peak
-    unit = jnp.where((peak > 0) & jnp.isfinite(peak), peak, 1)
+    unit = xp.where((peak > 0) & xp.isfinite(peak), peak, 1)
     power = int(order) if order == int(order) else order
-    total = _total([jnp.sum((jnp.abs(leaf) / unit) ** power) for leaf in jax.tree.leaves(tree)])
-    return unit * (jnp.sqrt(total) if order == 2 else total ** (1 / order))
+    total = _total([xp.sum((xp.abs(leaf) / unit) ** power) for leaf in jax.tree.leaves(tree)])
+    return unit * (xp.sqrt(total) if order == 2 else total ** (1 / order))
 
 
 def scale(factor: Any, tree: Tree) -> Tree:
     """`factor * tree`. Each leaf keeps its dtype."""
-    return jax.tree.map(lambda leaf: (factor * leaf).astype(leaf.dtype), tree)
+    return jax.tree.map(lambda leaf: xp.astype(factor * leaf, leaf.dtype), tree)
 
 
 def add_scaled(base: Tree, factor: Any, tree: Tree) -> Tree:
     """`base + factor * tree`. Each leaf keeps the dtype it has in `base`."""
-    return jax.tree.map(lambda u, v: (u + factor * v).astype(u.dtype), base, tree)
+    return jax.tree.map(lambda u, v: xp.astype(u + factor * v, u.dtype), base, tree)
 
 
 def multiply(factors: Tree, tree: Tree) -> Tree:
     """The product entry by entry. Each leaf keeps the dtype it has in `tree`."""
-    return jax.tree.map(lambda c, v: (c * v).astype(v.dtype), factors, tree)
+    return jax.tree.map(lambda c, v: xp.astype(c * v, v.dtype), factors, tree)
 
 
 def subtract(a: Tree, b: Tree) -> Tree:
@@ -105,18 +106,20 @@ def subtract(a: Tree, b: Tree) -> Tree:
 
 
 def conj(tree: Tree) -> Tree:
-    return jax.tree.map(lambda leaf: jnp.conj(leaf) if jnp.iscomplexobj(leaf) else leaf, tree)
+    return jax.tree.map(lambda leaf: leaf.conj() if xp.iscomplexobj(leaf) else leaf, tree)
 
 
-def zeros_like(tree: Tree) -> Tree:
-    return jax.tree.map(xla.zeros_like, tree)
+def zeros_like(tree: Tree, *, like: Tree = None) -> Tree:
+    return jax.tree.map(lambda leaf: xp.zeros_like(leaf, like=like), tree)
 
 
 def cast_like(tree: Tree, model: Tree) -> Tree:
     """`tree` with the types of `model`, none of them weak."""
 
     def cast(leaf: Any, like: Any) -> Array:
-        if leaf is like and isinstance(leaf, jax.Array) and not leaf.weak_type:
+        if isinstance(like, NUMPY) and isinstance(leaf, NOT_JAX):
+            return leaf if type(leaf) is type(like) and leaf.dtype == like.dtype else xp.asarray(leaf, like.dtype)
+        if leaf is like and isinstance(leaf, jax.Array) and (is_key(leaf) or not leaf.weak_type):
             return leaf
         return varying_over(lax.convert_element_type(leaf, jnp.result_type(like)), varying_axes(like))
 
@@ -137,7 +140,8 @@ def varying_over(tree: Tree, axes: frozenset[Any]) -> Tree:
 
 
 def where(condition: Any, a: Tree, b: Tree) -> Tree:
-    return jax.tree.map(lambda u, v: u if u is v else jnp.where(condition, u, v), a, b)
+    """One of two trees of the same shapes."""
+    return xp.either(condition, a, b)
 
 
 def layout(tree: Tree) -> Any:
@@ -147,13 +151,13 @@ def layout(tree: Tree) -> Any:
 
 def flatten(tree: Tree) -> Array:
     """The tree as one real vector."""
-    return jnp.concatenate([part.ravel() for part in _parts(tree, real_dtype(tree))])
+    return xp.concatenate([part.ravel() for part in _parts(tree, real_dtype(tree))])
 
 
 def flatten_real(factors: Tree, model: Tree) -> Array:
     """Real factors for the entries of `model`, in the order of `flatten`. Both parts of a complex entry get its own."""
     pairs = zip(jax.tree.leaves(factors), jax.tree.leaves(model), strict=True)
-    return flatten([[factor] * (1 + jnp.iscomplexobj(leaf)) for factor, leaf in pairs])
+    return flatten([[factor] * (1 + xp.iscomplexobj(leaf)) for factor, leaf in pairs])
 
 
 def unflatten(vector: Array, model: Tree) -> Tree:
@@ -162,9 +166,9 @@ def unflatten(vector: Array, model: Tree) -> Tree:
     rebuilt = []
     for leaf in leaves:
         piece, vector = vector[: leaf.size], vector[leaf.size :]
-        if jnp.iscomplexobj(leaf):
-            piece, vector = lax.complex(piece, vector[: leaf.size]), vector[leaf.size :]
-        rebuilt.append(piece.reshape(leaf.shape).astype(leaf.dtype))
+        if xp.iscomplexobj(leaf):
+            piece, vector = xp.complex(piece, vector[: leaf.size]), vector[leaf.size :]
+        rebuilt.append(xp.astype(piece.reshape(leaf.shape), leaf.dtype))
     return jax.tree.unflatten(structure, rebuilt)
 
 
@@ -186,10 +190,6 @@ def as_inexact(tree: Tree, name: str) -> Tree:
     return jax.tree.map(convert, tree)
 
 
-def is_traced(tree: Tree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
 def is_readable(tree: Tree) -> bool:
     """Whether NumPy can be given every leaf: none is traced, or held in part by another process."""
     arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
@@ -199,10 +199,6 @@ def is_readable(tree: Tree) -> bool:
 def frozen(tree: Tree) -> Tree:
     """The tree cut off from autodiff."""
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
-
-
-def is_key(array: Any) -> bool:
-    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended)
 
 
 def on_host(array: Any) -> Any:
@@ -224,12 +220,12 @@ def is_spread(tree: Tree) -> bool:
 
 def split_complex(tree: Tree) -> list[Any]:
     """The leaves, with each complex one as a pair of real ones."""
-    return [(leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else leaf for leaf in jax.tree.leaves(tree)]
+    return [(leaf.real, leaf.imag) if xp.iscomplexobj(leaf) else leaf for leaf in jax.tree.leaves(tree)]
 
 
 def join_complex(parts: list[Any], model: Tree) -> Tree:
     """The inverse of `split_complex`."""
-    leaves = [lax.complex(*part) if isinstance(part, tuple) else part for part in parts]
+    leaves = [xp.complex(*part) if isinstance(part, tuple) else part for part in parts]
     return jax.tree.unflatten(jax.tree.structure(model), leaves)
 
 
@@ -241,8 +237,8 @@ def shortened(tree: Tree) -> Tree:
 
     def leaf(array: Array) -> Array:
         dtype = real_dtype(array)
-        moduli = max_abs(array) if array.size >= _HUGE else jnp.abs(array).astype(dtype)
-        bits = lax.bitcast_convert_type(moduli, f"uint{8 * dtype.itemsize}")
+        moduli = max_abs(array) if array.size >= _HUGE else xp.abs(array).astype(dtype)
+        bits = xp.bitcast(moduli, f"uint{8 * dtype.itemsize}")
         return (bits >> (8 * dtype.itemsize - 16)).astype(np.uint16)
 
     return jax.tree.map(leaf, tree)
@@ -253,7 +249,7 @@ def lengthened(short: Tree, model: Tree) -> Tree:
 
     def leaf(bits: Array, like: Array) -> Array:
         dtype = real_dtype(like)
-        return lax.bitcast_convert_type(bits.astype(f"uint{8 * dtype.itemsize}") << (8 * dtype.itemsize - 16), dtype)
+        return xp.bitcast(bits.astype(f"uint{8 * dtype.itemsize}") << (8 * dtype.itemsize - 16), dtype)
 
     return jax.tree.map(leaf, short, model)
 
@@ -261,17 +257,17 @@ def lengthened(short: Tree, model: Tree) -> Tree:
 def mixed_signs(like: Tree, seed: Array) -> Tree:
     """A tree of numbers in ±[1/2, 1] that look random, by a multiplicative hash of the seed and their positions."""
 
-    def numbers(shape: tuple[int, ...], seed: Array) -> Array:
-        bits = jnp.full(shape, seed).astype(np.uint32) * np.uint32(0x9E3779B9)
-        for axis in range(len(shape)):
-            bits = (bits + lax.broadcasted_iota(np.uint32, shape, axis)) * np.uint32(0x85EBCA6B)
+    def numbers(leaf: Array, seed: Array) -> Array:
+        bits = xp.full(leaf.shape, seed, np.int32, like=leaf).astype(np.uint32) * np.uint32(0x9E3779B9)
+        for axis in range(leaf.ndim):
+            bits = (bits + xp.iota(axis, like=bits)) * np.uint32(0x85EBCA6B)
             bits ^= bits >> 15
         uniform = ((bits * np.uint32(0xC2B2AE35)) >> 8).astype(np.float32) * np.float32(2.0**-24) - np.float32(0.5)
-        return uniform + jnp.where(uniform < 0, np.float32(-0.5), np.float32(0.5))
+        return uniform + xp.where(uniform < 0, np.float32(-0.5), np.float32(0.5))
 
     def for_leaf(leaf: Array, seed: Array) -> Array:
-        real = numbers(leaf.shape, seed)
-        return (lax.complex(real, numbers(leaf.shape, ~seed)) if jnp.iscomplexobj(leaf) else real).astype(leaf.dtype)
+        real = numbers(leaf, seed)
+        return (xp.complex(real, numbers(leaf, ~seed)) if xp.iscomplexobj(leaf) else real).astype(leaf.dtype)
 
     leaves, structure = jax.tree.flatten(like)
     return jax.tree.unflatten(structure, [for_leaf(leaf, seed + 7919 * index) for index, leaf in enumerate(leaves)])

@@ -60,14 +60,15 @@ def _write_problems(results: Any, folder: Path) -> None:
         _write(cgjax.bench.format_table(table, style=style) + "\n", folder / name)
 
 
-def _run(options: Namespace, solvers: Any, suite: Any, **settings: Any) -> Any:
+def _run(options: Namespace, solvers: Any, suite: Any, timed: Any = True, **settings: Any) -> Any:
     need("matplotlib")
-    limits = {"timed": not options.no_times, "time_limit": options.time_limit}
+    limits = {"timed": not options.no_times and timed, "time_limit": options.time_limit}
     return cgjax.bench.run(solvers, suite, out=options.out / "results.csv", **limits, **settings)
 
 
 def reproduce(options: Namespace) -> None:
-    results = _run(options, _paper.METHODS, _loading.suite("table1", options.quick), **_paper.settings(options.tuned))
+    suite, timed = _loading.suite("table1", options.quick), "shared" if options.quick else True
+    results = _run(options, _paper.METHODS, suite, timed, **_paper.settings(options.tuned))
     out, surface = options.out, _paper.figure1()
     for kind in ("png", "pdf"):
         _save(surface, out / f"figure1.{kind}")

@@ -13,10 +13,9 @@ The largest response of each entry is kept in the room of the direction.
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from cgjax._base import vectors, xla
+from cgjax._base import vectors, xp
 from cgjax._base.vectors import Tree
 from cgjax._core import feasible, precision
 from cgjax._core.carry import Carry, Point, Probes
@@ -50,10 +49,10 @@ def sizes(options: Options, carry: Carry) -> Tree:
     if not options.checked:
         return own  # With a given test the probes only choose advice, and the downhill one serves for zeros.
     largest = vectors.max_abs(options.region.scale(carry.x))
-    largest = jnp.where(largest > 0, largest, 1)
+    largest = xp.where(largest > 0, largest, 1)
 
     def leaf(size: Array, g: Array) -> Array:
-        return jnp.where((size == 0) & (g != 0), largest.astype(size.dtype), size)
+        return xp.where((size == 0) & (g != 0), largest.astype(size.dtype), size)
 
     return jax.tree.map(leaf, own, carry.grad)
 
@@ -61,13 +60,13 @@ def sizes(options: Options, carry: Carry) -> Tree:
 def random_move(options: Options, carry: Carry, narrow: Any) -> Tree:
     """δ for a narrow or a wide probe."""
     size, scale = sizes(options, carry), options.region.scale(carry.x)
-    widths = precision.negligible(options, carry.x, jax.tree.map(jnp.abs, scale))
+    widths = precision.negligible(options, carry.x, jax.tree.map(xp.abs, scale))
     widths = vectors.where(narrow, widths, precision.negligible(options, carry.x, size, WIDE))
 
     def leaf(x: Array, size: Array, width: Array, signs: Array) -> Array:
-        if not jnp.iscomplexobj(x):
+        if not xp.iscomplexobj(x):
             # An entry near zero moves away from it, since f may not be defined on the other side.
-            signs = jnp.where((size > jnp.abs(x)) & (x * signs < 0), -signs, signs)
+            signs = xp.where((size > xp.abs(x)) & (x * signs < 0), -signs, signs)
         return (width * signs).astype(x.dtype)
 
     move = jax.tree.map(leaf, scale, size, widths, vectors.mixed_signs(carry.x, carry.counts.evals))
@@ -77,9 +76,9 @@ def random_move(options: Options, carry: Carry, narrow: Any) -> Tree:
 def next_point(options: Options, carry: Carry) -> Tree:
     def downhill(x: Array, g: Array, response: Array) -> Array:
         # The geometric mean of that move and |x| is as sure to pass the minimum, and far less likely to overflow.
-        far, size = _DOWNHILL_GAIN * carry.probes.rounding / jnp.abs(g), jnp.abs(x)
-        length = jnp.fmin(far, size * jnp.sqrt(far / size))
-        return jnp.where(jnp.abs(g) <= response.real / _RESPONSE, 0, -length * jnp.sign(g)).astype(g.dtype)
+        far, size = _DOWNHILL_GAIN * carry.probes.rounding / xp.abs(g), xp.abs(x)
+        length = xp.fmin(far, size * xp.sqrt(far / size))
+        return xp.where(xp.abs(g) <= response.real / _RESPONSE, 0, -length * xp.sign(g)).astype(g.dtype)
 
     grad, made = feasible.projected(options, carry.x, carry.grad), carry.probes.made
     last = jax.tree.map(downhill, options.region.scale(carry.x), grad, carry.direction.d)
@@ -95,8 +94,8 @@ def advance(options: Options, carry: Carry, point: Point) -> Carry:
     change = feasible.free_part(options, carry, vectors.subtract(point.grad, carry.grad))
 
     def largest_response(old: Array, new: Array) -> Array:
-        new = jnp.where(jnp.isfinite(new + point.value), jnp.abs(new), 0)  # Outside the domain of f it shows nothing.
-        return jnp.where(narrow, 0, jnp.maximum(old.real, new)).astype(old.dtype)
+        new = xp.where(xp.isfinite(new + point.value), xp.abs(new), 0)  # Outside the domain of f it shows nothing.
+        return xp.where(narrow, 0, xp.maximum(old.real, new)).astype(old.dtype)
 
     response = jax.tree.map(largest_response, carry.direction.d, change)
     small = precision.all_within(grad, jax.tree.map(lambda r: r.real / _RESPONSE, response))
@@ -106,16 +105,16 @@ def advance(options: Options, carry: Carry, point: Point) -> Carry:
     small &= ~downhill | ((rise >= -rounding) & (mean_slope > 0))
 
     # Terms that cancel inside f can make its rounding far more than its last place, but not a large part of its range.
-    ulps, error = precision.ULPS * options.value_eps * jnp.abs(value), precision.ULPS * jnp.abs(rise - mean_slope)
-    jumps = error > options.value_eps**0.4 * (jnp.abs(value) + carry.start.value - value)
-    rounding = jnp.where(narrow, jnp.where(jumps, ulps, jnp.fmax(error, ulps)), rounding)
+    ulps, error = precision.ULPS * options.value_eps * xp.abs(value), precision.ULPS * xp.abs(rise - mean_slope)
+    jumps = error > options.value_eps**0.4 * (xp.abs(value) + carry.start.value - value)
+    rounding = xp.where(narrow, xp.where(jumps, ulps, xp.fmax(error, ulps)), rounding)
 
-    last = jnp.where(has_progressed(carry), _MOST, _MOST + 1)
+    last = xp.where(has_progressed(carry), _MOST, _MOST + 1)
     known = (small & (made >= _FEWEST)) | (made >= last)
     found |= BACKWARD_KNOWN * known | BACKWARD_SMALL * (known & small)
-    found |= narrow * (VALUE_JUMPS * jumps | VALUE_HIDDEN * ((rise == 0) & (jnp.abs(mean_slope) > ulps)))
+    found |= narrow * (VALUE_JUMPS * jumps | VALUE_HIDDEN * ((rise == 0) & (xp.abs(mean_slope) > ulps)))
     response = vectors.where(downhill, carry.direction.d, response)
-    probes = Probes(made + 1, xla.once(found), rounding, feasible.free_norm(options, carry))
+    probes = Probes(made + 1, xp.once(found), rounding, feasible.free_norm(options, carry))
     return carry._replace(probes=probes, direction=carry.direction._replace(d=response))
 
 
@@ -124,8 +123,8 @@ def inverse_diagonal(options: Options, carry: Carry) -> Tree:
     size = sizes(options, carry)
 
     def leaf(size: Array, move: Array, response: Array, g: Array) -> Array:
-        ratio = jnp.fmin(move / response.real, size / jnp.abs(g))
-        return jnp.where(jnp.isfinite(ratio), ratio, 0).astype(size.dtype)
+        ratio = xp.fmin(move / response.real, size / xp.abs(g))
+        return xp.where(xp.isfinite(ratio), ratio, 0).astype(size.dtype)
 
     moves = precision.negligible(options, carry.x, size, WIDE)
     return feasible.unheld(options, carry, jax.tree.map(leaf, size, moves, carry.direction.d, carry.grad))

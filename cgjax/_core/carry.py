@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from cgjax._base import xp
 from cgjax._base.protocols import Line
 from cgjax._base.result import History
 from cgjax._base.vectors import Tree
@@ -249,7 +249,7 @@ class Carry(NamedTuple):
     @property
     def is_interpolated(self) -> Array:
         """Whether the value and the gradient at the iterate were interpolated, and not evaluated."""
-        return jnp.bool_(False) if self.interpolation is None else self.interpolation.error > 0
+        return xp.bool_(False) if self.interpolation is None else self.interpolation.error > 0
 
     @property
     def has_stopped(self) -> Array:
@@ -264,7 +264,7 @@ class Carry(NamedTuple):
     @property
     def is_unevaluated(self) -> Array:
         """Whether the start has yet to be evaluated."""
-        return self.saw(FORCED) & (self.line.value == jnp.inf)
+        return self.saw(FORCED) & (self.line.value == xp.inf)
 
     def counted(self) -> "Carry":
         """The carry with one more evaluation counted."""

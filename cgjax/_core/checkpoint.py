@@ -4,11 +4,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cgjax._base import vectors
+from cgjax._base import vectors, xp
 from cgjax._base.state import CHECK_MARK, VERSION, State, in_layout_of
 from cgjax._core import forward_error
 from cgjax._core.carry import Carry
@@ -51,7 +50,7 @@ def _joined(options: Options, tree: Any) -> list[Array]:
     """The leaves: stacked by dtype, with the int32 first, and then those that stay apart."""
     leaves = jax.tree.leaves(tree)
     stacks = [
-        jnp.concatenate([leaf.astype(name).ravel() for leaf in leaves if _stack_of(options, leaf) == name])
+        xp.concatenate([leaf.astype(name).ravel() for leaf in leaves if _stack_of(options, leaf) == name])
         for name in _stacks(options, leaves)
     ]
     return [*stacks, *(leaf for leaf in leaves if not _stack_of(options, leaf))]
@@ -66,15 +65,15 @@ def _split(options: Options, arrays: Iterator[Array], model: Any) -> Any:
         if not (name := _stack_of(options, like)):
             return next(arrays)
         used[name] += like.size
-        return stacks[name][used[name] - like.size : used[name]].reshape(like.shape).astype(like.dtype)
+        return xp.asarray(stacks[name][used[name] - like.size : used[name]].reshape(like.shape).astype(like.dtype))
 
     return jax.tree.map(take, model)
 
 
 def pack(options: Options, carry: Carry) -> State:
     d, check, rest = _parts(options, carry)
-    check = [] if check is None else [jnp.zeros((), CHECK_MARK), *_joined(options, check)]
-    packed = *_joined(options, (jnp.int32(VERSION), rest)), *jax.tree.leaves(d), *check
+    check = [] if check is None else [np.zeros((), CHECK_MARK), *_joined(options, check)]
+    packed = *_joined(options, (xp.int32(VERSION), rest)), *jax.tree.leaves(d), *check
     return State((carry.x, carry.grad), (carry.aux, carry.history), packed)
 
 
@@ -82,8 +81,9 @@ def unpack(options: Options, state: State, blank: Carry) -> tuple[Carry, Array]:
     """The carry that `state` holds, in the layout of `blank`, and whether it holds more than a point and counts."""
     like = jax.eval_shape(lambda: pack(options, blank))
     state = in_layout_of(jax.tree.leaves(state), like, "`resume`", any_method=True)
+    state = xp.to_numpy(state) if xp.is_numpy(blank.x) else state
     (d, check, model), arrays = _parts(options, blank), iter(state.packed)
-    version, carry = _split(options, arrays, (jnp.int32(0), model))
+    version, carry = _split(options, arrays, (xp.int32(0), model))
     carry = carry._replace(direction=carry.direction._replace(d=jax.tree.map(lambda _: next(arrays), d)))
     if not options.checked:
         carry = carry._replace(span=None, newton=None)

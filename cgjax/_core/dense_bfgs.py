@@ -2,10 +2,9 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
-from cgjax._base import vectors, xla
+from cgjax._base import vectors, xp
 from cgjax._base.pytree import pytree
 from cgjax._base.vectors import Tree
 
@@ -32,7 +31,7 @@ class Metric:
 
     def __call__(self, vector: Tree) -> Tree:
         v = vectors.flatten(vector)
-        product = self.factor * xla.matrix_times(self.matrix, v)
+        product = self.factor * xp.matrix_times(self.matrix, v)
         if self.u is not None and self.s is not None:
             along_s, along_u = vectors.dots(v, self.s, self.u)
             product += self.u * along_s + self.s * along_u
@@ -44,13 +43,13 @@ def first_diagonal(x: Tree, largest: Array) -> Array:
 
     Of n random entries in the same units, the least is about 1/3n of the largest. So only smaller ones count as small.
     """
-    sizes = jnp.abs(vectors.flatten(x))
-    ratios = jnp.clip(max(10, 3 * sizes.size) * sizes / largest, jnp.finfo(sizes.dtype).tiny ** 0.25, 1)
-    return jnp.where(xla.any_of(sizes == 0), 1, ratios**2)
+    sizes = xp.abs(vectors.flatten(x))
+    ratios = xp.clip(max(10, 3 * sizes.size) * sizes / largest, xp.finfo(sizes.dtype).tiny ** 0.25, 1)
+    return xp.where(xp.any_of(sizes == 0), 1, ratios**2)
 
 
 def initial(diagonal: Array) -> Memory:
-    return Memory(jnp.where(jnp.eye(diagonal.size, dtype=bool), diagonal[None], 0), jnp.bool_(False))
+    return Memory(xp.where(xp.eye(diagonal.size, like=diagonal), diagonal[None], 0), xp.bool_(False))
 
 
 def learn(memory: Memory, step: Tree, change: Tree, sy: Array, *, resize: bool = True) -> tuple[Memory, Metric, Metric]:
@@ -60,11 +59,11 @@ def learn(memory: Memory, step: Tree, change: Tree, sy: Array, *, resize: bool =
     because the update shrinks too large an H quickly, but is slow to enlarge a small one.
     """
     old, s, y = memory.matrix, vectors.flatten(step), vectors.flatten(change)
-    sy, hy = sy.astype(s.dtype), xla.matrix_times(old, y)
+    sy, hy = sy.astype(s.dtype), xp.matrix_times(old, y)
     ratio = sy / vectors.dot(y, hy)
-    usable = (sy > 0) & (ratio > 0) & jnp.isfinite(ratio)
-    factor = jnp.where(resize & usable & ((ratio > 1) | ~memory.sized), ratio, 1)
+    usable = (sy > 0) & (ratio > 0) & xp.isfinite(ratio)
+    factor = xp.where(resize & usable & ((ratio > 1) | ~memory.sized), ratio, 1)
     # H + (1 + yᵀHy/sᵀy) ssᵀ/sᵀy − (Hy sᵀ + s yᵀH)/sᵀy, written as H + usᵀ + suᵀ.
-    u = jnp.where(usable, ((1 + factor / ratio) / 2 * s - factor * hy) / sy, 0)
+    u = xp.where(usable, ((1 + factor / ratio) / 2 * s - factor * hy) / sy, 0)
     new = Memory(factor * old + (u[:, None] * s[None] + s[:, None] * u[None]), memory.sized | usable)
     return new, Metric(old, factor), Metric(old, factor, u, s)

@@ -7,10 +7,9 @@ The formulas for β are in `cgjax.rules`, and ZA's, equation (17), is in `_hybri
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from cgjax._base import vectors, xla
+from cgjax._base import vectors, xp
 from cgjax._base.protocols import SUFFICIENT_DESCENT, Direction, Info, Trial, asks_for_restart, make_info
 from cgjax._base.status import Restart
 from cgjax._base.vectors import Tree
@@ -49,7 +48,7 @@ def following(options: Options, carry: Carry, point: Point, trial: Trial, restar
     learnt = metric.at_step(options, old, step, free.grad)
     pg, changing = learnt.product, metric.is_changing(options, old)
     # In a learnt metric the last step was a steepest descent, so both its lengths equal its slope.
-    pp, dd = xla.either(changing, (-old.line.slope,) * 2, (old.direction.gg, learnt.for_rule and old.direction.dd))
+    pp, dd = xp.either(changing, (-old.line.slope,) * 2, (old.direction.gg, learnt.for_rule and old.direction.dd))
     age, moved = old.line.steps_since_restart + 1, trial.step != 0
     info = make_info(
         free.grad, old.grad, old.direction.d, metric=learnt.for_rule, preconditioned_grad=pg, alpha=step.step,
@@ -66,14 +65,14 @@ def following(options: Options, carry: Carry, point: Point, trial: Trial, restar
     if options.escalates:
         # P holds the newest pair, so −Pg has the term along d_prev in it already.
         begun = old.metric.admitted & (old.metric.stored == 1)
-        label = jnp.where(begun, Restart.ESCALATED.value, Restart.NONE.value)
+        label = xp.where(begun, Restart.ESCALATED.value, Restart.NONE.value)
         proposed, new = (vectors.where(changing, _steepest(new, pg, 1, info.gg, label), own) for own in (proposed, new))
     d, slope = feasible.direction(options, point, _form(new, old.direction.d), new.slope)
-    guess = jnp.asarray(1 / new.theta, options.dtype)
+    guess = xp.asarray(1 / new.theta, options.dtype)
     if options.metric != "dense":
-        guess = xla.either(changing, guess, _first_trial(old, info, new))
-    guess = xla.either(options.escalates and changing, guess, interpolation.lengthened(options, old, guess))
-    age = jnp.where(new.restart != Restart.NONE.value, 0, age)
+        guess = xp.either(changing, guess, _first_trial(old, info, new))
+    guess = xp.either(options.escalates and changing, guess, interpolation.lengthened(options, old, guess))
+    age = xp.where(new.restart != Restart.NONE.value, 0, age)
     line = old.line._replace(value=trial.value, slope=slope, guess=guess, steps_since_restart=age)
     stored = SearchDirection(d, new.gg, new.dd, new.beta, new.restart)
     if options.metric == "dense":
@@ -85,7 +84,7 @@ def following(options: Options, carry: Carry, point: Point, trial: Trial, restar
         )
     restarts = old.counts.restarts + (moved & (old.direction.restart != Restart.NONE.value))
     carry = carry._replace(
-        x=point.x, grad=point.grad, aux=point.aux, value_prev=jnp.where(moved, old.line.value, old.value_prev),
+        x=point.x, grad=point.grad, aux=point.aux, value_prev=xp.where(moved, old.line.value, old.value_prev),
         line=vectors.cast_like(line, old.line), direction=stored,
         rule_state=state, metric=learnt.state,
         counts=old.counts._replace(steps=old.counts.steps + moved, restarts=restarts),
@@ -97,7 +96,7 @@ def following(options: Options, carry: Carry, point: Point, trial: Trial, restar
 def _form(new: _Proposal, d_prev: Tree) -> Tree:
     def leaf(pg: Array, old: Array) -> Array:
         # β = 0 must also drop an old direction that is not finite.
-        return (jnp.where(new.beta == 0, 0, new.beta * old) - new.theta * pg).astype(old.dtype)
+        return (xp.where(new.beta == 0, 0, new.beta * old) - new.theta * pg).astype(old.dtype)
 
     d = jax.tree.map(leaf, new.preconditioned_grad, d_prev)
     return d if new.extra is None else vectors.add_scaled(d, 1, new.extra)
@@ -105,15 +104,15 @@ def _form(new: _Proposal, d_prev: Tree) -> Tree:
 
 def _propose(options: Options, carry: Carry, info: Info, preconditioned_grad: Tree, answer: Direction) -> _Proposal:
     """The rule's direction, as it gave it."""
-    beta = jnp.asarray(answer.beta, options.dtype)
+    beta = xp.asarray(answer.beta, options.dtype)
     # The usual θ = 1 stays a Python number, which compiles to nothing.
-    theta = 1 if isinstance(answer.theta, float) and answer.theta == 1 else jnp.asarray(answer.theta, options.dtype)
+    theta = 1 if isinstance(answer.theta, float) and answer.theta == 1 else xp.asarray(answer.theta, options.dtype)
     slope = beta * info.gd - theta * info.gg
     dd = theta * (theta * info.gg - 2 * beta * info.gd) + beta * (beta * carry.direction.dd)
     if answer.extra is not None:
         along_g = vectors.dot(info.g, answer.extra)
         slope, dd = slope + along_g, dd - 2 * theta * along_g + _extra_length(info, beta, answer.extra, along_g)
-    restart = jnp.where(asks_for_restart(answer), Restart.RULE.value, Restart.NONE.value)
+    restart = xp.where(asks_for_restart(answer), Restart.RULE.value, Restart.NONE.value)
     return _Proposal(preconditioned_grad, theta, beta, answer.extra, restart, info.gg, dd, slope)
 
 
@@ -121,16 +120,16 @@ def _safeguard(options: Options, info: Info, new: _Proposal, demanded: Array, pg
     """`new`, or −θ`pg` if the rule or the search asks for a restart, or if the direction descends too little."""
     descends = (new.slope <= -SUFFICIENT_DESCENT * new.theta * info.gg) & (new.slope < 0)
     # Rules like Fletcher-Reeves jam under a changing metric, unless they get ZA's restart.
-    descends = xla.either(changing, descends & (jnp.abs(info.gp) < info.gg), descends)
-    fault = jnp.where(descends, Restart.NONE.value, Restart.POOR_DESCENT.value)
-    fault = jnp.where(jnp.isfinite(new.slope), fault, Restart.NON_FINITE.value)
-    restart = jnp.where(options.safeguard & (new.restart == Restart.NONE.value), fault, new.restart)
-    restart = jnp.where(options.safeguard & (demanded != Restart.NONE.value), demanded, restart)
-    restart = xla.once(restart.astype(jnp.int32))
+    descends = xp.either(changing, descends & (xp.abs(info.gp) < info.gg), descends)
+    fault = xp.where(descends, Restart.NONE.value, Restart.POOR_DESCENT.value)
+    fault = xp.where(xp.isfinite(new.slope), fault, Restart.NON_FINITE.value)
+    restart = xp.where(options.safeguard & (new.restart == Restart.NONE.value), fault, new.restart)
+    restart = xp.where(options.safeguard & (demanded != Restart.NONE.value), demanded, restart)
+    restart = xp.once(restart.astype("int32"))
 
     theta = new.theta
-    if isinstance(theta, Array):
-        theta = jnp.where((restart == Restart.RULE.value) & (theta > 0) & jnp.isfinite(theta), theta, 1)
+    if not isinstance(theta, int):
+        theta = xp.where((restart == Restart.RULE.value) & (theta > 0) & xp.isfinite(theta), theta, 1)
     gg = info.gg if pg is new.preconditioned_grad else vectors.dot(info.g, pg).astype(options.dtype)
     return vectors.where(restart != Restart.NONE.value, _steepest(new, pg, theta, gg, restart), new)
 
@@ -138,7 +137,7 @@ def _safeguard(options: Options, info: Info, new: _Proposal, demanded: Array, pg
 def _steepest(like: _Proposal, pg: Tree, theta: Any, gg: Array, restart: Array) -> _Proposal:
     """−θPg, where gᵀPg = `gg`."""
     slope = -theta * gg
-    return _Proposal(pg, theta, jnp.zeros_like(gg), vectors.zeros_like(like.extra), restart, gg, -theta * slope, slope)
+    return _Proposal(pg, theta, xp.zeros_like(gg), vectors.zeros_like(like.extra), restart, gg, -theta * slope, slope)
 
 
 def _first_trial(carry: Carry, info: Info, new: _Proposal) -> Array:
@@ -148,9 +147,9 @@ def _first_trial(carry: Carry, info: Info, new: _Proposal) -> Array:
     # The steepest descent meets the higher curvatures, which the Barzilai-Borwein step sᵀy/yᵀy reflects. Its weight
     # in the geometric mean, 3/4, was tuned on Table 1.
     barzilai_borwein = info.sy / (info.pp - info.gg + 2 * info.gy) / new.theta
-    ratio = jnp.sqrt(barzilai_borwein / same_fall)
-    guess = jnp.where(new.restart != Restart.NONE.value, same_fall * ratio * jnp.sqrt(ratio), same_curvature)
-    return jnp.where((guess > 0) & jnp.isfinite(guess), guess, 2 * same_fall)
+    ratio = xp.sqrt(barzilai_borwein / same_fall)
+    guess = xp.where(new.restart != Restart.NONE.value, same_fall * ratio * xp.sqrt(ratio), same_curvature)
+    return xp.where((guess > 0) & xp.isfinite(guess), guess, 2 * same_fall)
 
 
 def _extra_length(info: Info, beta: Array, extra: Tree, along_g: Array) -> Array:
@@ -160,6 +159,6 @@ def _extra_length(info: Info, beta: Array, extra: Tree, along_g: Array) -> Array
     # P⁻¹ is not at hand, so write e = a Py + b Pg. That is exact for three-term rules, and a projection otherwise.
     along_y, yy = vectors.dot(info.y, extra), info.yy
     across = info.gg - info.gy * (info.gy / yy)
-    b = jnp.where(across > jnp.finfo(yy.dtype).eps ** 0.5 * info.gg, (along_g - info.gy * (along_y / yy)) / across, 0)
+    b = xp.where(across > xp.finfo(yy.dtype).eps ** 0.5 * info.gg, (along_g - info.gy * (along_y / yy)) / across, 0)
     a = (along_y - b * info.gy) / yy
     return a * (along_y + 2 * beta * info.dy) + b * (along_g + 2 * beta * info.gd)

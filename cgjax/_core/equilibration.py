@@ -9,10 +9,9 @@ from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from cgjax._base import vectors
+from cgjax._base import vectors, xp
 from cgjax._base.vectors import Tree
 from cgjax._core import backward_error, feasible, precision
 from cgjax._core.carry import NO_DIRECTION, Carry, Equilibration, Point
@@ -30,7 +29,7 @@ _UNLIKE = 1.2
 
 def blank(options: Options, x: Tree) -> Equilibration:
     zeros = jax.tree.map(lambda zero: zero.real.astype(vectors.real_dtype(x)), vectors.zeros_like(x))
-    return Equilibration(jnp.int32(_FIRST), jnp.int32(0), jnp.zeros((), options.dtype), zeros, zeros)
+    return Equilibration(xp.int32(_FIRST), xp.int32(0), xp.full((), 0, options.dtype, like=x), zeros, zeros)
 
 
 def is_due(carry: Carry) -> Any:
@@ -47,8 +46,8 @@ def _widths(options: Options, carry: Carry, state: Equilibration) -> Tree:
 
     def leaf(x: Array, width: Array) -> Array:
         tolerance = precision.tolerance(options, x)
-        size = jnp.where(x == 0, tolerance * largest, jnp.abs(x))
-        return jnp.where(state.made == 0, min(backward_error.WIDE * tolerance, 0.5) * size, width).astype(width.dtype)
+        size = xp.where(x == 0, tolerance * largest, xp.abs(x))
+        return xp.where(state.made == 0, min(backward_error.WIDE * tolerance, 0.5) * size, width).astype(width.dtype)
 
     return jax.tree.map(leaf, scale, state.widths)
 
@@ -69,27 +68,27 @@ def advance(options: Options, carry: Carry, point: Point) -> Carry:
     swept, over = made % _PROBES == 0, made >= _PROBES * _SWEEPS
 
     def answer(sum_: Array, width: Array, new: Array, g: Array) -> Array:
-        own = width * jnp.abs(new - g)
-        return jnp.hypot(sum_, jnp.where(jnp.isfinite(own + point.value), own, 0)).astype(sum_.dtype)
+        own = width * xp.abs(new - g)
+        return xp.hypot(sum_, xp.where(xp.isfinite(own + point.value), own, 0)).astype(sum_.dtype)
 
     answers = jax.tree.map(answer, old.answers, widths, point.grad, carry.grad)
-    aim = jnp.where(made == _PROBES, vectors.max_abs(answers), old.aim)
+    aim = xp.where(made == _PROBES, vectors.max_abs(answers), old.aim)
     largest = vectors.max_abs(options.region.scale(carry.x))
-    extent = jnp.abs(carry.line.value) + carry.start.value - carry.line.value
+    extent = xp.abs(carry.line.value) + carry.start.value - carry.line.value
 
     def rescaled(width: Array, answer: Array, g: Array) -> Array:
         # Where f hardly curves, a step of δ²g/e must still not predict a fall of more than all of f.
-        most = jnp.fmin(aim * jnp.sqrt(extent / aim) / jnp.abs(g), largest)
-        new = jnp.fmin(width * jnp.where(answer > 0, jnp.sqrt(aim / answer), _BOLDER), most)
-        return jnp.where(swept, new, width).astype(width.dtype)
+        most = xp.fmin(aim * xp.sqrt(extent / aim) / xp.abs(g), largest)
+        new = xp.fmin(width * xp.where(answer > 0, xp.sqrt(aim / answer), _BOLDER), most)
+        return xp.where(swept, new, width).astype(width.dtype)
 
     widths = jax.tree.map(rescaled, widths, answers, feasible.projected(options, carry.x, carry.grad))
     diagonal, unlike = _fitted(memory.diagonal, widths, answers, aim)
-    adopted = replace(memory, diagonal=diagonal, scale=diagonal, quadratic_steps=jnp.int32(0))
-    answers = jax.tree.map(lambda answer: jnp.where(swept, 0, answer), answers)
-    wait = jnp.where(over, (_LATER - 1) * jnp.minimum(carry.counts.steps, 2**28), old.wait)
+    adopted = replace(memory, diagonal=diagonal, scale=diagonal, quadratic_steps=xp.int32(0))
+    answers = jax.tree.map(lambda answer: xp.where(swept, 0, answer), answers)
+    wait = xp.where(over, (_LATER - 1) * xp.minimum(carry.counts.steps, 2**28), old.wait)
     return carry._replace(
-        equilibration=Equilibration(wait, jnp.where(over, 0, made), aim, widths, answers),
+        equilibration=Equilibration(wait, xp.where(over, 0, made), aim, widths, answers),
         metric=vectors.where(over & unlike, adopted, memory),
         records=carry.records._replace(evals=carry.records.evals + 1),  # A probe is no sign of a stall.
     )
@@ -97,10 +96,10 @@ def advance(options: Options, carry: Carry, point: Point) -> Carry:
 
 def _fitted(learnt: Tree, widths: Tree, answers: Tree, aim: Array) -> tuple[Tree, Array]:
     """The measured diagonal at the size of the learnt one, which fills its gaps; and whether the two are unlike."""
-    logs = jax.tree.map(lambda width, old: jnp.log(width / old * (width / aim)), widths, learnt)
-    known = jax.tree.map(lambda log, answer: (jnp.isfinite(log) & (answer > 0)).astype(log.dtype), logs, answers)
-    logs = jax.tree.map(lambda log, known: jnp.where(known > 0, log, 0), logs, known)
+    logs = jax.tree.map(lambda width, old: xp.log(width / old * (width / aim)), widths, learnt)
+    known = jax.tree.map(lambda log, answer: (xp.isfinite(log) & (answer > 0)).astype(log.dtype), logs, answers)
+    logs = jax.tree.map(lambda log, known: xp.where(known > 0, log, 0), logs, known)
     count, total = vectors.dots(known, known, logs)
     logs = vectors.add_scaled(logs, -total / count, known)
-    diagonal = jax.tree.map(lambda old, log: (old * jnp.exp(log)).astype(old.dtype), learnt, logs)
+    diagonal = jax.tree.map(lambda old, log: (old * xp.exp(log)).astype(old.dtype), learnt, logs)
     return diagonal, vectors.dot(logs, logs) > _UNLIKE**2 * count

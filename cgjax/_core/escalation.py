@@ -6,9 +6,9 @@ It does so once the run proves slow, or meets a bound, or needs a second try.
 import math
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from cgjax._base import xp
 from cgjax._core.carry import NO_DIRECTION, Carry
 from cgjax._core.options import Options
 
@@ -25,12 +25,12 @@ def is_learning(options: Options, carry: Carry) -> Any:
 
 def escalated(carry: Carry, now: Any) -> Carry:
     """The carry, learning from here on if `now`."""
-    return carry if carry.pace is None else carry._replace(pace=jnp.where(now, -1, carry.pace))
+    return carry if carry.pace is None else carry._replace(pace=xp.where(now, -1, carry.pace))
 
 
 def _in_spell(steps: Array) -> tuple[Array, Array]:
     """Whether a spell would begin at this count, and whether it would last to it. One runs from 2ᵏ to 9/8 · 2ᵏ."""
-    power = jnp.int32(1) << (31 - lax.clz(steps))
+    power = xp.int32(1) << (31 - xp.clz(steps))
     return (steps >= _LONG) & (steps == power), (steps >= _LONG) & (steps - power < power // 8)
 
 
@@ -42,27 +42,28 @@ def set_aside(options: Options, carry: Carry, moved: Array) -> Carry:
     """
     if carry.pace is None or options.gtol is None:
         return carry
-    due = moved & _in_spell(carry.counts.steps)[0] & (carry.pace < 0) & (carry.records.gg < (_NEAR * options.gtol) ** 2)
+    near = carry.records.gg < xp.square(_NEAR * options.gtol)
+    due = moved & _in_spell(carry.counts.steps)[0] & (carry.pace < 0) & near
     return carry._replace(
-        pace=jnp.where(due, jnp.inf, carry.pace), events=jnp.where(due, carry.events | NO_DIRECTION, carry.events)
+        pace=xp.where(due, xp.inf, carry.pace), events=xp.where(due, carry.events | NO_DIRECTION, carry.events)
     )
 
 
 def is_set_aside(options: Options, carry: Carry) -> Any:
     if carry.pace is None or options.gtol is None:
         return False
-    return (carry.pace == jnp.inf) & _in_spell(carry.counts.steps)[1]
+    return (carry.pace == xp.inf) & _in_spell(carry.counts.steps)[1]
 
 
 def paced(options: Options, carry: Carry, moved: Array) -> Carry:
     """The carry after a trip, which is judged if it has `moved` x."""
     if carry.pace is None or carry.equilibration is None or options.urgency is None:
         return carry
-    moved &= jnp.logical_not(is_set_aside(options, carry))
+    moved &= xp.logical_not(is_set_aside(options, carry))
     plain, wait = carry.pace >= 0, carry.equilibration.wait
-    pace = jnp.fmin(math.exp(-_RATE * options.urgency) * carry.pace, math.exp(1 / options.urgency) * carry.records.gg)
+    pace = xp.fmin(math.exp(-_RATE * options.urgency) * carry.pace, math.exp(1 / options.urgency) * carry.records.gg)
     carry = carry._replace(
-        pace=jnp.where(moved & plain, pace, carry.pace),
+        pace=xp.where(moved & plain, pace, carry.pace),
         equilibration=carry.equilibration._replace(wait=wait - (moved & ~plain)),
     )
     return escalated(carry, moved & (carry.records.gg > pace))

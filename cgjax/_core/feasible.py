@@ -8,10 +8,9 @@ the whole space, each function here returns what it was given.
 import functools
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from cgjax._base import vectors
+from cgjax._base import vectors, xp
 from cgjax._base.protocols import Trial
 from cgjax._base.vectors import Tree
 from cgjax._core.carry import Carry, Point
@@ -23,11 +22,11 @@ _DELTA = 1e-4
 
 
 def _any(mask: Tree) -> Array:
-    return functools.reduce(jnp.logical_or, map(jnp.any, jax.tree.leaves(mask)))
+    return functools.reduce(xp.logical_or, map(xp.any, jax.tree.leaves(mask)))
 
 
 def _without(mask: Tree, tree: Tree) -> Tree:
-    return jax.tree.map(lambda drop, leaf: jnp.where(drop, 0, leaf), mask, tree)
+    return jax.tree.map(lambda drop, leaf: xp.where(drop, 0, leaf), mask, tree)
 
 
 def evaluate(objective: Objective, options: Options, x: Tree) -> tuple[Array, Tree, Tree]:
@@ -59,7 +58,7 @@ def free_part(options: Options, carry: Carry, vector: Tree) -> Tree:
 def free_norm(options: Options, carry: Carry) -> Array:
     """The 1-norm of the projected gradient at the iterate, or 0 with no boundary."""
     norm = vectors.norm(unheld(options, carry, carry.grad), 1) if options.region.has_boundary else 0
-    return jnp.asarray(norm, options.dtype)
+    return xp.asarray(norm, options.dtype)
 
 
 def along_path(options: Options, point: Point, d: Tree) -> tuple[Tree, Tree]:
@@ -75,7 +74,7 @@ def along_path(options: Options, point: Point, d: Tree) -> tuple[Tree, Tree]:
 def is_bent(options: Options, carry: Carry, point: Point) -> Array:
     """Whether the path has met the boundary on its way to `point`."""
     region = options.region
-    return _any(region.blocked(point.x, carry.direction.d)) if region.has_boundary else jnp.bool_(False)
+    return _any(region.blocked(point.x, carry.direction.d)) if region.has_boundary else xp.bool_(False)
 
 
 def decreases_round_bend(options: Options, carry: Carry, point: Point) -> Array:
@@ -85,7 +84,7 @@ def decreases_round_bend(options: Options, carry: Carry, point: Point) -> Array:
     before, after = (vectors.dot(_without(unmoved, grad), s) for grad in (carry.grad, point.grad))
     rise = point.value - line.value
     # As in the searches, slopes stand in for values that rounding hides.
-    rise = jnp.where((jnp.abs(rise) <= line.noise) & (-before <= 10 * line.noise), (before + after) / 2, rise)
+    rise = xp.where((xp.abs(rise) <= line.noise) & (-before <= 10 * line.noise), (before + after) / 2, rise)
     return is_bent(options, carry, point) & (before < 0) & (rise <= _DELTA * before)
 
 
@@ -94,12 +93,12 @@ def transported(options: Options, carry: Carry, point: Point, trial: Trial) -> t
     region, (g, p, d) = options.region, (point.grad, carry.grad, carry.direction.d)
     if not (region.has_boundary or region.is_curved):
         return carry, point, trial
-    touched = jnp.bool_(region.is_curved)
+    touched = xp.bool_(region.is_curved)
     if region.has_boundary:
         now = region.held(point.x, g)
-        stopped = jax.tree.map(jnp.logical_or, now, region.blocked(point.x, d))
+        stopped = jax.tree.map(xp.logical_or, now, region.blocked(point.x, d))
         g, p, d = _without(now, g), _without(now, p), _without(stopped, d)
-        p = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), p)
+        p = jax.tree.map(lambda leaf: xp.where(xp.isfinite(leaf), leaf, 0), p)
         # Products that no boundary has touched are kept to the last bit, so that an idle one changes nothing.
         touched |= _any(stopped) | _any(region.held(carry.x, carry.grad))
     p, d = region.tangent(point.x, p), region.tangent(point.x, d)
@@ -116,7 +115,7 @@ def unblocked(options: Options, point: Point, d: Tree, slope: Array) -> tuple[Tr
     if not options.region.has_boundary:
         return d, slope
     now, blocked = options.region.held(point.x, point.grad), options.region.blocked(point.x, d)
-    kept = _without(jax.tree.map(jnp.logical_or, now, blocked), d)
+    kept = _without(jax.tree.map(xp.logical_or, now, blocked), d)
     lost = vectors.dot(_without(now, point.grad), vectors.subtract(d, kept))
     return kept, slope - lost.astype(slope.dtype)
 

@@ -8,10 +8,9 @@ which the run never explored is not overlooked. A dense metric learns from each 
 from dataclasses import replace
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from cgjax._base import vectors, xla
+from cgjax._base import vectors, xp
 from cgjax._base.vectors import Tree
 from cgjax._core import backward_error, dense_bfgs, feasible, metric, precision
 from cgjax._core.backward_error import BACKWARD_KNOWN, FORWARD_BEGUN, FORWARD_KNOWN
@@ -36,35 +35,38 @@ _AGREEMENT = 4
 
 
 def blank(options: Options, x: Tree) -> Newton:
-    zeros, zero = vectors.zeros_like(x), jnp.zeros((), options.dtype)
-    return Newton(zeros, zeros, vectors.shortened(zeros), zero, zero, zero, jnp.int32(-1))
+    zeros, zero = vectors.zeros_like(x), xp.full((), 0, options.dtype, like=x)
+    return Newton(zeros, zeros, vectors.shortened(zeros), zero, zero, zero, xp.int32(-1))
 
 
 def begin(options: Options, carry: Carry) -> Carry:
     """The carry with CG at p = 0, if the backward error has just become known. A trial product comes first."""
-    diagonal, state = xla.once(backward_error.inverse_diagonal(options, carry)), carry.metric
+    due = carry.probes.found & (BACKWARD_KNOWN | FORWARD_BEGUN) == BACKWARD_KNOWN
+    return xp.update_if(due, lambda carry: vectors.cast_like(_begun(options, carry), carry), carry)
+
+
+def _begun(options: Options, carry: Carry) -> Carry:
+    diagonal, state = xp.once(backward_error.inverse_diagonal(options, carry)), carry.metric
     if options.metric == "dense":
         # A matrix that has led nowhere since the last review is dropped.
-        kept = jnp.where(backward_error.has_progressed(carry) & ~carry.saw(NO_DIRECTION), state.matrix, 0)
+        kept = xp.where(backward_error.has_progressed(carry) & ~carry.saw(NO_DIRECTION), state.matrix, 0)
         state = replace(state, matrix=kept + dense_bfgs.initial(vectors.flatten_real(diagonal, carry.x)).matrix)
     elif options.preconditioner is None:
         # A rough diagonal would scatter eigenvalues that lie together. So this is the identity, scaled as for the
         # stiffest entries, but for those that are in plainly other units.
-        response = jax.tree.map(jnp.real, carry.direction.d)
+        response = jax.tree.map(lambda leaf: leaf.real, carry.direction.d)
         weights = vectors.scale(1 / vectors.max_abs(response), response)
         least = vectors.rough_dot(weights, vectors.multiply(weights, diagonal)) / vectors.rough_dot(weights, weights)
-        level = jax.tree.map(lambda entry: jnp.fmax(entry / _ALIKE, least).astype(entry.dtype), diagonal)
-        diagonal = xla.either(options.metric is not None and state.stored > 0, diagonal, level)
+        level = jax.tree.map(lambda entry: xp.fmax(entry / _ALIKE, least).astype(entry.dtype), diagonal)
+        diagonal = xp.either(options.metric is not None and state.stored > 0, diagonal, level)
     residual = feasible.projected(options, carry.x, carry.grad)
-    begun = carry._replace(
+    return carry._replace(
         newton=blank(options, carry.x)._replace(residual=residual, diagonal=vectors.shortened(diagonal)),
         direction=carry.direction._replace(d=backward_error.random_move(options, carry, False)),
-        search=carry.search._replace(step=jnp.ones_like(carry.search.step)),
+        search=carry.search._replace(step=xp.ones_like(carry.search.step)),
         probes=carry.probes._replace(found=carry.probes.found | FORWARD_BEGUN),
         metric=state,
     )
-    due = carry.probes.found & (BACKWARD_KNOWN | FORWARD_BEGUN) == BACKWARD_KNOWN
-    return vectors.where(due, vectors.cast_like(begun, carry), carry)
 
 
 def _chosen_product(carry: Carry, grad: Tree, product: Tree, trying: Array) -> Tree:
@@ -74,10 +76,10 @@ def _chosen_product(carry: Carry, grad: Tree, product: Tree, trying: Array) -> T
     product is made both ways, and gives a vector whose product with v is Σ|vᵢ|(4|autodiff| − |difference|).
     """
     v, t = carry.direction.d, carry.search.step
-    difference = vectors.scale(jnp.where(t > 0, 1 / t, 0), vectors.subtract(grad, carry.grad))
+    difference = vectors.scale(xp.where(t > 0, 1 / t, 0), vectors.subtract(grad, carry.grad))
     if product is None:
         return difference
-    excess = jax.tree.map(lambda v, a, b: jnp.sign(v) * (_AGREEMENT * jnp.abs(a) - jnp.abs(b)), v, product, difference)
+    excess = jax.tree.map(lambda v, a, b: xp.sign(v) * (_AGREEMENT * xp.abs(a) - xp.abs(b)), v, product, difference)
     return vectors.where(trying, vectors.cast_like(excess, v), vectors.where(t > 0, difference, product))
 
 
@@ -87,17 +89,17 @@ def advance(options: Options, carry: Carry, grad: Tree, by_jax: Tree) -> Carry:
     assert old is not None
     trying, diagonal = old.products < 0, vectors.lengthened(old.diagonal, v)
     shift = (_LEAST_CURVATURE if options.small else _LEAST_CURVATURE_IF_LARGE) * options.gradient_eps
-    floor = jax.tree.map(lambda v, inverse: jnp.where(inverse > 0, shift * v / inverse, 0), v, diagonal)
+    floor = jax.tree.map(lambda v, inverse: xp.where(inverse > 0, shift * v / inverse, 0), v, diagonal)
     product = vectors.add_scaled(_chosen_product(carry, grad, by_jax, trying), 1, floor)
-    product = xla.once(feasible.free_part(options, carry, product))
+    product = xp.once(feasible.free_part(options, carry, product))
     curvature, least = (vectors.rough_dot(v, tree).astype(options.dtype) for tree in (product, floor))
     # CG starts afresh after the trial product, and after one that autodiff could not give.
-    by_autodiff = jnp.where(trying, curvature >= 0, carry.search.step == 0) & (by_jax is not None)
-    broken = by_autodiff & ~trying & ~jnp.isfinite(curvature)
+    by_autodiff = xp.where(trying, curvature >= 0, carry.search.step == 0) & (by_jax is not None)
+    broken = by_autodiff & ~trying & ~xp.isfinite(curvature)
     afresh = trying | broken
     # Where the curvature is negative the step stays downhill, and is the last.
-    divisor = jnp.maximum(jnp.abs(curvature), least)  # It is 0 only once r has shrunk to underflow.
-    alpha = jnp.where(afresh | (divisor == 0), 0, old.last / divisor)
+    divisor = xp.maximum(xp.abs(curvature), least)  # It is 0 only once r has shrunk to underflow.
+    alpha = xp.where(afresh | (divisor == 0), 0, old.last / divisor)
     residual = vectors.where(afresh, old.residual, vectors.add_scaled(old.residual, alpha, product))
     if options.metric == "dense":
         # The pair is scaled by α, as a step is, so that it stays in the range of the dtype.
@@ -107,20 +109,20 @@ def advance(options: Options, carry: Carry, grad: Tree, by_jax: Tree) -> Carry:
     z = _preconditioned(options, carry, diagonal, residual)
     rz, n, products = vectors.dot(residual, z).astype(options.dtype), vectors.size(v), old.products + 1
     # Rounding can leave a dense P indefinite, which only turns the signs of v and α.
-    first = jnp.where(trying, jnp.abs(rz), old.first)
-    gain = jnp.where(jnp.isfinite(first), old.gain + alpha * old.last / 2, jnp.nan)
+    first = xp.where(trying, xp.abs(rz), old.first)
+    gain = xp.where(xp.isfinite(first), old.gain + alpha * old.last / 2, xp.nan)
     # A gain that is far below the rounding in f need not be known to so many digits.
     tightest = _FORCING if options.small else _FORCING_IF_LARGE
-    forcing = jnp.minimum(tightest * jnp.fmax(carry.probes.rounding / gain, 1), _LOOSEST_FORCING)
-    converged = ~(jnp.abs(rz) > first * jnp.where(products >= min(n, _FEWEST), forcing, options.gradient_eps**2))
+    forcing = xp.minimum(tightest * xp.fmax(carry.probes.rounding / gain, 1), _LOOSEST_FORCING)
+    converged = ~(xp.abs(rz) > first * xp.where(products >= min(n, _FEWEST), forcing, options.gradient_eps**2))
     over = converged | (~afresh & ~(curvature > 0)) | (products >= min(2 * n + _FEWEST, 2**30))
     new = Newton(vectors.add_scaled(old.step, alpha, v), residual, old.diagonal, gain, first, rz, products)
     # A dense P has learnt from the earlier products, and needs no β.
-    v = vectors.add_scaled(vectors.scale(-1, z), jnp.where(afresh | (options.metric == "dense"), 0, rz / old.last), v)
+    v = vectors.add_scaled(vectors.scale(-1, z), xp.where(afresh | (options.metric == "dense"), 0, rz / old.last), v)
     return carry._replace(
         newton=new,
         direction=carry.direction._replace(d=v),
-        search=carry.search._replace(step=jnp.where(by_autodiff & ~broken, 0, _stride(options, carry, v))),
+        search=carry.search._replace(step=xp.where(by_autodiff & ~broken, 0, _stride(options, carry, v))),
         probes=carry.probes._replace(found=carry.probes.found | FORWARD_KNOWN * over),
     )
 
@@ -130,7 +132,7 @@ def _preconditioned(options: Options, carry: Carry, diagonal: Tree, residual: Tr
     own, scaled = metric.as_map(options, carry.metric)(residual), vectors.multiply(diagonal, residual)
     if options.metric == "limited":
         # The rough diagonal only keeps up the entries that the learnt one has made far too small.
-        own = xla.either(
+        own = xp.either(
             bool(options.preconditioner) or carry.metric.stored > 0, vectors.add_scaled(own, 1 / _ALIKE, scaled), scaled
         )
     return feasible.free_part(options, carry, own if options.metric or options.preconditioner else scaled)
@@ -139,7 +141,7 @@ def _preconditioned(options: Options, carry: Carry, diagonal: Tree, residual: Tr
 def _stride(options: Options, carry: Carry, v: Tree) -> Array:
     """The t of a difference (g(x + tv) − g(x))/t that is as wide as the probes."""
     wide = precision.negligible(options, carry.x, backward_error.sizes(options, carry), backward_error.WIDE)
-    return 1 / vectors.max_abs(jax.tree.map(lambda v, wide: jnp.where(wide > 0, jnp.abs(v) / wide, 0), v, wide))
+    return 1 / vectors.max_abs(jax.tree.map(lambda v, wide: xp.where(wide > 0, xp.abs(v) / wide, 0), v, wide))
 
 
 def is_small(options: Options, carry: Carry, newton: Newton) -> Array:

@@ -4,11 +4,10 @@ from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from cgjax._base import vectors, xla
+from cgjax._base import vectors, xp
 from cgjax._base.protocols import Trial
 from cgjax._base.result import History
 from cgjax._core import stopping
@@ -16,32 +15,25 @@ from cgjax._core.carry import Carry
 from cgjax._core.options import Options
 
 
-def initial(options: Options) -> History | None:
+def initial(options: Options, x: Any) -> History | None:
     if not options.history:
         return None
 
     def column(shape: tuple[int, ...], dtype: Any) -> Array:
-        rows = (options.history, *shape)
-        return jnp.full(rows, np.nan, dtype) if jnp.issubdtype(dtype, jnp.inexact) else jnp.zeros(rows, dtype)
+        blank = np.nan if jax.dtypes.issubdtype(dtype, np.inexact) else 0
+        return xp.full((options.history, *shape), blank, dtype, like=x)
 
-    reals, counts, flags = (column((), dtype) for dtype in (options.dtype, jnp.int32, bool))
+    reals, counts, flags = (column((), dtype) for dtype in (options.dtype, np.int32, bool))
     recorded = options.record and jax.tree.map(
         lambda row: column(row.shape, row.dtype), options.record.program.out_shape
     )
-    return History(reals, reals, reals, reals, reals, counts, counts, jnp.int32(0), jnp.bool_(False), flags, recorded)
+    return History(reals, reals, reals, reals, reals, counts, counts, xp.int32(0), xp.bool_(False), flags, recorded)
 
 
 def call_back(options: Options, carry: Carry, moved: Array) -> None:
     """Show the user's `callback` the iterate, if it has just `moved`."""
-    if (callback := options.callback) is None:
-        return
-
-    def call() -> None:
-        sent, restore = xla.for_host(stopping.iterate_of(options, carry))
-        # Where lanes move in step the branch is taken for all of them, so the flag goes too.
-        jax.debug.callback(lambda moved, sent: callback(restore(sent)) if moved else None, moved, sent)
-
-    lax.cond(moved, call, lambda: None)
+    if options.callback is not None:
+        xp.call_back(moved, options.callback, lambda: stopping.iterate_of(options, carry))
 
 
 def extended(options: Options, carry: Carry, after: Carry, trial: Trial, moved: Array) -> History | None:
@@ -65,11 +57,11 @@ def extended(options: Options, carry: Carry, after: Carry, trial: Trial, moved: 
         def recorded() -> Any:
             return vectors.cast_like(record(stopping.iterate_of(options, after)), unused)
 
-        row["recorded"] = xla.one_of(moved & room, lambda: unused, recorded, always=True)
+        row["recorded"] = xp.one_of(moved & room, lambda: unused, recorded, always=True)
 
     def put(column: Array, entry: Array) -> Array:
-        entry = jnp.where(moved & room, entry, lax.dynamic_index_in_dim(column, old.length, keepdims=False))
-        return lax.dynamic_update_index_in_dim(column, entry.astype(column.dtype), old.length, 0)
+        entry = xp.where(moved & room, entry, xp.row(column, old.length))
+        return xp.with_row(column, old.length, entry.astype(column.dtype))
 
     columns: dict[str, Any] = {name: jax.tree.map(put, getattr(old, name), entry) for name, entry in row.items()}
     return replace(old, **columns, length=old.length + (moved & room), overflowed=old.overflowed | (moved & ~room))

@@ -3,11 +3,10 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from cgjax._base import vectors
+from cgjax._base import vectors, xp
 from cgjax._base.protocols import Line
 from cgjax._base.pytree import is_self_contained
 from cgjax._base.result import Result
@@ -48,15 +47,15 @@ _NEVER_BEGUN = np.array([Status.INVALID_BOUNDS, Status.INFEASIBLE, Status.DEPEND
 
 def begin(options: Options, x: Tree, aux_like: Any = None) -> Carry:
     """The carry before any evaluation. Its first trial, a forced step of 0, evaluates the start."""
-    zero, one, infinite = (jnp.full((), value, options.dtype) for value in (0, 1, np.inf))
-    none, zeros, aux = jnp.int32(0), vectors.zeros_like(x), vectors.zeros_like(aux_like)
+    zero, one, infinite = (xp.full((), value, options.dtype, like=x) for value in (0, 1, np.inf))
+    none, zeros, aux = xp.int32(0), vectors.zeros_like(x), vectors.zeros_like(aux_like, like=x)
     lengths = () if is_self_contained(options.search) else (one, one)
     line = Line(infinite, -one, one, infinite, zero, none, one * float(vectors.size(x)), *lengths)
     (x, fault), records = options.region.enter(x), Records(infinite, infinite, none)
-    status = jnp.where(fault != 0, fault, RUNNING).astype(jnp.int32)
+    status = xp.where(fault != 0, fault, RUNNING).astype("int32")
     return Carry(
         counts=Counts(none, none, none, none),
-        events=jnp.where(fault != 0, NO_DIRECTION, NO_DIRECTION | FORCED).astype(jnp.int32),
+        events=xp.where(fault != 0, NO_DIRECTION, NO_DIRECTION | FORCED).astype("int32"),
         search=SearchState(zero, none, zero, zero, options.search.init(line._replace(value=zero))),
         interpolation=Interpolation(zero, one, zero) if options.interpolate else None,
         x=x,
@@ -70,7 +69,7 @@ def begin(options: Options, x: Tree, aux_like: Any = None) -> Carry:
         pace=infinite if options.escalates else None,
         records=records,
         best=Point(x, infinite, zeros, aux) if options.keeps_best else None,
-        history=history.initial(options),
+        history=history.initial(options, x),
         span=vectors.shortened(zeros) if options.checked else None,
         equilibration=equilibration.blank(options, x) if options.escalates else None,
         probes=Probes(none, none, zero, zero),
@@ -100,19 +99,19 @@ def resume(objective: Objective, options: Options, state: State, blank: Carry) -
     carry, whole = checkpoint.unpack(options, state, blank)
     x, fault = options.region.enter(carry.x)
     value, grad, aux = feasible.evaluate(objective, options, x)
-    same = whole & (vectors.max_abs(vectors.subtract(x, carry.x)) == 0) & jnp.isfinite(carry.line.value)
+    same = whole & (vectors.max_abs(vectors.subtract(x, carry.x)) == 0) & xp.isfinite(carry.line.value)
     # An interpolated value is good to a part of the fall that led to it.
-    slack = 4 * carry.line.noise + jnp.where(carry.is_interpolated, _INTERPOLATED * (carry.value_prev - value), 0)
+    slack = 4 * carry.line.noise + xp.where(carry.is_interpolated, _INTERPOLATED * (carry.value_prev - value), 0)
     # Code that is compiled apart rounds apart, as if each entry of x had moved in its last place.
     shifts = vectors.multiply(options.region.scale(x), feasible.projected(options, x, grad))
     slack += 4 * options.value_eps * vectors.norm(shifts, 1)
-    same &= (jnp.abs(value - carry.line.value) <= slack) & (carry.start.order == options.norm)
+    same &= (xp.abs(value - carry.line.value) <= slack) & (carry.start.order == options.norm)
     same &= (fault == 0) & ~(carry.is_interpolated & options.watched)
     unchanged = is_unchanged(carry, grad)
     carry = vectors.where(unchanged, carry, _with_gradient(options, carry, Point(x, value, grad, aux), slack))
     # A review under way holds only for the entries that it took to be free, and for the test that it began under.
     reviewing = (carry.probes.made > 0) & (carry.verdict.status == RUNNING)
-    same &= ~reviewing | jnp.isclose(feasible.free_norm(options, carry), carry.probes.norm, atol=0)
+    same &= ~reviewing | xp.isclose(feasible.free_norm(options, carry), carry.probes.norm, atol=0)
     if not options.checked:
         carry = carry._replace(
             probes=vectors.where(carry.probes.found & FORWARD_BEGUN != 0, blank.probes, carry.probes)
@@ -121,15 +120,15 @@ def resume(objective: Objective, options: Options, state: State, blank: Carry) -
         same &= _fits_boundary(options, carry)
 
     # It is judged again under this call's options.
-    norm = jnp.maximum(*(stopping.gradient_norm(options, x, g) for g in (grad, carry.grad)))
+    norm = xp.maximum(*(stopping.gradient_norm(options, x, g) for g in (grad, carry.grad)))
     line, best = search.capped(options, carry.line, carry.direction.d), carry.best
     if aux is not None and best is not None:
         best = best._replace(aux=objective(options.region.enter(best.x)[0])[2])
     tested = stopping.given_tests(options, carry._replace(aux=aux), norm) * ~carry.saw(FORCED)
     going_on = carry._replace(
         events=carry.events & ~(PASSED | STOPPED) | tested, aux=aux, line=line, best=best,
-        search=carry.search._replace(step=jnp.minimum(carry.search.step, line.max_step)),
-        verdict=carry.verdict._replace(status=jnp.int32(RUNNING)),
+        search=carry.search._replace(step=xp.minimum(carry.search.step, line.max_step)),
+        verdict=carry.verdict._replace(status=xp.int32(RUNNING)),
     )  # fmt: skip
     # Any ending but that of a given test leaves no direction worth keeping.
     spent = (carry.verdict.status != RUNNING) & ~carry.saw(PASSED | STOPPED)
@@ -147,15 +146,15 @@ def _with_gradient(options: Options, carry: Carry, point: Point, slack: Array) -
     """
     slope = vectors.dot(*feasible.along_path(options, point, carry.direction.d))
     searching = carry.events & ~(PASSED | STOPPED) < FORCED
-    turned = searching & ~(carry.search.step * jnp.abs(slope - carry.line.slope) <= slack)
-    norm = jnp.where(carry.counts.steps == 0, stopping.gradient_norm(options, point.x, point.grad), carry.start.norm)
+    turned = searching & ~(carry.search.step * xp.abs(slope - carry.line.slope) <= slack)
+    norm = xp.where(carry.counts.steps == 0, stopping.gradient_norm(options, point.x, point.grad), carry.start.norm)
     new = carry._replace(
         events=carry.events | NO_DIRECTION * turned,
-        interpolation=carry.interpolation and carry.interpolation._replace(error=jnp.zeros(())),
+        interpolation=carry.interpolation and carry.interpolation._replace(error=xp.zeros_like(slope)),
         grad=point.grad,
         line=carry.line._replace(value=point.value),
         best=carry.best and point,
-        probes=carry.probes._replace(made=jnp.int32(0), found=jnp.int32(0)),
+        probes=carry.probes._replace(made=xp.int32(0), found=xp.int32(0)),
         start=carry.start._replace(norm=norm),
     )
     return vectors.cast_like(new, carry)
@@ -171,28 +170,28 @@ def _fits_boundary(options: Options, carry: Carry) -> Array:
 
 def is_unchanged(carry: Carry, grad: Tree) -> Array:
     """Whether `grad`, newly computed at the iterate, is the gradient that the carry holds."""
-    share = jnp.where(carry.is_interpolated, _INTERPOLATED, _SAME_GRADIENT)
-    grad, stored = (jax.tree.map(lambda leaf: jnp.nan_to_num(leaf, posinf=0, neginf=0), g) for g in (grad, carry.grad))
+    share = xp.where(carry.is_interpolated, _INTERPOLATED, _SAME_GRADIENT)
+    grad, stored = (jax.tree.map(lambda leaf: xp.nan_to_num(leaf, posinf=0, neginf=0), g) for g in (grad, carry.grad))
     same = vectors.max_abs(vectors.subtract(grad, stored)) <= share * vectors.max_abs(grad)
-    return same & jnp.isfinite(carry.line.value)
+    return same & xp.isfinite(carry.line.value)
 
 
 def restart_at(options: Options, carry: Carry, x: Tree) -> Carry:
     """A new beginning at `x` that keeps the counts and the history. Its first evaluation is not counted again."""
-    counts = carry.counts._replace(evals=jnp.maximum(carry.counts.evals - 1, 0))
+    counts = carry.counts._replace(evals=xp.maximum(carry.counts.evals - 1, 0))
     return begin(options, x, carry.aux)._replace(counts=counts, history=carry.history)
 
 
 def status_of(options: Options, carry: Carry, limits: Limits, halt: Any = 0) -> tuple[Array, Array]:
     """The `Status` and the `_cause` of a run that is over. `halt` is the status of one cut short from outside, or 0."""
     status, steps = carry.verdict.status, carry.counts.steps
-    out_of = jnp.where(steps >= limits.steps, Status.MAX_STEPS.value, Status.MAX_EVALS.value)
+    out_of = xp.where(steps >= limits.steps, Status.MAX_STEPS.value, Status.MAX_EVALS.value)
     # Slow, or longer than twice the n steps that a quadratic would take.
-    slow = (carry.records.gg >= carry.start.norm**2 * jnp.exp(-_SLOW_RATE * steps)) | (steps > 2 * carry.line.size)
+    slow = (carry.records.gg >= carry.start.norm**2 * xp.exp(-_SLOW_RATE * steps)) | (steps > 2 * carry.line.size)
     slow &= (status == RUNNING) & (steps >= _SLOW_STEPS) & (options.metric != "dense")
-    plain = jnp.where(status == RUNNING, jnp.where(halt != 0, halt, out_of), status), Cause.SLOW.value * slow
+    plain = xp.where(status == RUNNING, xp.where(halt != 0, halt, out_of), status), Cause.SLOW.value * slow
     chosen = vectors.where(status == Status.PRECISION_LIMIT.value, review.diagnosis(options, carry), plain)
-    return jnp.int32(chosen[0]), jnp.int32(chosen[1] + _in_force(options))
+    return xp.int32(chosen[0]), xp.int32(chosen[1] + _in_force(options))
 
 
 def _in_force(options: Options) -> Any:
@@ -219,36 +218,32 @@ def finish(
 ) -> Result:
     """The result. If it is `final`, an interpolated iterate is evaluated for it. The state is left as it is."""
     status, cause = status_of(options, carry, limits, halt)
-    point, counts, gap = carry.point, carry.counts, jnp.full_like(carry.line.value, jnp.nan)
+    point, counts, gap = carry.point, carry.counts, xp.full_like(carry.line.value, xp.nan)
     packed = checkpoint.pack(options, carry).packed if resumable else None
     if options.interpolate and objective is not None:
-        # A loop of at most one trip, unlike a branch, overwrites the gradient in place.
         due = carry.is_interpolated & final
-        known = due, point[1:]
-        _, evaluated = lax.while_loop(
-            lambda old: old[0],
-            lambda old: vectors.cast_like((False, feasible.evaluate(objective, options, carry.x)), old),
-            known,
+        evaluated = xp.in_place_if(
+            due, lambda old: vectors.cast_like(feasible.evaluate(objective, options, carry.x), old), point[1:]
         )
         point, counts = Point(point.x, *evaluated), counts._replace(evals=counts.evals + due)
     if carry.newton is not None:
-        gap = jnp.where(carry.probes.found & FORWARD_KNOWN != 0, carry.newton.gain, gap)
+        gap = xp.where(carry.probes.found & FORWARD_KNOWN != 0, carry.newton.gain, gap)
     if carry.best is not None:
         # A point that passed a test is returned as it is, even if rounding made an earlier one look lower.
         ending, stationary = carry.verdict.status, carry.probes.found & BACKWARD_SMALL != 0
         kept = (ending == Status.SUCCESS.value) | (ending == Status.STOPPED.value) | (point.value <= carry.best.value)
         kept |= (ending == Status.PRECISION_LIMIT.value) & stationary & (point.value <= carry.start.value)
-        point, gap = vectors.where(kept, point, carry.best), jnp.where(kept, gap, jnp.nan)
+        point, gap = vectors.where(kept, point, carry.best), xp.where(kept, gap, xp.nan)
     if options.region.has_boundary or options.region.is_curved:
-        never_begun = jnp.isin(status, _NEVER_BEGUN)
-        point = point._replace(value=jnp.where(never_begun, jnp.nan, point.value))
+        never_begun = xp.isin(status, _NEVER_BEGUN)
+        point = point._replace(value=xp.where(never_begun, xp.nan, point.value))
     norm = stopping.gradient_norm(options, point.x, point.grad)
     if carry.newton is not None:
-        gap = jnp.where((norm == 0) & (status == Status.SUCCESS.value), 0, gap)
+        gap = xp.where((norm == 0) & (status == Status.SUCCESS.value), 0, gap)
     return Result(
         x=point.x, value=point.value, grad=point.grad, grad_norm=norm, status=status, num_steps=counts.steps,
         num_evals=counts.evals, num_restarts=counts.restarts, num_uphill=counts.uphill, aux=point.aux,
         history=carry.history, gap=gap, _cause=cause,
         _packed=packed,
-        _start=jnp.concatenate([carry.start.value[None], carry.start.x.astype(options.dtype)]),
+        _start=xp.concatenate([carry.start.value[None], carry.start.x.astype(options.dtype)]),
     )  # fmt: skip

@@ -9,10 +9,9 @@ from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from cgjax._base import vectors, xla
+from cgjax._base import vectors, xp
 from cgjax._base.pytree import pytree
 from cgjax._base.vectors import Tree
 
@@ -57,23 +56,24 @@ class Memory:
 
     @property
     def filled(self) -> Array:
-        return jnp.minimum(self.stored, self.weight.size)
+        return xp.minimum(self.stored, self.weight.size)
 
 
 def initial(x: Tree, slots: int, dtype: Any, preconditioner: Preconditioner | None) -> Memory:
-    zeros, real, none = vectors.zeros_like(x), vectors.real_dtype(x), jnp.int32(0)
-    ring = jax.tree.map(lambda leaf: lax.broadcast(leaf, (slots,)), zeros)
-    scale = jax.tree.map(lambda zero: jnp.ones((), real) if preconditioner else zero.real.astype(real) + 1, zeros)
+    zeros, real, none = vectors.zeros_like(x), vectors.real_dtype(x), xp.int32(0)
+    zero, one = xp.full((), 0, dtype, like=x), xp.full((), 1, real, like=x)
+    ring = jax.tree.map(lambda leaf: xp.repeated(leaf, slots), zeros)
+    scale = jax.tree.map(lambda zero: one if preconditioner else zero.real.astype(real) + 1, zeros)
     return Memory(
-        s=ring, y=ring, weight=jnp.zeros(slots, dtype), stored=none, admitted=jnp.bool_(False), scale=scale,
-        diagonal=None if preconditioner else scale, gain=jnp.zeros((), dtype), quadratic_steps=none, product=zeros,
+        s=ring, y=ring, weight=xp.repeated(zero, slots), stored=none, admitted=xp.bool_(False), scale=scale,
+        diagonal=None if preconditioner else scale, gain=zero, quadratic_steps=none, product=zeros,
     )  # fmt: skip
 
 
 def emptied(memory: Memory) -> Memory:
     """Its vectors stay, but none is read."""
-    scale, diagonal = jax.tree.map(lambda c: xla.zeros_like(c) + 1, (memory.scale, memory.diagonal))
-    none = xla.zeros_like(memory.stored)
+    scale, diagonal = jax.tree.map(lambda c: xp.zeros_like(c) + 1, (memory.scale, memory.diagonal))
+    none = xp.zeros_like(memory.stored)
     return replace(memory, stored=none, scale=scale, diagonal=diagonal, quadratic_steps=none)
 
 
@@ -86,39 +86,35 @@ class Metric:
     skipped: Any = 0
 
     def __call__(self, vector: Tree) -> Tree:
-        memory, first = self.memory, jnp.int32(self.skipped)
+        memory, first = self.memory, xp.int32(self.skipped)
 
         def pair(age: Array) -> tuple[Tree, Tree, Array]:
             slot = (memory.stored - 1 - age) % memory.weight.size
-            return jax.tree.map(lambda leaf: _row(leaf, slot), (memory.s, memory.y, memory.weight))
+            return jax.tree.map(lambda leaf: xp.row(leaf, slot), (memory.s, memory.y, memory.weight))
 
         def project(age: Array, state: tuple[Tree, Array]) -> tuple[Tree, Array]:
             (s, y, weight), (v, alongs) = pair(age), state
             along = weight * vectors.dot(s, v)
-            return vectors.add_scaled(v, -along, y), lax.dynamic_update_index_in_dim(alongs, along, age, 0)
+            return vectors.add_scaled(v, -along, y), xp.with_row(alongs, age, along)
 
         def restore(count: Array, v: Tree) -> Tree:
             age = memory.filled - 1 - (count - first)
             s, y, weight = pair(age)
-            return vectors.add_scaled(v, _row(alongs, age) - weight * vectors.dot(y, v), s)
+            return vectors.add_scaled(v, xp.row(alongs, age) - weight * vectors.dot(y, v), s)
 
-        vector, alongs = lax.fori_loop(first, memory.filled, project, (vector, xla.zeros_like(memory.weight)))
+        vector, alongs = xp.fori_loop(first, memory.filled, project, (vector, xp.zeros_like(memory.weight)))
         vector = vectors.multiply(memory.scale, self.preconditioner(vector) if self.preconditioner else vector)
-        return lax.fori_loop(first, memory.filled, restore, vector)
-
-
-def _row(array: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+        return xp.fori_loop(first, memory.filled, restore, vector)
 
 
 def learn(
     memory: Memory, s: Tree, y: Tree, sy: Array, quadratic: Array, preconditioner: Preconditioner | None
 ) -> Memory:
     """The memory after the pair (s, y). `quadratic` says that f was quadratic along the step."""
-    usable = (sy > 0) & jnp.isfinite(sy) & jnp.isfinite(1 / sy)
+    usable = (sy > 0) & xp.isfinite(sy) & xp.isfinite(1 / sy)
 
     def sound(new: Tree, old: Tree) -> Tree:
-        return jax.tree.map(lambda a, b: jnp.where(usable & (a > 0) & jnp.isfinite(a), a, b), new, old)
+        return jax.tree.map(lambda a, b: xp.where(usable & (a > 0) & xp.isfinite(a), a, b), new, old)
 
     def lengths(base: Tree) -> tuple[Array, Array]:
         """yᵀDy/sᵀy and sᵀD⁻¹s/sᵀy. Barzilai and Borwein's two sizes for D are 1/the first, and the second."""
@@ -135,25 +131,25 @@ def learn(
 
         def updated(c: Array, u: Array, v: Array) -> Array:
             # The diagonal of the BFGS update of a diagonal Hessian (Gilbert and Lemaréchal, 1989), applied twice.
-            change = (c * jnp.abs(v) * jnp.abs(v) / new_yy - jnp.abs(u) / c * jnp.abs(u) / new_ss) / sy
-            return (c / new_yy / jnp.maximum(1 + rate * change, 0.1) ** 2).astype(c.dtype)
+            change = (c * xp.abs(v) * xp.abs(v) / new_yy - xp.abs(u) / c * xp.abs(u) / new_ss) / sy
+            return (c / new_yy / xp.maximum(1 + rate * change, 0.1) ** 2).astype(c.dtype)
 
         diagonal = sound(jax.tree.map(updated, diagonal, s, y), diagonal)
-        gain = _FADE * gain + jnp.log((yy * ss) / (new_yy * new_ss))
+        gain = _FADE * gain + xp.log((yy * ss) / (new_yy * new_ss))
         quadratic &= (gain <= _WORTH_ADOPTING) & (memory.weight.size < n)
-        scale, gain = vectors.where(quadratic, scale, diagonal), jnp.where(quadratic, gain, 0)
+        scale, gain = vectors.where(quadratic, scale, diagonal), xp.where(quadratic, gain, 0)
         if memory.weight.size >= n:
             # Once the pairs span much of the space, a large base does no harm, and BFGS is slow to enlarge a small one.
-            scale = vectors.scale(jnp.where(memory.stored >= n / 2, new_yy * new_ss, 1), scale)
+            scale = vectors.scale(xp.where(memory.stored >= n / 2, new_yy * new_ss, 1), scale)
     memory = replace(
-        memory, diagonal=diagonal, gain=gain, quadratic_steps=jnp.where(quadratic, memory.quadratic_steps + 1, 0)
+        memory, diagonal=diagonal, gain=gain, quadratic_steps=xp.where(quadratic, memory.quadratic_steps + 1, 0)
     )
     admitted, slot = usable & ~memory.is_frozen, memory.stored % memory.weight.size
 
     def put(ring: Array, new: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(ring, jnp.where(admitted, new, _row(ring, slot)), slot, 0)
+        return xp.with_row(ring, slot, xp.where(admitted, new, xp.row(ring, slot)))
 
     s, y = jax.tree.map(put, (memory.s, memory.y), (s, y))
-    weight = jnp.where(admitted & (jnp.arange(memory.weight.size) == slot), 1 / sy, memory.weight)
+    weight = xp.where(admitted & (xp.arange(memory.weight.size, like=sy) == slot), 1 / sy, memory.weight)
     scale = vectors.where(memory.is_frozen, memory.scale, sound(scale, memory.scale))
     return replace(memory, s=s, y=y, weight=weight, stored=memory.stored + admitted, admitted=admitted, scale=scale)

@@ -4,10 +4,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from cgjax._base import vectors, xla
+from cgjax._base import vectors, xp
 from cgjax._base.checks import NO_LIMIT
 from cgjax._base.vectors import Tree
 from cgjax._core import backward_error, equilibration, feasible, forward_error, review, trip
@@ -31,11 +30,11 @@ class Limits(NamedTuple):
         # If the last step may be interpolated, one evaluation is kept back for the point that is returned.
         kept = options.may_interpolate & (options.max_evals > 1)
         budgets = zip(counts[:2], (options.max_steps, options.max_evals - kept), strict=True)
-        return cls(*(count + jnp.minimum(more, NO_LIMIT - count) for count, more in budgets))
+        return cls(*(count + xp.minimum(more, NO_LIMIT - count) for count, more in budgets))
 
     def paused(self, carry: Carry, evals: Array) -> "Limits":
         """These limits, brought forward to at most `evals` more evaluations."""
-        return self._replace(evals=carry.counts.evals + jnp.minimum(evals, self.evals - carry.counts.evals))
+        return self._replace(evals=carry.counts.evals + xp.minimum(evals, self.evals - carry.counts.evals))
 
 
 def _may_step(carry: Carry, limits: Limits) -> Array:
@@ -46,7 +45,7 @@ def _may_step(carry: Carry, limits: Limits) -> Array:
 
 def is_stepping(carry: Carry, limits: Limits) -> Array:
     """Whether the inner loop goes on."""
-    return xla.either(equilibration.is_due(carry), jnp.bool_(False), _may_step(carry, limits))
+    return xp.either(equilibration.is_due(carry), xp.bool_(False), _may_step(carry, limits))
 
 
 def probe_point(options: Options, carry: Carry) -> Tree:
@@ -54,14 +53,14 @@ def probe_point(options: Options, carry: Carry) -> Tree:
     reviewing = partial(backward_error.next_point, options, carry)
     if not options.escalates:
         return reviewing()
-    return xla.one_of(equilibration.is_due(carry), reviewing, partial(equilibration.next_point, options, carry))
+    return xp.one_of(equilibration.is_due(carry), reviewing, partial(equilibration.next_point, options, carry))
 
 
 def probed(options: Options, carry: Carry, point: Point) -> Carry:
     """The carry after the evaluation of `probe_point`."""
     takers = [backward_error.advance, equilibration.advance]
     cases = [lambda take=take: vectors.cast_like(take(options, carry, point), carry) for take in takers]
-    return xla.one_of(equilibration.is_due(carry), *cases) if options.escalates else cases[0]()
+    return xp.one_of(equilibration.is_due(carry), *cases) if options.escalates else cases[0]()
 
 
 def is_running(options: Options, carry: Carry, limits: Limits) -> Array:
@@ -74,8 +73,8 @@ def reviewed(objective: Objective, options: Options, carry: Carry, limits: Limit
     """The carry after the evaluations of a review, if one is called for."""
 
     def probe(carry: Carry) -> Carry:
-        x = xla.once(probe_point(options, carry))
-        point = Point(x, *xla.once(feasible.evaluate(objective, options, x)[:2]), None)
+        x = xp.once(probe_point(options, carry))
+        point = Point(x, *xp.once(feasible.evaluate(objective, options, x)[:2]), None)
         return trip.with_spare_room(options, probed(options, carry, point), point)
 
     def product(carry: Carry) -> Carry:
@@ -84,10 +83,11 @@ def reviewed(objective: Objective, options: Options, carry: Carry, limits: Limit
         return forward_error.advance(options, carry, grad, by_jax)
 
     def repeat(wanted: Callable[[Carry], Array], step: Callable[[Carry], Carry], carry: Carry) -> Carry:
-        return xla.while_loop(
+        return xp.while_loop(
             lambda c: wanted(c) & (c.counts.evals < limits.evals),
             lambda c: vectors.cast_like(step(c).counted(), c),
             carry,
+            whole=True,
         )
 
     carry = repeat(lambda c: review.wants_probe(c) | (equilibration.is_due(c) & _may_step(c, limits)), probe, carry)
@@ -98,15 +98,26 @@ def reviewed(objective: Objective, options: Options, carry: Carry, limits: Limit
 
 def _between(update: Callable[[Options, Carry], Carry], options: Options, carry: Carry) -> Carry:
     """An update between two loops. A run that can escalate is too long to be one CPU kernel, so each part is one."""
-    return xla.in_one_kernel(partial(update, options), carry) if options.escalates else update(options, carry)
+    return xp.in_one_kernel(partial(update, options), carry) if options.escalates else update(options, carry)
+
+
+def turn(objective: Objective, options: Options, carry: Carry, limits: Limits) -> Carry:
+    """The carry after what `run` would do next: one evaluation, or one decision."""
+    cases = (
+        lambda: trip.trip(objective, options, carry),
+        lambda: review.decide(options, carry),
+        lambda: reviewed(objective, options, carry, limits.paused(carry, xp.int32(1))),
+    )
+    index = xp.select([is_stepping(carry, limits), review.is_due(options, carry)], [0, 1], 2)
+    return vectors.cast_like(xp.one_of(index, *cases), carry)
 
 
 def run(objective: Objective, options: Options, carry: Carry, limits: Limits) -> Carry:
     def outer(carry: Carry) -> Carry:
-        carry = lax.while_loop(lambda c: is_stepping(c, limits), lambda c: trip.trip(objective, options, c), carry)
+        carry = xp.while_loop(lambda c: is_stepping(c, limits), lambda c: trip.trip(objective, options, c), carry)
         evaluate = partial(reviewed, objective, options, carry, limits)
         if options.checked or vectors.size(carry.x) > _TINY:
             return _between(review.decide, options, evaluate())
-        return xla.one_of(review.wants_probe(carry), partial(review.decide, options, carry), evaluate)
+        return xp.one_of(review.wants_probe(carry), partial(review.decide, options, carry), evaluate)
 
-    return lax.while_loop(lambda c: is_running(options, c, limits), outer, carry)
+    return xp.while_loop(lambda c: is_running(options, c, limits), outer, carry)

@@ -4,10 +4,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from cgjax._base import vectors, xla
+from cgjax._base import vectors, xp
 from cgjax._base.protocols import Trial, departure_from_parabola
 from cgjax._base.vectors import Tree
 from cgjax._core import dense_bfgs, escalation, feasible, limited_bfgs, method
@@ -42,7 +41,9 @@ def initial(options: Options, x: Tree) -> Any:
         frozen = options.escalates and slots <= method.SHORT_MEMORY
         return replace(state, quadratic_steps=state.quadratic_steps + frozen * (slots + 1))
     n = vectors.size(x)
-    return dense_bfgs.Memory(jnp.zeros((n, n), vectors.real_dtype(x)), jnp.bool_(False)) if options.metric else None
+    if options.metric == "dense":
+        return dense_bfgs.Memory(xp.full((n, n), 0, vectors.real_dtype(x), like=x), xp.bool_(False))
+    return None
 
 
 def is_changing(options: Options, carry: Carry) -> Any:
@@ -76,14 +77,14 @@ def with_step(options: Options, carry: Carry, point: Point, trial: Trial, accept
         return replace(state, product=_for_rule(options, state)(free.grad))
 
     return carry._replace(
-        metric=xla.in_place_if(accepted & escalation.is_learning(options, carry), learnt, carry.metric)
+        metric=xp.in_place_if(accepted & escalation.is_learning(options, carry), learnt, carry.metric)
     )
 
 
 def at_step(options: Options, carry: Carry, trial: Trial, grad: Tree) -> Learnt:
     """The metric after the step to `trial`. A dense one learns here, and a limited one has in `with_step`."""
     if options.metric == "limited":
-        product = xla.either(escalation.is_learning(options, carry), carry.metric.product, grad)
+        product = xp.either(escalation.is_learning(options, carry), carry.metric.product, grad)
         return Learnt(carry.metric, _for_rule(options, carry.metric), product)
     if options.metric == "dense":
         state, before, after = dense_bfgs.learn(carry.metric, *_pair(carry, trial, grad))

@@ -4,10 +4,9 @@ import functools
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from cgjax._base import vectors, xla
+from cgjax._base import vectors, xp
 from cgjax._base.vectors import Tree
 from cgjax._core.carry import Carry
 from cgjax._core.options import Options
@@ -24,7 +23,7 @@ _PAST_ZERO = 1e-3
 
 def tolerance(options: Options, leaf: Array) -> float:
     """The relative change in x that is negligible: 1e-8 in float64, and 2e-6 in float32."""
-    eps = max(float(jnp.finfo(leaf.dtype).eps), options.gradient_eps)
+    eps = max(float(xp.finfo(leaf.dtype).eps), options.gradient_eps)
     # Half precision has too few digits to give up 16 units in the last place.
     return max(min(16 * eps, eps**0.5 / 16), _TIGHTEST)
 
@@ -32,25 +31,25 @@ def tolerance(options: Options, leaf: Array) -> float:
 def _by_entry(function: Callable[[float, Array, Array], Array], options: Options, carry: Carry) -> Tree:
     """`function(tolerance, |x|, span)`, where the span is 0 unless f hardly slopes over all of it."""
     value = carry.line.value
-    extent = jnp.abs(value) + jnp.abs(carry.start.value - value)
+    extent = xp.abs(value) + xp.abs(carry.start.value - value)
 
     def leaf(x: Array, g: Array, span: Array) -> Array:
         tol = tolerance(options, x)
-        return function(tol, jnp.abs(x).astype(span.dtype), jnp.where(jnp.abs(g) * span <= tol**0.5 * extent, span, 0))
+        return function(tol, xp.abs(x).astype(span.dtype), xp.where(xp.abs(g) * span <= tol**0.5 * extent, span, 0))
 
     return jax.tree.map(leaf, options.region.scale(carry.x), carry.grad, vectors.lengthened(carry.span, carry.x))
 
 
 def aims(options: Options, carry: Carry) -> Tree:
     """The step below which the inner loop stops."""
-    return _by_entry(lambda tol, x, span: tol * jnp.maximum(x, _PAST_ZERO * span), options, carry)
+    return _by_entry(lambda tol, x, span: tol * xp.maximum(x, _PAST_ZERO * span), options, carry)
 
 
 def sizes(options: Options, carry: Carry) -> Tree:
     """|x|. But zero has no size, so an entry that has shrunk to nothing beside its past keeps its past size."""
     if carry.span is None:
-        return jax.tree.map(jnp.abs, options.region.scale(carry.x))
-    return _by_entry(lambda tol, x, span: jnp.where(x <= SLACK * tol * span, span, x), options, carry)
+        return jax.tree.map(xp.abs, options.region.scale(carry.x))
+    return _by_entry(lambda tol, x, span: xp.where(x <= SLACK * tol * span, span, x), options, carry)
 
 
 def negligible(options: Options, x: Tree, sizes: Tree, factor: float = 1) -> Tree:
@@ -60,5 +59,5 @@ def negligible(options: Options, x: Tree, sizes: Tree, factor: float = 1) -> Tre
 
 def all_within(tree: Tree, limits: Tree) -> Array:
     """Whether no entry is larger than its limit, or NaN."""
-    beyond = jax.tree.map(lambda leaf, limit: xla.any_of(~(jnp.abs(leaf) <= limit)), tree, limits)
-    return ~functools.reduce(jnp.logical_or, jax.tree.leaves(beyond))
+    beyond = jax.tree.map(lambda leaf, limit: xp.any_of(~(xp.abs(leaf) <= limit)), tree, limits)
+    return ~functools.reduce(xp.logical_or, jax.tree.leaves(beyond))

@@ -3,10 +3,9 @@
 from dataclasses import replace
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
-from cgjax._base import vectors, xla
+from cgjax._base import vectors, xp
 from cgjax._base.status import Restart, Status
 from cgjax._core import dense_bfgs, escalation, feasible, limited_bfgs, search, stopping
 from cgjax._core.backward_error import VALUE_HIDDEN, has_progressed
@@ -33,46 +32,46 @@ def restarted(options: Options, carry: Carry, reviewed: Array, size: Array) -> C
         pg = vectors.unflatten(unlearnt * vectors.flatten(grad), grad)
     carry = escalation.escalated(carry, reviewed)
     learning = escalation.is_learning(options, carry)
-    length = jnp.where(size > 0, xla.either(learning, _CAUTIOUS_MOVE, _FIRST_MOVE) * size, _CAUTIOUS_MOVE)
+    length = xp.where(size > 0, xp.either(learning, _CAUTIOUS_MOVE, _FIRST_MOVE) * size, _CAUTIOUS_MOVE)
     step = length / vectors.max_abs(pg)
-    step = jnp.where(stopping.is_step(step), step, 1)
-    move, by_newton = vectors.scale(-step, pg), jnp.bool_(False)
+    step = xp.where(stopping.is_step(step), step, 1)
+    move, by_newton = vectors.scale(-step, pg), xp.bool_(False)
     if carry.newton is not None:
         by_newton = reviewed & stopping.is_step(carry.newton.gain)
         move = vectors.where(by_newton, carry.newton.step, move)
     move, slope = feasible.direction(options, carry.point, move, vectors.dot(grad, move).astype(options.dtype))
 
-    state, d, guess, gg, dd = carry.metric, move, jnp.ones_like(slope), -slope, carry.direction.dd
+    state, d, guess, gg, dd = carry.metric, move, xp.ones_like(slope), -slope, carry.direction.dd
     gg = gg if options.history or options.metric != "dense" else carry.direction.gg  # As in `direction.following`.
     if options.metric == "dense":
         state = vectors.where(by_newton, state, dense_bfgs.initial(step * unlearnt))
     elif options.metric == "limited":
-        kept = ~jnp.asarray(learning) | (by_newton & (~carry.saw(SEARCH_FAILED) | has_progressed(carry)))
+        kept = ~xp.asarray(learning) | (by_newton & (~carry.saw(SEARCH_FAILED) | has_progressed(carry)))
         state, dd = vectors.where(kept, state, limited_bfgs.emptied(state)), gg
-        state = replace(state, quadratic_steps=jnp.where(learning, 0, state.quadratic_steps))
+        state = replace(state, quadratic_steps=xp.where(learning, 0, state.quadratic_steps))
     if learning is not True:
         # Rules expect d in the units of Pg, so the move is given the slope of −Pg, unless that is out of range.
         whole = vectors.dot(grad, pg).astype(options.dtype)
-        fits = stopping.is_in_range(carry, whole) & ~jnp.asarray(learning)
-        guess, gg = vectors.where(fits, (jnp.where(by_newton, -slope / whole, step), whole), (guess, gg))
+        fits = stopping.is_in_range(carry, whole) & ~xp.asarray(learning)
+        guess, gg = vectors.where(fits, (xp.where(by_newton, -slope / whole, step), whole), (guess, gg))
         d = vectors.where(fits & ~by_newton, vectors.scale(-1, pg), vectors.scale(1 / guess, move))
-        d, slope = feasible.direction(options, carry.point, d, jnp.where(slope < 0, -gg, slope))
-        dd = gg if options.preconditioner or carry.newton is None else jnp.where(by_newton, vectors.dot(d, d), gg)
+        d, slope = feasible.direction(options, carry.point, d, xp.where(slope < 0, -gg, slope))
+        dd = gg if options.preconditioner or carry.newton is None else xp.where(by_newton, vectors.dot(d, d), gg)
 
-    cause: Any = jnp.where(reviewed, Restart.UNCONVERGED_ENTRIES.value, Restart.NON_FINITE.value)
-    cause = xla.either(escalation.is_set_aside(options, carry), Restart.METRIC_SET_ASIDE.value, cause)
-    cause = jnp.where(carry.saw(SEARCH_FAILED), Restart.SEARCH_FAILED.value, cause)
+    cause: Any = xp.where(reviewed, Restart.UNCONVERGED_ENTRIES.value, Restart.NON_FINITE.value)
+    cause = xp.either(escalation.is_set_aside(options, carry), Restart.METRIC_SET_ASIDE.value, cause)
+    cause = xp.where(carry.saw(SEARCH_FAILED), Restart.SEARCH_FAILED.value, cause)
     verdict = carry.verdict._replace(
-        allowance=jnp.where(reviewed, _allowance(options, carry, -guess * slope), carry.verdict.allowance),
+        allowance=xp.where(reviewed, _allowance(options, carry, -guess * slope), carry.verdict.allowance),
         # Even −Pg is uphill under an indefinite preconditioner.
-        status=jnp.where(by_newton | (slope <= 0), RUNNING, Status.BAD_DIRECTION.value),
+        status=xp.where(by_newton | (slope <= 0), RUNNING, Status.BAD_DIRECTION.value),
     )
-    none = jnp.int32(0)
+    none = xp.int32(0)
     new = carry._replace(
-        events=jnp.where(slope < 0, 0, NO_PROGRESS),  # A direction with no slope is a stall in itself.
+        events=xp.where(slope < 0, 0, NO_PROGRESS),  # A direction with no slope is a stall in itself.
         line=carry.line._replace(slope=slope, guess=guess, steps_since_restart=none),
         direction=SearchDirection(
-            d, gg, dd, jnp.zeros_like(gg), jnp.where(carry.verdict.records.value < jnp.inf, cause, Restart.NONE.value)
+            d, gg, dd, xp.zeros_like(gg), xp.where(carry.verdict.records.value < xp.inf, cause, Restart.NONE.value)
         ),
         metric=state,
         records=carry.records._replace(evals=carry.counts.evals),
@@ -86,9 +85,9 @@ def _allowance(options: Options, carry: Carry, sought: Array) -> Array:
     """The rounding to allow for from now on, where the next search will look for a fall of `sought`."""
     eps, value = options.value_eps, carry.line.value
     # A failed search hints at more than the review saw.
-    wider = jnp.minimum(_WIDER * carry.line.noise, min(eps**0.4, _MOST_ALLOWED) * jnp.abs(value))
+    wider = xp.minimum(_WIDER * carry.line.noise, min(eps**0.4, _MOST_ALLOWED) * xp.abs(value))
     # Where f showed no change at all, its rounding has no known size. Then slopes stand in for values, but never for
     # more than half the digits of the fall so far.
-    blind = jnp.minimum(_WIDER * jnp.maximum(sought, carry.line.noise), eps**0.5 * (carry.start.value - value))
-    wider = jnp.fmax(wider, jnp.where(carry.probes.found & VALUE_HIDDEN != 0, blind, 0))
-    return jnp.fmax(carry.probes.rounding, jnp.where(carry.saw(SEARCH_FAILED), wider, 0))
+    blind = xp.minimum(_WIDER * xp.maximum(sought, carry.line.noise), eps**0.5 * (carry.start.value - value))
+    wider = xp.fmax(wider, xp.where(carry.probes.found & VALUE_HIDDEN != 0, blind, 0))
+    return xp.fmax(carry.probes.rounding, xp.where(carry.saw(SEARCH_FAILED), wider, 0))

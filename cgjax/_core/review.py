@@ -8,10 +8,9 @@ Otherwise the run goes on along that step, until several reviews in a row have f
 from collections.abc import Sequence
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
-from cgjax._base import vectors, xla
+from cgjax._base import vectors, xp
 from cgjax._base.status import Cause, Status
 from cgjax._core import backward_error, forward_error, restart, stopping
 from cgjax._core.backward_error import BACKWARD_KNOWN, BACKWARD_SMALL, FORWARD_KNOWN, VALUE_JUMPS
@@ -57,42 +56,42 @@ def decide(options: Options, carry: Carry) -> Carry:
     """The carry with a status, or ready for the inner loop to go on; or as it is, if no decision is due."""
     due, reviewed = is_due(options, carry), _is_called_for(carry)
     value, norm, size = carry.line.value, stopping.gradient_norm(options, carry.x, carry.grad), vectors.max_abs(carry.x)
-    first, unguarded = ~jnp.isfinite(carry.start.value), ~jnp.asarray(options.safeguard)
+    first, unguarded = ~xp.isfinite(carry.start.value), ~xp.asarray(options.safeguard)
     progressed = backward_error.has_progressed(carry)
     crept = carry.saw(SEARCH_FAILED) & (carry.counts.steps <= carry.verdict.steps + 1)
     # Newton's steps can bring an entry a long way before f or ‖g‖ shows it.
     hopeful = progressed | (options.checked & (carry.counts.steps > carry.verdict.steps))
-    stalls = jnp.where(progressed & ~crept, 0, carry.verdict.stalls + jnp.where(hopeful, 1, _FUTILE) * reviewed)
+    stalls = xp.where(progressed & ~crept, 0, carry.verdict.stalls + xp.where(hopeful, 1, _FUTILE) * reviewed)
 
     passed = carry.saw(PASSED)
     if carry.newton is not None:
         forward_small = _found(carry, FORWARD_KNOWN) & forward_error.is_small(options, carry, carry.newton)
         passed |= (norm == 0) | (_found(carry, BACKWARD_SMALL) & forward_small)
-    finite = jnp.isfinite(value) & jnp.isfinite(norm) & jnp.isfinite(size)
+    finite = xp.isfinite(value) & xp.isfinite(norm) & xp.isfinite(size)
     # Without the safeguard, no restart may replace the rule's direction.
-    uphill = unguarded & jnp.isfinite(carry.verdict.records.value) & ~stopping.is_step(-carry.line.slope) & (norm > 0)
+    uphill = unguarded & xp.isfinite(carry.verdict.records.value) & ~stopping.is_step(-carry.line.slope) & (norm > 0)
     endings = [
         (~due, carry.verdict.status),
-        (~finite, jnp.where(first, Status.NON_FINITE_START.value, Status.NON_FINITE.value)),
+        (~finite, xp.where(first, Status.NON_FINITE_START.value, Status.NON_FINITE.value)),
         (_is_unbounded(carry, size), Status.UNBOUNDED),
         (passed, Status.SUCCESS),
         (carry.saw(STOPPED), Status.STOPPED),
         (reviewed & ((stalls >= _MOST_STALLS) | (unguarded & ~carry.saw(SHORT_STEP))), Status.PRECISION_LIMIT),
         (~reviewed & uphill, Status.BAD_DIRECTION),
     ]
-    status = xla.once(_first_of(endings, RUNNING))
+    status = xp.once(_first_of(endings, RUNNING))
     start = vectors.where(first & due, carry.start._replace(value=value, norm=norm), carry.start)
     carry = carry._replace(start=start, verdict=carry.verdict._replace(status=status))
 
     def go_on() -> Carry:
         new = restart.restarted(options, carry, reviewed, size)
-        events = jnp.where(progressed | (carry.verdict.stalls == 0), carry.events, carry.verdict.events)
+        events = xp.where(progressed | (carry.verdict.stalls == 0), carry.events, carry.verdict.events)
         # Small gains add up, so the records to beat stay until they are beaten.
         records = vectors.where(progressed, carry.records, carry.verdict.records) if options.checked else carry.records
         noted = new.verdict._replace(stalls=stalls, events=events, records=records, steps=carry.counts.steps)
         return new._replace(verdict=noted)
 
-    return xla.one_of(
+    return xp.one_of(
         due & (status == RUNNING), lambda: carry, lambda: vectors.cast_like(go_on(), carry), size=vectors.size(carry.x)
     )
 
@@ -103,10 +102,10 @@ def _found(carry: Carry, bit: int) -> Array:
 
 def _is_unbounded(carry: Carry, size: Array) -> Array:
     """Whether f fell through all of a failed search: until it or x overflowed, or far below all that it had seen."""
-    huge, value = jnp.finfo(carry.line.value.dtype).max ** 0.75, carry.line.value
-    overflowed = ((value < -huge) | (size > huge)) & (value < -2 * jnp.abs(carry.start.value))
+    huge, value = xp.finfo(carry.line.value.dtype).max ** 0.75, carry.line.value
+    overflowed = ((value < -huge) | (size > huge)) & (value < -2 * xp.abs(carry.start.value))
     only_fell = carry.saw(SEARCH_FAILED) & ~carry.saw(TURNED | ROSE)
-    return only_fell & jnp.where(carry.saw(NOT_FINITE), overflowed, carry.saw(FAR_BELOW))
+    return only_fell & xp.where(carry.saw(NOT_FINITE), overflowed, carry.saw(FAR_BELOW))
 
 
 def diagnosis(options: Options, carry: Carry) -> tuple[Array, Array]:
@@ -115,7 +114,7 @@ def diagnosis(options: Options, carry: Carry) -> tuple[Array, Array]:
     blocked = failed & carry.saw(NOT_FINITE) & ~carry.saw(TURNED) & ~stationary
     # A search that never saw φ turn points to a gradient that does not match f, unless f could not show its fall.
     hidden = carry.newton is not None and carry.newton.gain <= carry.probes.rounding
-    first = jnp.where(carry.verdict.stalls == 0, carry.events, carry.verdict.events)
+    first = xp.where(carry.verdict.stalls == 0, carry.events, carry.verdict.events)
     mismatched = (first & (SEARCH_FAILED | TURNED) == SEARCH_FAILED) & ~(stationary | hidden)
     status = _first_of([(blocked, Status.NON_FINITE), (mismatched, Status.LINE_SEARCH_FAILED)], Status.PRECISION_LIMIT)
     causes = [
@@ -131,7 +130,4 @@ def diagnosis(options: Options, carry: Carry) -> tuple[Array, Array]:
 
 
 def _first_of(cases: Sequence[tuple[Any, Any]], otherwise: int) -> Array:
-    chosen = jnp.int32(otherwise)
-    for holds, code in reversed(cases):
-        chosen = jnp.where(holds, jnp.int32(code), chosen)
-    return chosen
+    return xp.select([holds for holds, _ in cases], [xp.int32(code) for _, code in cases], xp.int32(otherwise))

@@ -7,11 +7,10 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cgjax._base import vectors, xla
+from cgjax._base import vectors, xp
 from cgjax._base.protocols import Line, Search, Trial, Verdict
 from cgjax._base.status import Restart
 from cgjax._base.vectors import Tree
@@ -57,8 +56,8 @@ class Answer(NamedTuple):
 
 def capped(options: Options, line: Line, d: Tree) -> Line:
     """`line` with the longest step along `d` that `max_move` allows."""
-    longest = jnp.inf if options.max_move is None else options.max_move / vectors.max_abs(d)
-    return line._replace(max_step=jnp.asarray(longest, options.dtype))
+    longest = xp.inf if options.max_move is None else options.max_move / vectors.max_abs(d)
+    return line._replace(max_step=xp.asarray(longest, options.dtype))
 
 
 def start(options: Options, carry: Carry) -> Carry:
@@ -67,15 +66,15 @@ def start(options: Options, carry: Carry) -> Carry:
     allowance = stopping.rounding(options, carry, line.value)
     # Rises that add up are no rounding, but the work of a gradient that does not match f.
     line = capped(
-        options, line._replace(noise=jnp.where(line.value > carry.records.value + 4 * allowance, 0, allowance)), d
+        options, line._replace(noise=xp.where(line.value > carry.records.value + 4 * allowance, 0, allowance)), d
     )
     if line.dd is not None:  # Only users' searches read these.
         free = feasible.projected(options, carry.x, carry.grad)
         line = vectors.cast_like(line._replace(dd=vectors.dot(d, d), gg=vectors.dot(free, free)), carry.line)
     step, own = options.search.start(line, old)
-    step = jnp.minimum(jnp.where(stopping.is_step(step), step, line.guess), line.max_step)
-    step = jnp.where(stopping.is_step(step), step, 1).astype(options.dtype)
-    search = SearchState(step, jnp.int32(0), jnp.zeros_like(step), line.value, vectors.cast_like(own, old))
+    step = xp.minimum(xp.where(stopping.is_step(step), step, line.guess), line.max_step)
+    step = xp.where(stopping.is_step(step), step, 1).astype(options.dtype)
+    search = SearchState(step, xp.int32(0), xp.zeros_like(step), line.value, vectors.cast_like(own, old))
     return carry._replace(line=line, search=search)
 
 
@@ -85,25 +84,25 @@ def _in_force(options: Options, carry: Carry) -> Search:
     if not (options.escalates and isinstance(search, TunedWolfe)):
         return search
     loose = replace(search, sigma=_SIGMA, later_sigma=_LATER_SIGMA, refine_below=-np.inf, refine_invested_below=-np.inf)
-    chosen = xla.either(metric.is_changing(options, carry), loose, search)
-    constants = jax.tree.map(lambda leaf: jnp.asarray(leaf, options.dtype), chosen)
-    return replace(constants, restarts=jnp.logical_not(escalation.is_learning(options, carry)))
+    chosen = xp.either(metric.is_changing(options, carry), loose, search)
+    constants = jax.tree.map(lambda leaf: xp.asarray(leaf, options.dtype), chosen)
+    return replace(constants, restarts=xp.logical_not(escalation.is_learning(options, carry)))
 
 
 def judge(options: Options, carry: Carry, point: Point, trial: Trial) -> Answer:
     """Ask the search about a trial. A forced one is accepted as it is."""
     line, old, forced = carry.line, carry.search, carry.saw(FORCED)
     verdict, step, own = _in_force(options, carry).update(line, trial, old.own)
-    verdict = xla.once(jnp.int32(verdict))
+    verdict = xp.once(xp.int32(verdict))
     approved = (verdict == Verdict.ACCEPT.value) | (verdict == Verdict.RESTART.value)
-    restart = jnp.where(verdict == Verdict.RESTART.value, Restart.SEARCH_ASKED.value, Restart.NONE.value)
+    restart = xp.where(verdict == Verdict.RESTART.value, Restart.SEARCH_ASKED.value, Restart.NONE.value)
     # An approved trial that is not finite is a step too long.
-    step = jnp.where(approved, trial.step / 10, step).astype(options.dtype)
+    step = xp.where(approved, trial.step / 10, step).astype(options.dtype)
     if options.max_move is not None:
         falling = (trial.slope < 0) & (trial.value <= line.value + line.noise)
         at_cap = ~approved & (trial.step >= line.max_step) & falling
-        approved, restart = approved | at_cap, jnp.where(at_cap, Restart.CAPPED.value, restart)
-        step = jnp.minimum(step, line.max_step)
+        approved, restart = approved | at_cap, xp.where(at_cap, Restart.CAPPED.value, restart)
+        step = xp.minimum(step, line.max_step)
     if options.region.has_boundary:
         # No step need meet the curvature condition at a bend, so once a bracket holds one, a good step is taken.
         turning_back = ~approved & ~(step > trial.step) & ((trial.slope <= 0) | (old.trials > 0))
@@ -117,9 +116,9 @@ def judge(options: Options, carry: Carry, point: Point, trial: Trial) -> Answer:
 def refuse(options: Options, carry: Carry, trial: Trial, answer: Answer) -> Carry:
     """The carry with the next trial pending. If the search has failed, that is a forced one at its best point."""
     line, old = carry.line, carry.search
-    far = trial.value < line.value + jnp.minimum(_FAR * line.guess * line.slope, line.value - carry.start.value)
-    kind = jnp.where(trial.slope >= 0, TURNED, jnp.where(trial.value > line.value, ROSE, FAR_BELOW * far))
-    seen = carry.events | jnp.where(_is_finite(trial), kind, NOT_FINITE)
+    far = trial.value < line.value + xp.minimum(_FAR * line.guess * line.slope, line.value - carry.start.value)
+    kind = xp.where(trial.slope >= 0, TURNED, xp.where(trial.value > line.value, ROSE, FAR_BELOW * far))
+    seen = carry.events | xp.where(_is_finite(trial), kind, NOT_FINITE)
 
     failed = (
         answer.gave_up
@@ -130,18 +129,18 @@ def refuse(options: Options, carry: Carry, trial: Trial, answer: Answer) -> Carr
     # A search is not cut off while it is still lengthening its step.
     failed |= (seen & (TURNED | ROSE) != 0) & stopping.is_out_of_patience(options, carry, trial.step)
     failed |= carry.is_interpolated & (old.trials + 1 >= _TRIALS_IF_INTERPOLATED)
-    ending = FORCED | jnp.where(carry.is_interpolated, NO_DIRECTION, SEARCH_FAILED)
-    events = xla.once(jnp.where(failed, seen | ending, seen).astype(jnp.int32))
+    ending = FORCED | xp.where(carry.is_interpolated, NO_DIRECTION, SEARCH_FAILED)
+    events = xp.once(xp.where(failed, seen | ending, seen).astype("int32"))
 
     lowest = _is_finite(trial) & (trial.value < old.best_value)
     best_step, best_value = vectors.where(lowest, trial[:2], (old.best_step, old.best_value))
     if options.checked:
         # Where rounding hides the fall that Newton's step was after, a longer step that still slopes down is better.
         level = _is_finite(trial) & (trial.slope < 0) & (trial.value <= best_value + line.noise)
-        best_step = jnp.where(level & (trial.step >= jnp.maximum(line.guess, best_step)), trial.step, best_step)
-    step = jnp.where(events & FORCED != 0, best_step, answer.step)
+        best_step = xp.where(level & (trial.step >= xp.maximum(line.guess, best_step)), trial.step, best_step)
+    step = xp.where(events & FORCED != 0, best_step, answer.step)
     return carry._replace(events=events, search=SearchState(step, old.trials + 1, best_step, best_value, answer.own))
 
 
 def _is_finite(trial: Trial) -> Array:
-    return jnp.isfinite(trial.value) & jnp.isfinite(trial.slope)
+    return xp.isfinite(trial.value) & xp.isfinite(trial.slope)

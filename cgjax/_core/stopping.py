@@ -3,10 +3,9 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from cgjax._base import vectors, xla
+from cgjax._base import vectors, xp
 from cgjax._base.protocols import Trial
 from cgjax._base.result import Iterate
 from cgjax._base.vectors import Tree
@@ -30,24 +29,24 @@ _VISIBLE = 100
 
 
 def is_step(step: Any) -> Array:
-    return (step > 0) & jnp.isfinite(step)
+    return (step > 0) & xp.isfinite(step)
 
 
 def is_in_range(carry: Carry, gg: Array) -> Array:
     """Whether gᵀPg is far enough from overflow and underflow for a rule to work with."""
-    limits = jnp.finfo(vectors.real_dtype(carry.x))
+    limits = xp.finfo(vectors.real_dtype(carry.x))
     return (gg > limits.tiny / limits.eps) & (gg < limits.max * limits.eps)
 
 
 def rounding(options: Options, carry: Carry, value: Array) -> Array:
     """The rounding error allowed for in f: a few units in its last place, or what a review has asked for."""
-    allowance = jnp.maximum(precision.ULPS * options.value_eps * jnp.abs(value), carry.verdict.allowance)
+    allowance = xp.maximum(precision.ULPS * options.value_eps * xp.abs(value), carry.verdict.allowance)
     if options.metric is None:
         return allowance
-    fall = jnp.where(jnp.isfinite(carry.start.value), carry.start.value - value, 0)
+    fall = xp.where(xp.isfinite(carry.start.value), carry.start.value - value, 0)
     part = max(_CANCELLING, _CANCELLING_ULPS * options.value_eps)
-    wider = jnp.fmax(allowance, part * jnp.minimum(jnp.abs(value), fall))
-    return xla.either(escalation.is_learning(options, carry), wider, allowance)
+    wider = xp.fmax(allowance, part * xp.minimum(xp.abs(value), fall))
+    return xp.either(escalation.is_learning(options, carry), wider, allowance)
 
 
 def gradient_norm(options: Options, x: Tree, grad: Tree) -> Array:
@@ -63,23 +62,23 @@ def threshold(options: Options, start_norm: Array) -> Any:
     """The ‖g‖ at which the run succeeds, or None if no such test was given."""
     if options.gtol_rel is None:
         return options.gtol
-    relative = jnp.where(jnp.isfinite(start_norm) & (options.gtol_rel > 0), options.gtol_rel * start_norm, -1)
-    return relative if options.gtol is None else jnp.maximum(options.gtol, relative)
+    relative = xp.where(xp.isfinite(start_norm) & (options.gtol_rel > 0), options.gtol_rel * start_norm, -1)
+    return relative if options.gtol is None else xp.maximum(options.gtol, relative)
 
 
 def may_pass(options: Options, carry: Carry, gg: Array) -> Array:
     """False where gᵀg alone shows that ‖g‖ is above the threshold, as it does on most steps."""
     spread = 2 * float(vectors.size(carry.x)) ** max(0, 1 - 2 / options.norm)
-    return ~(jnp.isfinite(gg) & (gg > spread * threshold(options, carry.start.norm) ** 2))
+    return ~(xp.isfinite(gg) & (gg > spread * xp.square(threshold(options, carry.start.norm))))
 
 
 def given_tests(options: Options, carry: Carry, norm: Array) -> Array:
     """The events PASSED and STOPPED, at an iterate with ‖g‖ = `norm`."""
-    limit = threshold(options, jnp.where(jnp.isfinite(carry.start.value), carry.start.norm, norm))
+    limit = threshold(options, xp.where(xp.isfinite(carry.start.value), carry.start.norm, norm))
     passed = limit is not None and (norm <= limit) & ~carry.is_interpolated
     passed |= options.converged is not None and options.converged(iterate_of(options, carry))
     stopped = options.stop is not None and options.stop(iterate_of(options, carry))
-    return jnp.int32(PASSED * passed | STOPPED * stopped)
+    return xp.int32(PASSED * passed | STOPPED * stopped)
 
 
 def test(options: Options, carry: Carry, gg: Array, last: Trial) -> Carry:
@@ -89,40 +88,40 @@ def test(options: Options, carry: Carry, gg: Array, last: Trial) -> Carry:
     """
     line, old, forced, n = carry.line, carry.records, carry.saw(FORCED), vectors.size(carry.x)
     # Under a nonmonotone search f can go long without a record. It has not stalled while it visibly moves.
-    moving = jnp.abs(line.value - last.value) > _VISIBLE * line.noise
-    since = jnp.where((line.value < old.value) | (gg < old.gg) | moving, carry.counts.evals, old.evals)
-    carry = carry._replace(records=Records(jnp.fmin(line.value, old.value), jnp.fmin(gg, old.gg), since))
+    moving = xp.abs(line.value - last.value) > _VISIBLE * line.noise
+    since = xp.where((line.value < old.value) | (gg < old.gg) | moving, carry.counts.evals, old.evals)
+    carry = carry._replace(records=Records(xp.fmin(line.value, old.value), xp.fmin(gg, old.gg), since))
 
     # With the safeguard on, a direction is also dropped if its products have left the range of the dtype.
     in_range = is_in_range(carry, -line.slope if options.metric == "dense" else carry.direction.gg)
-    usable = is_step(-line.slope) & ((in_range & is_step(line.guess)) | ~jnp.asarray(options.safeguard))
+    usable = is_step(-line.slope) & ((in_range & is_step(line.guess)) | ~xp.asarray(options.safeguard))
     events = NO_DIRECTION * ~usable | NO_PROGRESS * is_out_of_patience(options, carry, line.guess)
     if options.checked and options.metric == "dense":
         # Rounding has spoilt the matrix, and a review makes a better one than a restart.
         events |= NO_PROGRESS * ~usable
     if options.stops_short:
         # After a step that nearly ended the run, the guess assumes the same fall again and is far too long.
-        step = xla.either(metric.is_changing(options, carry), line.guess, jnp.minimum(line.guess, _LONGER * last.step))
+        step = xp.either(metric.is_changing(options, carry), line.guess, xp.minimum(line.guess, _LONGER * last.step))
         short = precision.all_within(vectors.scale(step, carry.direction.d), precision.aims(options, carry))
         events |= SHORT_STEP * (usable & short)
-    events = jnp.where(forced, carry.events - FORCED, events)
+    events = xp.where(forced, carry.events - FORCED, events)
 
-    norm = unknown = jnp.full_like(gg, jnp.inf)
+    norm = unknown = xp.full_like(gg, xp.inf)
     if options.small:
         norm = gradient_norm(options, carry.x, carry.grad)
     elif threshold(options, norm) is not None:
         needed = forced | may_pass(options, carry, gg)
-        norm = xla.one_of(needed, lambda: unknown, lambda: gradient_norm(options, carry.x, carry.grad), size=n)
-    return carry._replace(events=(events | given_tests(options, carry, norm)).astype(jnp.int32))
+        norm = xp.one_of(needed, lambda: unknown, lambda: gradient_norm(options, carry.x, carry.grad), size=n)
+    return carry._replace(events=(events | given_tests(options, carry, norm)).astype("int32"))
 
 
 def is_out_of_patience(options: Options, carry: Carry, step: Array) -> Array:
     """Whether too many evaluations have set no record, where `step` is about to be tried."""
-    since, patience = carry.records.evals, jnp.int32(_PATIENCE)
+    since, patience = carry.records.evals, xp.int32(_PATIENCE)
     if options.checked:
         with_memory = options.metric == "limited" and escalation.is_learning(options, carry)
-        in_rounding = jnp.where(with_memory, _PATIENCE_WITH_MEMORY, _PATIENCE_IN_ROUNDING)
-        patience = jnp.where(-step * carry.line.slope <= 4 * carry.line.noise, in_rounding, patience)
+        in_rounding = xp.where(with_memory, _PATIENCE_WITH_MEMORY, _PATIENCE_IN_ROUNDING)
+        patience = xp.where(-step * carry.line.slope <= 4 * carry.line.noise, in_rounding, patience)
     elif options.value_eps < 1e-10:
         patience += since // 2  # In float64 the gaps between records grow with the length of the run.
     return carry.counts.evals - since >= patience
@@ -130,4 +129,4 @@ def is_out_of_patience(options: Options, carry: Carry, step: Array) -> Array:
 
 def widened(options: Options, span: Tree, x: Tree) -> Tree:
     """The largest |x| so far, entry by entry, if it is kept."""
-    return None if span is None else jax.tree.map(jnp.maximum, span, vectors.shortened(options.region.scale(x)))
+    return None if span is None else jax.tree.map(xp.maximum, span, vectors.shortened(options.region.scale(x)))

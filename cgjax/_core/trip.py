@@ -11,7 +11,7 @@ The last three run only when the search accepts. The start is a forced trial wit
 
 from typing import Any
 
-from cgjax._base import vectors, xla
+from cgjax._base import vectors, xp
 from cgjax._base.protocols import Trial
 from cgjax._base.vectors import Tree
 from cgjax._core import direction, escalation, feasible, history, interpolation, metric, search, stopping
@@ -24,11 +24,11 @@ from cgjax.line_search._cubic_wolfe import CubicWolfe
 def trip(objective: Objective, options: Options, carry: Carry, going: Any = True) -> Carry:
     """The carry after one more evaluation. A lane that is not `going` is left as it is."""
     x, velocity = on_path(options, carry)
-    value, grad, aux = xla.once(feasible.evaluate(objective, options, x))
-    point = Point(x, xla.in_separate_kernels(value) if objective.is_long else value, grad, aux)
+    value, grad, aux = xp.once(feasible.evaluate(objective, options, x))
+    point = Point(x, xp.in_separate_kernels(value) if objective.is_long else value, grad, aux)
     new = with_spare_room(options, advance(options, carry, point, velocity, going), point)
     # A limited metric has taken note of `going` itself, which spares a pass over all its pairs.
-    return xla.either(going, new, carry._replace(metric=new.metric) if options.metric == "limited" else carry)
+    return xp.either(going, new, carry._replace(metric=new.metric) if options.metric == "limited" else carry)
 
 
 def with_spare_room(options: Options, carry: Carry, point: Point) -> Carry:
@@ -71,13 +71,13 @@ def advance(options: Options, carry: Carry, point: Point, velocity: Tree, going:
     limited = options.metric == "limited"
     if options.small and not limited:
         accepted, span = answer.accepted, stopping.widened(options, carry.span, point.x)
-        new = xla.one_of(accepted, refuse, lambda: vectors.cast_like(accept(), carry))
+        new = xp.one_of(accepted, refuse, lambda: vectors.cast_like(accept(), carry))
     else:
         # Large vectors are updated in place, round the branch. x moves first, so that an interpolated point takes no
         # vector of its own.
         point = point._replace(x=vectors.where(answer.accepted, point.x, carry.x))
         span = stopping.widened(options, carry.span, point.x)
-        accepted, new = xla.branch(
+        accepted, new = xp.branch(
             answer.accepted,
             lambda: without_vectors(refuse()),
             lambda: vectors.cast_like(without_vectors(accept()), without_vectors(carry)),

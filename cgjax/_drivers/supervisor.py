@@ -1,4 +1,4 @@
-"""Running compiled work in short chunks, so that Python can watch the clock and the keyboard."""
+"""Watching the clock and the keyboard, between the evaluations of a stepped run or the chunks of a compiled one."""
 
 import math
 import signal
@@ -8,6 +8,7 @@ import time
 from types import TracebackType
 from typing import Any, Self
 
+from cgjax._base.result import Iterate, Result
 from cgjax._base.status import Status
 
 # Seconds. A chunk of this length is long enough to hide its dispatch, and short enough to feel immediate.
@@ -27,15 +28,13 @@ def next_chunk(size: int, seconds: float, aim: float = _CHUNK) -> int:
 class Supervisor:
     """Sizes the chunks, draws the progress line, and turns Ctrl-C into a status."""
 
-    def __init__(
-        self, *, chunk: int = 1, size: int = 0, time_limit: float | None = None, progress: bool = False
-    ) -> None:
+    def __init__(self, *, size: int = 0, time_limit: float | None = None, progress: bool = False) -> None:
         # Each chunk allocates its working vectors afresh, so with millions of unknowns it is made longer.
         self.aim = min(max(_CHUNK, 1e-7 * size), 5 * _CHUNK, math.inf if time_limit is None else time_limit / 4)
-        self.chunk, self.time_limit, self.progress = chunk, time_limit, progress
+        self.time_limit, self.progress = time_limit, progress
         self.entered = self.began = self.last = time.monotonic()
         self.drawn = -float("inf")
-        self.chunks = 0
+        self.taken = 0.0
         self.interrupted = self.reported = self.listening = False
 
     def __enter__(self) -> Self:
@@ -51,22 +50,38 @@ class Supervisor:
                 raise KeyboardInterrupt
             print("cgjax: interrupted; returning the best point so far.", file=sys.stderr)
 
-    def after_chunk(self) -> Status | None:
-        """Size the next chunk, or say why there should be none."""
+    @property
+    def is_watched(self) -> bool:
+        return self.progress or self.time_limit is not None
+
+    def check(self, *, compiled: bool) -> Status | None:
+        """Why the run should end here, if it should. Work that has `compiled` something does not count in its time."""
         now = time.monotonic()
-        taken, self.last = now - self.last, now
-        self.chunks += 1
-        if self.chunks == 1:
-            self.began = now  # The first chunk is mostly compilation.
-        self.chunk = next_chunk(self.chunk, taken, self.aim)
+        self.taken, self.last = now - self.last, now
+        self.began += self.taken * compiled
         self.listen()
-        if self.should_stop():
+        if self.interrupted:
             return Status.INTERRUPTED
         return Status.TIME_LIMIT if self.time_limit is not None and now - self.began >= self.time_limit else None
 
+    def next_chunk(self, size: int) -> int:
+        """The size of the next chunk, if one of `size` came before the last check."""
+        return next_chunk(size, self.taken, self.aim)
+
+    @property
+    def wants_report(self) -> bool:
+        return self.progress and time.monotonic() - self.drawn >= _CHUNK / 2
+
+    def report(self, at: Result | Iterate, *, final: bool = False) -> None:
+        if final and self.interrupted and isinstance(at, Result):
+            self.reported = bool(at.status == Status.INTERRUPTED)
+        if self.progress:
+            counts = f"{at.num_steps} steps, {at.num_evals} evaluations"
+            self.show(f"{counts}, f = {float(at.value):.6g}, |g| = {float(at.grad_norm):.2e}", final=final)
+
     def show(self, text: str, *, final: bool = False) -> None:
         now = time.monotonic()
-        if final or now - self.drawn >= _CHUNK / 2:
+        if final or self.wants_report:
             self.drawn = now
             print(f"\rcgjax: {text}, {now - self.began:.1f} s  ", end="", file=sys.stderr, flush=True)
 
@@ -76,9 +91,9 @@ class Supervisor:
         return self.reported
 
     def listen(self) -> None:
-        """Catch Ctrl-C from here on, now that nothing more will be compiled."""
-        ours = threading.current_thread() is threading.main_thread()
-        if not self.listening and ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        """Catch Ctrl-C from here on, now that there is a point to return."""
+        ours = not self.listening and threading.current_thread() is threading.main_thread()
+        if ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
             signal.signal(signal.SIGINT, self._on_interrupt)
             self.listening = True
 

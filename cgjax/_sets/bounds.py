@@ -90,14 +90,14 @@ def _inward(bound: Any, dtype: Any, sign: int) -> tuple[Any, Any]:
         nearest = bound.astype(dtype)
         if bound.dtype == dtype:
             return nearest, nearest
-        xp, fixed = (jnp, lax.stop_gradient(nearest)) if on_device else (np, nearest)
-        outside = xp.isfinite(fixed) & (sign * fixed.astype(float) < sign * bound.astype(float))
-        inner = xp.where(outside, xp.nextafter(fixed, xp.asarray(sign * np.inf, dtype)), fixed)
+        library, fixed = (jnp, lax.stop_gradient(nearest)) if on_device else (np, nearest)
+        outside = library.isfinite(fixed) & (sign * fixed.astype(float) < sign * bound.astype(float))
+        inner = library.where(outside, library.nextafter(fixed, library.asarray(sign * np.inf, dtype)), fixed)
         # XLA takes a subnormal number for zero.
-        tiny = xp.asarray(jnp.finfo(dtype).tiny, dtype)
-        inner = xp.where(xp.abs(inner) < tiny, sign * tiny * (sign * bound > 0), inner).astype(dtype)
+        tiny = library.asarray(jnp.finfo(dtype).tiny, dtype)
+        inner = library.where(library.abs(inner) < tiny, sign * tiny * (sign * bound > 0), inner).astype(dtype)
     # The last term is zero, but carries the bound's derivative.
-    return nearest, inner + xp.where(xp.isfinite(fixed), nearest - fixed, 0) if on_device else inner
+    return nearest, inner + library.where(library.isfinite(fixed), nearest - fixed, 0) if on_device else inner
 
 
 def _spread(bound: Any, x: Tree, name: str, side: str) -> list[tuple[str, Any]]:

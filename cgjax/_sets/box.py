@@ -5,11 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cgjax._base import vectors
+from cgjax._base import vectors, xp
 from cgjax._base.feasible_set import FeasibleSet
 from cgjax._base.pytree import pytree
 from cgjax._base.status import Status
@@ -21,7 +20,7 @@ def is_empty(lower: Any, upper: Any) -> Any:
 
 
 def _nowhere(x: Array, *_: Array) -> Array:
-    return jnp.zeros(x.shape, bool)
+    return xp.full(x.shape, False, bool, like=x)
 
 
 @pytree
@@ -37,16 +36,16 @@ class Box(FeasibleSet):
         """`function(lower, upper, ...)` on real leaves, and `otherwise(...)` on complex ones, which have no bounds."""
 
         def leaf(lower: Array, upper: Array, *leaves: Array) -> Array:
-            return otherwise(*leaves) if jnp.iscomplexobj(leaves[0]) else function(lower, upper, *leaves)
+            return otherwise(*leaves) if xp.iscomplexobj(leaves[0]) else function(lower, upper, *leaves)
 
         return jax.tree.map(leaf, self.lower, self.upper, *trees)
 
     def _clip(self, x: Tree) -> Tree:
-        return self._entrywise(lambda low, high, x: jnp.clip(x, low, high), lambda x: x, x)
+        return self._entrywise(lambda low, high, x: xp.clip(x, low, high), lambda x: x, x)
 
     def enter(self, x: Tree) -> tuple[Tree, Any]:
         masks = jax.tree.leaves(jax.tree.map(is_empty, self.lower, self.upper))
-        return self._clip(x), Status.INVALID_BOUNDS.value * functools.reduce(jnp.logical_or, map(jnp.any, masks))
+        return self._clip(x), Status.INVALID_BOUNDS.value * functools.reduce(xp.logical_or, map(xp.any, masks))
 
     def path(self, x: Tree, t: Any, d: Tree) -> tuple[Tree, Tree]:
         return self._clip(vectors.add_scaled(x, t, d)), d
@@ -62,6 +61,6 @@ class Box(FeasibleSet):
 
     def reflected(self, x: Tree, v: Tree) -> Tree:
         def leaf(low: Array, high: Array, x: Array, v: Array) -> Array:
-            return jnp.clip(jnp.where((x + v < low) | (x + v > high), -v, v), low - x, high - x)
+            return xp.clip(xp.where((x + v < low) | (x + v > high), -v, v), low - x, high - x)
 
         return self._entrywise(leaf, lambda x, v: v, x, v)

@@ -4,9 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
-from cgjax._base import vectors
+from cgjax._base import vectors, xp
 from cgjax._base.feasible_set import FeasibleSet
 from cgjax._base.pytree import pytree, static
 from cgjax._base.status import Status
@@ -59,28 +58,31 @@ class Product(FeasibleSet):
             others = factor.put(others, getattr(factor.manifold, method)(*map(factor.part_of, trees)))
         return others
 
+    @xp.by_jax
     def enter(self, x: Tree) -> tuple[Tree, Any]:
         x, fault = self.rest.enter(x)
         for factor in self.factors:
             old = factor.part_of(x)
             new = factor.manifold.project(old)
-            reached = jnp.isfinite(vectors.max_abs(new))
+            reached = xp.isfinite(vectors.max_abs(new))
             # A point that is on the manifold already is left as it is, so that a run resumes exactly.
             new = vectors.where(reached & ~factor.manifold._is_rounding(old, new), new, old)
-            regular = jnp.isfinite(vectors.max_abs(factor.manifold.tangent(new, new)))  # NaN if J has too low a rank.
-            own = jnp.where(reached, jnp.where(regular, 0, Status.DEPENDENT_CONSTRAINTS.value), Status.INFEASIBLE.value)
-            own = jnp.where(jnp.isfinite(vectors.max_abs(old)), own, 0)  # Such a start has a status of its own.
-            x, fault = factor.put(x, new), jnp.where(fault != 0, fault, own)
+            regular = xp.isfinite(vectors.max_abs(factor.manifold.tangent(new, new)))  # NaN if J has too low a rank.
+            own = xp.where(reached, xp.where(regular, 0, Status.DEPENDENT_CONSTRAINTS.value), Status.INFEASIBLE.value)
+            own = xp.where(xp.isfinite(vectors.max_abs(old)), own, 0)  # Such a start has a status of its own.
+            x, fault = factor.put(x, new), xp.where(fault != 0, fault, own)
         return x, fault
 
+    @xp.by_jax
     def path(self, x: Tree, t: Any, d: Tree) -> tuple[Tree, Tree]:
         point, velocity = self.rest.path(x, t, d)
         for factor in self.factors:
             own = factor.part_of(x)
-            ends = factor.manifold._path(own, jnp.asarray(t, vectors.real_dtype(own)), factor.part_of(d))
+            ends = factor.manifold._path(own, xp.asarray(t, vectors.real_dtype(own)), factor.part_of(d))
             point, velocity = factor.put(point, ends[0]), factor.put(velocity, ends[1])
         return point, velocity
 
+    @xp.by_jax
     def chord(self, x: Tree, y: Tree) -> Tree:
         difference = vectors.subtract(y, x)
         return self._each("_from_ambient", difference, x, difference)
@@ -91,17 +93,27 @@ class Product(FeasibleSet):
     def work(self, x: Tree) -> float:
         return sum(factor.manifold._work(factor.part_of(x)) for factor in self.factors)
 
+    @xp.by_jax
     def tangent(self, x: Tree, v: Tree) -> Tree:
         return self._each("tangent", v, x, v)
 
+    @xp.by_jax
     def gradient(self, x: Tree, grad: Tree) -> Tree:
         return self._each("_gradient", grad, x, grad)
 
     def with_product(self, ordinary: Callable[[Tree, Tree], tuple[Tree, Tree]], x: Tree, v: Tree) -> tuple[Tree, Tree]:
-        along = self._each("_to_ambient", v, x, v)
+        along = self._to_ambient(x, v)
         grad, product = ordinary(x, along)
         if product is None:
             return self.gradient(x, grad), None
+        return self._gradient_with_derivative(x, grad, along, product)
+
+    @xp.by_jax
+    def _to_ambient(self, x: Tree, v: Tree) -> Tree:
+        return self._each("_to_ambient", v, x, v)
+
+    @xp.by_jax
+    def _gradient_with_derivative(self, x: Tree, grad: Tree, along: Tree, product: Tree) -> tuple[Tree, Tree]:
         return jax.jvp(self.gradient, (x, grad), (along, product))
 
     def chart(self, x: Tree, z: Tree) -> Tree:
@@ -121,5 +133,5 @@ class Product(FeasibleSet):
         """Raise if a concrete start that could not enter is the caller's mistake."""
         for factor in self.factors:
             manifold = factor.manifold
-            if manifold._bad_start and not jnp.isfinite(vectors.max_abs(manifold.project(factor.part_of(x)))):
+            if manifold._bad_start and not xp.isfinite(vectors.max_abs(manifold.project(factor.part_of(x)))):
                 raise ValueError(f"`{factor.name}` cannot be projected onto its manifold: {manifold._bad_start}.")

@@ -66,6 +66,17 @@ def work_of(jaxpr: Any) -> float:
     return total
 
 
+def length_of(jaxpr: Any) -> int:
+    """The operations in the jaxpr, and in all the code inside it."""
+    return sum(1 + sum(map(length_of, _inside(eqn))) for eqn in jaxpr.eqns)
+
+
+def runs_a_loop(jaxpr: Any) -> bool:
+    """Whether it has a loop of unknown length that no custom rule covers."""
+    bare = (eqn for eqn in jaxpr.eqns if operation(eqn)[0] not in CUSTOM_CALLS)
+    return any(eqn.primitive.name == "while" or any(map(runs_a_loop, _inside(eqn))) for eqn in bare)
+
+
 def reads_a_key(jaxpr: Any) -> bool:
     """Whether any value in it is a random key. Every sampler wraps a raw key as one."""
     return any(

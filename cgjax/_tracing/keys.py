@@ -39,7 +39,12 @@ class Key:
         return self.hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Key) and self.hash == other.hash and self.parts == other.parts
+        if not isinstance(other, Key) or self.hash != other.hash:
+            return False
+        if self.parts is not other.parts and self.parts == other.parts:
+            # A stepped run compares its keys on every evaluation, so equal ones come to share their parts.
+            self.parts = other.parts
+        return self.parts is other.parts
 
 
 class _ByIdentity:

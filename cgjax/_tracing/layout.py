@@ -4,7 +4,7 @@ A model's leaves that are not parameters are held fixed. Many small leaves are j
 operation of the solver would otherwise be compiled and run once for each.
 """
 
-import functools
+import math
 import sys
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cgjax._base import vectors, xla
+from cgjax._base import vectors, xp
 from cgjax._base.result import Iterate
 from cgjax._base.vectors import Tree
 
@@ -24,6 +24,10 @@ _MANY, _SMALL_LEAF = 4, 2**16
 
 def _is_none(node: Any) -> bool:
     return node is None
+
+
+def _is_all_numpy(tree: Tree) -> bool:
+    return all(map(xp.is_numpy, jax.tree.leaves(tree)))
 
 
 def _cannot_be_optimised(leaf: Any) -> bool:
@@ -81,27 +85,29 @@ class _Joining:
     groups: tuple[tuple[int, ...], ...]
 
 
-@functools.partial(jax.jit, static_argnums=(0, 2), inline=True)
 def _join(plan: _Joining, leaves: list[Any], batch: int) -> list[Array]:
     def rows(index: int) -> Array:
         lead = jnp.shape(leaves[index])[:batch]
-        return jnp.broadcast_to(leaves[index], (*lead, *plan.shapes[index])).reshape(
-            *lead, int(np.prod(plan.shapes[index]))
-        )
+        shape, library = plan.shapes[index], np if xp.is_numpy(leaves[index]) else jnp
+        return library.broadcast_to(leaves[index], (*lead, *shape)).reshape(*lead, math.prod(shape))
 
-    return [xla.concatenate([rows(i) for i in group]) if len(group) > 1 else leaves[group[0]] for group in plan.groups]
+    return [xp.join([rows(i) for i in group]) if len(group) > 1 else leaves[group[0]] for group in plan.groups]
 
 
-@functools.partial(jax.jit, static_argnums=0, inline=True)
 def _split(plan: _Joining, arrays: list[Array]) -> list[Array]:
     leaves = {}
-    for group, array in zip(plan.groups, xla.once(arrays), strict=True):
+    for group, array in zip(plan.groups, xp.once(arrays), strict=True):
         if len(group) == 1:
             leaves[group[0]] = array
             continue
-        pieces = xla.split(array, [int(np.prod(plan.shapes[i])) for i in group])
+        pieces = xp.split(array, [math.prod(plan.shapes[i]) for i in group])
         leaves |= {i: piece.reshape(array.shape[:-1] + plan.shapes[i]) for i, piece in zip(group, pieces, strict=True)}
     return [leaves[index] for index in range(len(plan.shapes))]
+
+
+# Called eagerly on JAX's arrays, each would otherwise compile an operation for every leaf.
+_join_compiled = jax.jit(_join, static_argnums=(0, 2), inline=True)
+_split_compiled = jax.jit(_split, static_argnums=0, inline=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,10 +135,15 @@ class Layout:
 
     def pack(self, unknowns: Tree, batch: int = 0) -> Tree:
         """The loop's form of a tree like the unknowns, whose first `batch` axes are rows."""
-        return _join(self.joining, jax.tree.leaves(unknowns), batch) if self.joining else unknowns
+        if not self.joining:
+            return unknowns
+        return (_join if _is_all_numpy(unknowns) else _join_compiled)(self.joining, jax.tree.leaves(unknowns), batch)
 
     def unpack(self, packed: Tree) -> Tree:
-        return jax.tree.unflatten(self.joining.structure, _split(self.joining, packed)) if self.joining else packed
+        if not self.joining:
+            return packed
+        leaves = (_split if _is_all_numpy(packed) else _split_compiled)(self.joining, packed)
+        return jax.tree.unflatten(self.joining.structure, leaves)
 
     def whole(self, packed: Tree) -> Tree:
         """A tree like `x0`, with the fixed leaves back in their places."""

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cgjax._base import checks, vectors
+from cgjax._base import checks, vectors, xp
 from cgjax._base.pytree import pytree, split_data, static
 from cgjax._base.vectors import Tree
-from cgjax._tracing.jaxprs import OPAQUE, widest_from
+from cgjax._tracing.jaxprs import OPAQUE, runs_a_loop, widest_from
 from cgjax._tracing.layout import AS_IT_IS, Layout
 from cgjax._tracing.staging import Staged, stage
 
@@ -37,6 +37,7 @@ class Objective:
     gives_grad: bool = static()
     second: Staged | None = None
 
+    @xp.by_jax
     def __call__(self, x: Tree) -> tuple[Array, Tree, Any]:
         def run(x: Tree) -> Any:
             return self.function(x, self.batched_args, self.args)
@@ -56,6 +57,10 @@ class Objective:
             own = replace(self, batched_args=batched_args, args=args)
             return self.jvp(lambda at: own(at)[1], x, v)
 
+        # Only reverse mode is left, which cannot enter such a loop. Trying would take as long as the gradient did.
+        program = self.function.program
+        if program.uses("custom_vjp_call") and runs_a_loop(program.jaxpr):
+            return None
         try:
             return stage(second, x, x, self.batched_args, self.args)
         except DERIVATIVE_ERRORS:
@@ -67,7 +72,13 @@ class Objective:
 
     def with_product(self, x: Tree, v: Tree) -> tuple[Tree, Tree]:
         """The gradient, and the Hessian times `v`, or None if JAX cannot take second derivatives."""
-        second = self._stage_second(x) if self.function.program.is_whole else self.second
+        if self.second is None and not self.function.program.is_whole:
+            return self(x)[1], None
+        return self._with_product(x, v)
+
+    @xp.by_jax
+    def _with_product(self, x: Tree, v: Tree) -> tuple[Tree, Tree]:
+        second = self.second or self._stage_second(x)
         return (self(x)[1], None) if second is None else second(x, v, self.batched_args, self.args)
 
     @property

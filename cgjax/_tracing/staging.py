@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from cgjax._base import xp
 from cgjax._base.pytree import pytree, static
 from cgjax._tracing import jaxprs, keys
 from cgjax._tracing.keys import Key
@@ -56,6 +57,10 @@ class Program:
     def work(self) -> float:
         return jaxprs.work_of(self.jaxpr)
 
+    @cached_property
+    def length(self) -> int:
+        return jaxprs.length_of(self.jaxpr)
+
     def __hash__(self) -> int:
         return self.key.hash
 
@@ -70,6 +75,7 @@ class Staged:
     constants: list[Any]
     program: Program = static()
 
+    @xp.by_jax
     def __call__(self, *args: Any) -> Any:
         jaxpr = self.program.jaxpr
         inputs = [*self.constants, *jax.tree.leaves(args)]

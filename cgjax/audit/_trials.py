@@ -30,11 +30,9 @@ def linear_cg(rule: rules.Rule, random: np.random.Generator) -> Finding:
         expected.append(basis @ np.linalg.solve(basis.T @ a @ basis, basis.T @ b))
         basis = np.linalg.qr(np.column_stack([basis, a @ basis[:, -1]]))[0]
 
-    def iterate(k: Any) -> Any:
-        options: dict[str, Any] = {"rule": rule, "line_search": "exact", "safeguard": False, "gtol": 0, "max_steps": k}
-        return solve(lambda x: x @ (a @ x) / 2 - b @ x, jnp.zeros(n), **options).x
-
-    gap = _worst(np.abs(jax.vmap(iterate)(jnp.arange(1, steps + 1)) - np.array(expected)) / np.abs(expected).max())
+    options: dict[str, Any] = {"rule": rule, "line_search": "exact", "safeguard": False, "gtol": 0, "jit": False}
+    found = [solve(lambda x: x @ (a @ x) / 2 - b @ x, np.zeros(n), max_steps=k + 1, **options).x for k in range(steps)]
+    gap = _worst(np.abs(np.array(found) - expected) / np.abs(expected).max())
     evidence = f"Largest relative gap over {steps} exact steps on a quadratic in {n} unknowns: {gap:.1e}."
     return Finding("Does it reduce to linear CG?", gap > 1e-7, gap, evidence)
 

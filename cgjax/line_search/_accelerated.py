@@ -2,10 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from cgjax._base import vectors
+from cgjax._base import vectors, xp
 from cgjax._base.protocols import Line, Search, Trial, Verdict
 from cgjax._base.pytree import SelfContained, as_call, pytree
 from cgjax.line_search._scalars import observe, secant
@@ -30,7 +29,7 @@ def _accepts(verdict: Any) -> Array:
 
 
 def _on_new_line(line: Line, own: Any) -> State:
-    return State(own, jnp.int32(Verdict.TRY.value), jnp.zeros_like(line.slope), jnp.zeros_like(line.slope))
+    return State(own, xp.int32(Verdict.TRY.value), xp.zeros_like(line.slope), xp.zeros_like(line.slope))
 
 
 @pytree
@@ -51,13 +50,13 @@ class Accelerated(SelfContained):
         point, done = observe(line, trial), _accepts(state.verdict)
         verdict, step, own = self.search.update(line, trial, state.own)
         # t φ′(0)/(φ′(0) − φ′(t)) is the minimiser if φ is a parabola.
-        further = jnp.minimum(secant(line.origin, trial), line.max_step)
-        worthwhile = jnp.abs(further - trial.step) > jnp.finfo(further.dtype).eps ** 0.75 * trial.step
-        goes_on = _accepts(verdict) & (trial.slope > line.slope) & jnp.isfinite(further + point.rise) & worthwhile
-        held = jnp.where(goes_on, verdict, Verdict.TRY.value).astype(jnp.int32)
-        inner = jnp.where(goes_on, Verdict.TRY.value, verdict), jnp.where(goes_on, further, step)
+        further = xp.minimum(secant(line.origin, trial), line.max_step)
+        worthwhile = xp.abs(further - trial.step) > xp.finfo(further.dtype).eps ** 0.75 * trial.step
+        goes_on = _accepts(verdict) & (trial.slope > line.slope) & xp.isfinite(further + point.rise) & worthwhile
+        held = xp.where(goes_on, verdict, Verdict.TRY.value).astype("int32")
+        inner = xp.where(goes_on, Verdict.TRY.value, verdict), xp.where(goes_on, further, step)
         # If the secant step is the worse, the accepted one is tried again, since a search can only accept its last.
         taken = (point.rise <= state.rise + line.noise) | (trial.step == state.step)
-        outer = jnp.where(taken, state.verdict, Verdict.TRY.value), state.step
+        outer = xp.where(taken, state.verdict, Verdict.TRY.value), state.step
         verdict, step = vectors.where(done, outer, inner)
         return verdict, step, vectors.where(done, state, State(own, held, trial.step, point.rise))

@@ -2,10 +2,9 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
-from cgjax._base import checks
+from cgjax._base import checks, xp
 from cgjax._base.protocols import Line, Search, Trial
 from cgjax._base.pytree import SelfContained, as_call, pytree
 from cgjax.line_search._scalars import decreases, observe, origin, parabola, verdict
@@ -27,7 +26,7 @@ class Armijo(SelfContained):
 
     def update(self, line: Line, trial: Trial, state: Any) -> tuple[Array, Array, Any]:
         point = observe(line, trial)
-        step = jnp.clip(parabola(origin(line), point), point.step / 10, point.step / 2)
+        step = xp.clip(parabola(origin(line), point), point.step / 10, point.step / 2)
         return verdict(decreases(line, point, self.delta), step > 0), step, state
 
 

@@ -1,10 +1,11 @@
 """The search under a dense metric: strong Wolfe steps by safeguarded cubics. The first trial is usually good."""
 
-import jax.numpy as jnp
+from typing import Any
+
 import numpy as np
 from jax import Array
 
-from cgjax._base import vectors
+from cgjax._base import vectors, xp
 from cgjax._base.protocols import Line, Trial, Verdict, departure_from_parabola
 from cgjax._base.pytree import SelfContained, pytree
 from cgjax.line_search._scalars import Point, decreases, denoised, levels_off, origin
@@ -26,9 +27,9 @@ _STRAIGHT = 0.01
 class CubicWolfe(SelfContained):
     """Nocedal and Wright's Algorithms 3.5 and 3.6, with their cubic (3.59)."""
 
-    def init(self, line: Line) -> Array:
+    def init(self, line: Line) -> Any:
         """The bracket, as a row for each end. The slope at t = 0 is left to `line`."""
-        return jnp.asarray(np.array([[0, 0, 0], [np.inf, np.inf, 0]], line.slope.dtype))
+        return np.array([[0, 0, 0], [np.inf, np.inf, 0]], line.slope.dtype)
 
     def start(self, line: Line, state: Array) -> tuple[Array, Array]:
         return line.guess, self.init(line)
@@ -37,31 +38,31 @@ class CubicWolfe(SelfContained):
         # A trial that is not finite fails every test below, and gives no cubic.
         measured = Point(trial.step, trial.value - line.value, trial.slope)
         point = denoised(line, measured, line.noise)
-        enough = decreases(line, point, _DELTA) & jnp.isfinite(point.rise + point.slope)
+        enough = decreases(line, point, _DELTA) & xp.isfinite(point.rise + point.slope)
         falling = enough & (point.slope < 0)
         low, high = (Point(*end) for end in state)
-        first = (low.step == 0) & jnp.isinf(high.step)
+        first = (low.step == 0) & xp.isinf(high.step)
         # On a quadratic, exact steps end the run in n, so a first trial is followed by the parabola's own minimiser.
-        scale = -point.step * jnp.minimum(line.slope, line.slope - point.slope)
+        scale = -point.step * xp.minimum(line.slope, line.slope - point.slope)
         exact = (
             first & (departure_from_parabola(origin(line), measured) < _PARABOLA * scale) & (point.slope > line.slope)
         )
-        accept = enough & levels_off(line, point, jnp.where(exact, _PARABOLA, _SIGMA))
+        accept = enough & levels_off(line, point, xp.where(exact, _PARABOLA, _SIGMA))
 
         # The cubic goes through the trial and the end that it does not replace, or the last point if there is none.
-        closed = ~falling | jnp.isfinite(high.step)
-        low = low._replace(slope=jnp.where(low.step > 0, low.slope, line.slope))
+        closed = ~falling | xp.isfinite(high.step)
+        low = low._replace(slope=xp.where(low.step > 0, low.slope, line.slope))
         a, b = vectors.where(falling & closed, (point, high), (low, point))
         width = b.step - a.step
         # The slopes are divided by the first, so that their product cannot overflow.
         ratio = b.slope / a.slope
         z = 1 + ratio - 3 * (b.rise - a.rise) / (width * a.slope)
-        part = 1 / (1 + z + jnp.sqrt(z * z - ratio))
-        inside = jnp.where(part > 0, jnp.clip(part, *_INSIDE[:2]), _INSIDE[2])
-        further = jnp.where(part > 1, jnp.clip(part, *_BEYOND[:2]), _BEYOND[2])
-        part = jnp.where(exact, jnp.fmin(part, _BEYOND[1] * _BEYOND[2]), jnp.where(closed, inside, further))
+        part = 1 / (1 + z + xp.sqrt(z * z - ratio))
+        inside = xp.where(part > 0, xp.clip(part, *_INSIDE[:2]), _INSIDE[2])
+        further = xp.where(part > 1, xp.clip(part, *_BEYOND[:2]), _BEYOND[2])
+        part = xp.where(exact, xp.fmin(part, _BEYOND[1] * _BEYOND[2]), xp.where(closed, inside, further))
         # With no step left to try it answers NaN, which fails the search.
-        straight = closed & (jnp.abs(ratio - 1) < _STRAIGHT)
-        step = jnp.where((width > _NARROWEST * a.step) & ~straight, a.step + part * width, jnp.nan)
-        answer = jnp.where(accept, Verdict.ACCEPT.value, Verdict.TRY.value)
-        return answer, step, jnp.where(jnp.stack([falling, ~falling])[:, None], jnp.stack(point)[None], state)
+        straight = closed & (xp.abs(ratio - 1) < _STRAIGHT)
+        step = xp.where((width > _NARROWEST * a.step) & ~straight, a.step + part * width, xp.nan)
+        answer = xp.where(accept, Verdict.ACCEPT.value, Verdict.TRY.value)
+        return answer, step, xp.where(xp.stack([falling, ~falling])[:, None], xp.stack(point)[None], state)

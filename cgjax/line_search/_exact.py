@@ -2,10 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from cgjax._base import checks, vectors
+from cgjax._base import checks, vectors, xp
 from cgjax._base.protocols import Line, Search, Trial
 from cgjax._base.pytree import SelfContained, as_call, pytree
 from cgjax.line_search._scalars import Point, between, beyond, levels_off, observe, origin, secant, verdict
@@ -41,7 +40,7 @@ class Exact(SelfContained):
         return line.guess, self.init(line)
 
     def update(self, line: Line, trial: Trial, state: _State) -> tuple[Array, Array, _State]:
-        tolerance = jnp.finfo(line.slope.dtype).eps ** 0.75 if self.tolerance is None else self.tolerance
+        tolerance = xp.finfo(line.slope.dtype).eps ** 0.75 if self.tolerance is None else self.tolerance
         point = observe(line, trial)
         below = point.rise < 0
         falling = below & (point.slope < 0)
@@ -49,18 +48,18 @@ class Exact(SelfContained):
 
         # Dekker's method: the secant of the last two trials, while it stays inside and its moves keep halving.
         root = secant(state.last, point)
-        trusted = between(root, low.step, high.step) & (jnp.abs(root - point.step) < state.earlier_move / 2)
-        trusted &= jnp.isfinite(point.rise) & (root > low.step + (high.step - low.step) * 1e-9)
-        middle = jnp.where(low.step > 0, jnp.sqrt(low.step) * jnp.sqrt(high.step), high.step / 4)
-        longer = jnp.where(root > low.step, jnp.minimum(root, 100 * low.step), 4 * low.step)
-        step = jnp.where(jnp.isinf(high.step), longer, jnp.where(trusted, root, middle))
+        trusted = between(root, low.step, high.step) & (xp.abs(root - point.step) < state.earlier_move / 2)
+        trusted &= xp.isfinite(point.rise) & (root > low.step + (high.step - low.step) * 1e-9)
+        middle = xp.where(low.step > 0, xp.sqrt(low.step) * xp.sqrt(high.step), high.step / 4)
+        longer = xp.where(root > low.step, xp.minimum(root, 100 * low.step), 4 * low.step)
+        step = xp.where(xp.isinf(high.step), longer, xp.where(trusted, root, middle))
 
         # Close to the root, a slope that no longer shrinks is rounding.
-        at_floor = levels_off(line, point, 1e-3) & (jnp.abs(point.slope) >= jnp.abs(state.last.slope))
+        at_floor = levels_off(line, point, 1e-3) & (xp.abs(point.slope) >= xp.abs(state.last.slope))
         at_floor &= (high.step - low.step <= 1e-3 * low.step) | (point.slope == state.last.slope)
         pinned = (high.step - low.step <= tolerance * low.step) & (high.slope > 0)
         accept = below & (levels_off(line, point, tolerance) | at_floor | pinned)
-        state = _State(low, high, point, jnp.abs(step - point.step), state.last_move)
+        state = _State(low, high, point, xp.abs(step - point.step), state.last_move)
         return verdict(accept, between(step, low.step, high.step)), step, state
 
 

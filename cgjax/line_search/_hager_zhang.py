@@ -2,10 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from cgjax._base import checks, vectors
+from cgjax._base import checks, vectors, xp
 from cgjax._base.protocols import Line, Search, Trial
 from cgjax._base.pytree import SelfContained, as_call, pytree
 from cgjax.line_search._scalars import (
@@ -50,17 +49,17 @@ class HagerZhang(SelfContained):
         return as_call("hager_zhang", **vars(self))
 
     def init(self, line: Line) -> _State:
-        return _State(origin(line), beyond(line), jnp.int32(_PROBE), beyond(line).step)
+        return _State(origin(line), beyond(line), xp.int32(_PROBE), beyond(line).step)
 
     def start(self, line: Line, state: _State) -> tuple[Array, _State]:
         return line.guess, self.init(line)
 
     def update(self, line: Line, trial: Trial, state: _State) -> tuple[Array, Array, _State]:
-        allowance = jnp.maximum(line.noise, self.epsilon * jnp.abs(line.value))
+        allowance = xp.maximum(line.noise, self.epsilon * xp.abs(line.value))
         point = as_measured(line, trial)
         wolfe = decreases(line, point, self.delta) | decreases(line, denoised(line, point, allowance), self.delta)
         # The first trial only measures the curvature, as the conditions alone are too loose for CG.
-        probing = (state.kind == _PROBE) & (jnp.abs(point.slope) > -1e-3 * line.slope) & (point.slope > line.slope)
+        probing = (state.kind == _PROBE) & (xp.abs(point.slope) > -1e-3 * line.slope) & (point.slope > line.slope)
         accept = wolfe & (point.slope >= self.sigma * line.slope) & ~probing
 
         falling = (point.slope < 0) & wolfe
@@ -75,10 +74,10 @@ class HagerZhang(SelfContained):
         first = secant(low, high)
         use_first = opposite & ~use_second & ~slow & between(first, low.step, high.step)
 
-        longer = jnp.where(probing, jnp.minimum(secant(state.low, point), 100 * low.step), _EXPAND * low.step)
-        step = jnp.where(use_second, second, jnp.where(use_first, first, jnp.where(jnp.isinf(width), longer, middle)))
-        kind = jnp.where(use_second, _SECOND_SECANT, jnp.where(use_first, _FIRST_SECANT, _OTHER))
-        state = _State(low, high, kind, jnp.where(use_first, width, state.width))
+        longer = xp.where(probing, xp.minimum(secant(state.low, point), 100 * low.step), _EXPAND * low.step)
+        step = xp.where(use_second, second, xp.where(use_first, first, xp.where(xp.isinf(width), longer, middle)))
+        kind = xp.where(use_second, _SECOND_SECANT, xp.where(use_first, _FIRST_SECANT, _OTHER))
+        state = _State(low, high, kind, xp.where(use_first, width, state.width))
         return verdict(accept, between(step, low.step, high.step)), step, state
 
 

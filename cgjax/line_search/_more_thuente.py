@@ -2,10 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from cgjax._base import checks, vectors
+from cgjax._base import checks, vectors, xp
 from cgjax._base.protocols import Line, Search, Trial
 from cgjax._base.pytree import SelfContained, as_call, pytree
 from cgjax.line_search._scalars import (
@@ -51,7 +50,7 @@ class MoreThuente(SelfContained):
         return as_call("more_thuente", **vars(self))
 
     def init(self, line: Line) -> _State:
-        return _State(origin(line), beyond(line), jnp.bool_(True), beyond(line).step, beyond(line).step)
+        return _State(origin(line), beyond(line), xp.bool_(True), beyond(line).step, beyond(line).step)
 
     def start(self, line: Line, state: _State) -> tuple[Array, _State]:
         return line.guess, self.init(line)
@@ -61,20 +60,20 @@ class MoreThuente(SelfContained):
         enough = decreases(line, point, self.delta)
         tilting = state.tilting & ~(enough & (point.slope >= 0))
         # Until some step decreases enough and has turned upward, a lower step is judged on ψ(t) = φ(t) − δ t φ′(0).
-        tilt = jnp.where(tilting & ~enough & (point.rise <= state.best.rise), self.delta * line.slope, 0)
+        tilt = xp.where(tilting & ~enough & (point.rise <= state.best.rise), self.delta * line.slope, 0)
         best, new, other = (
-            Point(p.step, p.rise - jnp.where(jnp.isinf(p.step), 0, tilt * p.step), p.slope - tilt)
+            Point(p.step, p.rise - xp.where(xp.isinf(p.step), 0, tilt * p.step), p.slope - tilt)
             for p in (state.best, point, state.other)
         )
         higher = new.rise > best.rise
-        turned = jnp.sign(new.slope) * jnp.sign(best.slope) < 0
+        turned = xp.sign(new.slope) * xp.sign(best.slope) < 0
         step = _next_step(best, new, other, higher, turned)
 
         other = vectors.where(higher, point, vectors.where(turned, state.best, state.other))
         best = vectors.where(higher, state.best, point)
-        width = jnp.abs(other.step - best.step)
-        bisect = jnp.isfinite(width) & ((width >= _SHRINK * state.earlier_width) | jnp.isnan(step))
-        step = jnp.where(bisect, best.step + (other.step - best.step) / 2, step)
+        width = xp.abs(other.step - best.step)
+        bisect = xp.isfinite(width) & ((width >= _SHRINK * state.earlier_width) | xp.isnan(step))
+        step = xp.where(bisect, best.step + (other.step - best.step) / 2, step)
         accept = enough & levels_off(line, point, self.sigma)
         state = _State(best, other, tilting, width, state.width)
         return verdict(accept, between(step, best.step, other.step)), step, state
@@ -86,27 +85,25 @@ def _next_step(best: Point, new: Point, other: Point, higher: Array, turned: Arr
     by_cubic, by_values, by_slopes = cubic(best, new), parabola(best, new), secant(best, new)
 
     def nearer(a: Array, b: Array, to: Array) -> Array:
-        return jnp.abs(a - to) < jnp.abs(b - to)
+        return xp.abs(a - to) < xp.abs(b - to)
 
-    after_rise = jnp.where(nearer(by_values, by_cubic, best.step), (by_cubic + by_values) / 2, by_cubic)
-    after_rise = jnp.where(jnp.isinf(new.rise), best.step + (t - best.step) / 10, after_rise)
-    after_turn = jnp.where(nearer(by_slopes, by_cubic, t), by_cubic, by_slopes)
+    after_rise = xp.where(nearer(by_values, by_cubic, best.step), (by_cubic + by_values) / 2, by_cubic)
+    after_rise = xp.where(xp.isinf(new.rise), best.step + (t - best.step) / 10, after_rise)
+    after_turn = xp.where(nearer(by_slopes, by_cubic, t), by_cubic, by_slopes)
 
-    bracketed = jnp.isfinite(other.step)
+    bracketed = xp.isfinite(other.step)
     longest = t + 4 * (t - best.step)
-    shortest = jnp.where(best.step > 0, t + 1.1 * (t - best.step), 0)
-    ahead = jnp.sign(by_cubic - t) == jnp.sign(t - best.step)
-    onward = jnp.where(ahead, by_cubic, jnp.where(bracketed, other.step, longest))
-    inside = jnp.where(nearer(onward, by_slopes, t), onward, by_slopes)
+    shortest = xp.where(best.step > 0, t + 1.1 * (t - best.step), 0)
+    ahead = xp.sign(by_cubic - t) == xp.sign(t - best.step)
+    onward = xp.where(ahead, by_cubic, xp.where(bracketed, other.step, longest))
+    inside = xp.where(nearer(onward, by_slopes, t), onward, by_slopes)
     fence = t + _SHRINK * (other.step - t)
-    inside = jnp.where(t > best.step, jnp.minimum(inside, fence), jnp.maximum(inside, fence))
-    outside = jnp.clip(jnp.where(nearer(by_slopes, onward, t), onward, by_slopes), shortest, longest)
+    inside = xp.where(t > best.step, xp.minimum(inside, fence), xp.maximum(inside, fence))
+    outside = xp.clip(xp.where(nearer(by_slopes, onward, t), onward, by_slopes), shortest, longest)
 
-    flatter = jnp.abs(new.slope) < jnp.abs(best.slope)
-    falling = jnp.where(
-        flatter, jnp.where(bracketed, inside, outside), jnp.where(bracketed, cubic(new, other), longest)
-    )
-    return jnp.where(higher, after_rise, jnp.where(turned, after_turn, falling))
+    flatter = xp.abs(new.slope) < xp.abs(best.slope)
+    falling = xp.where(flatter, xp.where(bracketed, inside, outside), xp.where(bracketed, cubic(new, other), longest))
+    return xp.where(higher, after_rise, xp.where(turned, after_turn, falling))
 
 
 def more_thuente(*, delta: Any = 0.01, sigma: Any = 0.1) -> Search:

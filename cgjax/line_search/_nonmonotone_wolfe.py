@@ -2,10 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from cgjax._base import checks, vectors
+from cgjax._base import checks, vectors, xp
 from cgjax._base.protocols import Line, Search, Trial
 from cgjax._base.pytree import SelfContained, as_call, pytree
 from cgjax.line_search._scalars import Point, between, beyond, cubic, decreases, observe, origin, verdict
@@ -40,17 +39,17 @@ class NonmonotoneWolfe(SelfContained):
     def start(self, line: Line, state: _State) -> tuple[Array, _State]:
         # Q ← ηQ + 1 and C ← (ηQC + f)/Q. From Q = 0 that gives C = f.
         weight = self.eta * state.weight + 1
-        average = line.value + (1 - 1 / weight) * jnp.where(state.weight > 0, state.average - line.value, 0)
+        average = line.value + (1 - 1 / weight) * xp.where(state.weight > 0, state.average - line.value, 0)
         return line.guess, _State(origin(line), beyond(line), average, weight)
 
     def update(self, line: Line, trial: Trial, state: _State) -> tuple[Array, Array, _State]:
         point = observe(line, trial)
-        slack = jnp.maximum(state.average - line.value, 0)
+        slack = xp.maximum(state.average - line.value, 0)
         short_enough = decreases(line, point._replace(rise=point.rise - slack), self.delta)
         low, high = vectors.where(short_enough, (point, state.high), (state.low, point))
         width = high.step - low.step
-        inside = jnp.nan_to_num(cubic(low, high), nan=0.0).clip(low.step + width / 10, low.step + width / 2)
-        step = jnp.where(jnp.isinf(width), 4 * low.step, inside)
+        inside = xp.clip(xp.nan_to_num(cubic(low, high), nan=0.0), low.step + width / 10, low.step + width / 2)
+        step = xp.where(xp.isinf(width), 4 * low.step, inside)
         accept = short_enough & (point.slope >= self.sigma * line.slope)
         return verdict(accept, between(step, low.step, high.step)), step, state._replace(low=low, high=high)
 

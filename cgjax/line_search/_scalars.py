@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from cgjax._base import xp
 from cgjax._base.protocols import Line, Trial, Verdict
 
 
@@ -17,19 +17,19 @@ class Point(NamedTuple):
 
 
 def origin(line: Line) -> Point:
-    zero = jnp.zeros_like(line.slope)
+    zero = xp.zeros_like(line.slope)
     return Point(zero, zero, line.slope)
 
 
 def beyond(line: Line) -> Point:
     """The far end of a bracket that is still open."""
-    infinite = jnp.full_like(line.slope, jnp.inf)
-    return Point(infinite, infinite, jnp.zeros_like(line.slope))
+    infinite = xp.full_like(line.slope, xp.inf)
+    return Point(infinite, infinite, xp.zeros_like(line.slope))
 
 
 def as_measured(line: Line, trial: Trial) -> Point:
-    finite = jnp.isfinite(trial.value) & jnp.isfinite(trial.slope)
-    return Point(trial.step, jnp.where(finite, trial.value - line.value, jnp.inf), jnp.where(finite, trial.slope, 0))
+    finite = xp.isfinite(trial.value) & xp.isfinite(trial.slope)
+    return Point(trial.step, xp.where(finite, trial.value - line.value, xp.inf), xp.where(finite, trial.slope, 0))
 
 
 def denoised(line: Line, point: Point, noise: Array) -> Point:
@@ -38,8 +38,8 @@ def denoised(line: Line, point: Point, noise: Array) -> Point:
     The decrease test then reads φ′(t) ≤ (2δ − 1)φ′(0), Hager and Zhang's approximate Wolfe condition. Asking that
     the prediction be hidden too keeps a hilltop at the height of the start from passing.
     """
-    hidden = (jnp.abs(point.rise) <= noise) & (-point.step * line.slope <= 10 * noise)
-    return point._replace(rise=jnp.where(hidden, point.step * (line.slope + point.slope) / 2, point.rise))
+    hidden = (xp.abs(point.rise) <= noise) & (-point.step * line.slope <= 10 * noise)
+    return point._replace(rise=xp.where(hidden, point.step * (line.slope + point.slope) / 2, point.rise))
 
 
 def observe(line: Line, trial: Trial) -> Point:
@@ -53,7 +53,7 @@ def decreases(line: Line, point: Point, delta: Any) -> Array:
 
 def levels_off(line: Line, point: Point, sigma: Any) -> Array:
     """The strong curvature condition, the paper's (11): |φ′(t)| ≤ σ |φ′(0)|."""
-    return jnp.abs(point.slope) <= -sigma * line.slope
+    return xp.abs(point.slope) <= -sigma * line.slope
 
 
 def sufficient_decrease(line: Line, trial: Trial, delta: Any) -> Array:
@@ -79,15 +79,15 @@ def cubic(a: Trial | Point, b: Trial | Point) -> Array:
     """The local minimiser of the cubic through the values and slopes of two trials; NaN if it has none."""
     width, (_, value_a, _), (_, value_b, _) = b.step - a.step, a, b
     z = 3 * (value_a - value_b) / width + a.slope + b.slope
-    unit = jnp.maximum(jnp.abs(z), jnp.maximum(jnp.abs(a.slope), jnp.abs(b.slope)))
-    w = jnp.where(width > 0, unit, -unit) * jnp.sqrt((z / unit) ** 2 - (a.slope / unit) * (b.slope / unit))
+    unit = xp.maximum(xp.abs(z), xp.maximum(xp.abs(a.slope), xp.abs(b.slope)))
+    w = xp.where(width > 0, unit, -unit) * xp.sqrt((z / unit) ** 2 - (a.slope / unit) * (b.slope / unit))
     return a.step + width * ((w + z - a.slope) / (b.slope - a.slope + 2 * w))
 
 
 def between(step: Array, a: Array, b: Array) -> Array:
     """Whether `step` lies strictly between two others, in either order."""
-    return (jnp.minimum(a, b) < step) & (step < jnp.maximum(a, b))
+    return (xp.minimum(a, b) < step) & (step < xp.maximum(a, b))
 
 
 def verdict(accept: Array, can_go_on: Array) -> Array:
-    return jnp.where(accept, Verdict.ACCEPT.value, jnp.where(can_go_on, Verdict.TRY.value, Verdict.FAIL.value))
+    return xp.where(accept, Verdict.ACCEPT.value, xp.where(can_go_on, Verdict.TRY.value, Verdict.FAIL.value))

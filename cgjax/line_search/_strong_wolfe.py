@@ -2,11 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cgjax._base import checks, dai_kou, vectors, xla
+from cgjax._base import checks, dai_kou, vectors, xp
 from cgjax._base.protocols import Line, Search, Trial, Verdict, departure_from_parabola
 from cgjax._base.pytree import SelfContained, as_call, pytree, static
 from cgjax.line_search._plain_wolfe import PlainWolfe
@@ -83,43 +82,43 @@ class TunedWolfe(SelfContained):
         return {"interpolate": True} if self.interpolate else {}
 
     def init(self, line: Line) -> _State:
-        infinite, none = beyond(line).step, jnp.int32(0)
+        infinite, none = beyond(line).step, xp.int32(0)
         return _State(origin(line), beyond(line), infinite, infinite, none, none, none)
 
     def start(self, line: Line, state: _State) -> tuple[Array, _State]:
-        lines = jnp.minimum(state.lines + 1, 2)
+        lines = xp.minimum(state.lines + 1, 2)
         return line.guess, self.init(line)._replace(quadratic_steps=state.quadratic_steps, lines=lines)
 
     def update(self, line: Line, trial: Trial, state: _State) -> tuple[Array, Array, _State]:
-        measured = xla.once(as_measured(line, trial))
-        point, first = xla.once(denoised(line, measured, line.noise)), state.trials == 0
+        measured = xp.once(as_measured(line, trial))
+        point, first = xp.once(denoised(line, measured, line.noise)), state.trials == 0
 
         enough = decreases(line, point, self.delta)
         departure = (departure_from_parabola(origin(line), measured) - line.noise) / (-point.step * line.slope)
         invested = (state.quadratic_steps > 0) | (line.steps_since_restart >= _LONG_RUN)
-        quadratic = departure <= jnp.where(invested, self.refine_invested_below, self.refine_below)
-        refine = first & quadratic & ~levels_off(line, point, jnp.finfo(departure.dtype).eps ** 0.5)
-        sigma = jnp.where(state.lines == 1, self.opening_sigma, jnp.where(first, self.sigma, self.later_sigma))
-        accept = xla.once(enough & levels_off(line, point, sigma) & ~refine)
+        quadratic = departure <= xp.where(invested, self.refine_invested_below, self.refine_below)
+        refine = first & quadratic & ~levels_off(line, point, xp.finfo(departure.dtype).eps ** 0.5)
+        sigma = xp.where(state.lines == 1, self.opening_sigma, xp.where(first, self.sigma, self.later_sigma))
+        accept = xp.once(enough & levels_off(line, point, sigma) & ~refine)
 
-        falling = xla.once(enough & (point.slope < 0) & (point.rise <= state.low.rise + line.noise))
+        falling = xp.once(enough & (point.slope < 0) & (point.rise <= state.low.rise + line.noise))
         low, high = vectors.where(falling, point, state.low), vectors.where(falling, state.high, point)
         width = high.step - low.step
-        step = xla.one_of(
-            jnp.where(accept, 0, jnp.where(jnp.isinf(width), 1, 2)),
+        step = xp.one_of(
+            xp.where(accept, 0, xp.where(xp.isinf(width), 1, 2)),
             lambda: point.step,
             lambda: _extrapolate(state.low, point, line.noise, state.trials),
             lambda: _zoom(low, high, line.noise, state),
         )
 
-        run = jnp.where(departure <= dai_kou.TOLERANCE, state.quadratic_steps + 1, 0)
+        run = xp.where(departure <= dai_kou.TOLERANCE, state.quadratic_steps + 1, 0)
         age = line.steps_since_restart + 1
         due = dai_kou.restart_is_due(
-            run, age, line.size, cycles=jnp.where(run >= age, _QUADRATIC_CYCLES, dai_kou.CYCLES)
+            run, age, line.size, cycles=xp.where(run >= age, _QUADRATIC_CYCLES, dai_kou.CYCLES)
         )
         answer = verdict(accept, between(step, low.step, high.step))
-        answer = jnp.where(accept & due & self.restarts, Verdict.RESTART.value, answer)
-        run = jnp.where(accept, run, state.quadratic_steps)
+        answer = xp.where(accept & due & self.restarts, Verdict.RESTART.value, answer)
+        run = xp.where(accept, run, state.quadratic_steps)
         return answer, step, _State(low, high, width, state.width, state.trials + 1, run, state.lines)
 
 
@@ -134,7 +133,7 @@ class MetricWolfe(TunedWolfe):
 def _interpolate(a: Point, b: Point, noise: Array) -> tuple[Array, Array]:
     """The minimiser of the interpolant, and whether that is a parabola, which needs only the slopes."""
     parabolic = departure_from_parabola(a, b) <= noise - 1e-4 * (b.step - a.step) * a.slope
-    return jnp.where(parabolic, secant(a, b), cubic(a, b)), parabolic
+    return xp.where(parabolic, secant(a, b), cubic(a, b)), parabolic
 
 
 def _extrapolate(a: Point, b: Point, noise: Array, trials: Array) -> Array:
@@ -144,24 +143,24 @@ def _extrapolate(a: Point, b: Point, noise: Array, trials: Array) -> Array:
     # A cubic stops far short where φ flattens out like (T − t)^(k+1). The mean slope, set between those of a
     # parabola (k = 1) and an exponential (k = ∞), gives 1/k.
     ratio = b.slope / a.slope
-    log_ratio = jnp.log(ratio)
+    log_ratio = xp.log(ratio)
     exponential = (ratio - 1) / log_ratio
     root = ((b.rise - a.rise) / (width * a.slope) - exponential) / ((1 + ratio) / 2 - exponential)
     flattening = ~parabolic & (ratio < 1) & (root < 0.9)
-    step = jnp.where(flattening, a.step + width / (1 - jnp.exp(log_ratio * jnp.maximum(root, 0.25))), step)
-    step = jnp.where(step > b.step, jnp.minimum(step, 1000 * b.step), 10 * b.step)
+    step = xp.where(flattening, a.step + width / (1 - xp.exp(log_ratio * xp.maximum(root, 0.25))), step)
+    step = xp.where(step > b.step, xp.minimum(step, 1000 * b.step), 10 * b.step)
     # A model that keeps falling short is wrong, as under an inexact gradient, so the strides must soon grow.
-    return jnp.where(trials >= 2, jnp.maximum(step, b.step + jnp.where(trials >= 5, 4, 1.1) * width), step)
+    return xp.where(trials >= 2, xp.maximum(step, b.step + xp.where(trials >= 5, 4, 1.1) * width), step)
 
 
 def _zoom(low: Point, high: Point, noise: Array, state: _State) -> Array:
     """A step inside the bracket: by interpolation, or by bisection if the bracket has been shrinking slowly."""
     width = high.step - low.step
-    step = jnp.where(jnp.isinf(high.rise), low.step + width / 10, _interpolate(low, high, noise)[0])
+    step = xp.where(xp.isinf(high.rise), low.step + width / 10, _interpolate(low, high, noise)[0])
     wide = (low.step > 0) & (high.step > 10 * low.step)
-    middle = jnp.where(wide, low.step * jnp.sqrt(high.step / low.step), low.step + width / 2)
-    step = jnp.where(between(step, low.step, high.step) & (width <= 0.66 * state.earlier_width), step, middle)
-    return jnp.where(state.trials == 0, step, jnp.clip(step, low.step + 1e-5 * width, low.step + 0.99 * width))
+    middle = xp.where(wide, low.step * xp.sqrt(high.step / low.step), low.step + width / 2)
+    step = xp.where(between(step, low.step, high.step) & (width <= 0.66 * state.earlier_width), step, middle)
+    return xp.where(state.trials == 0, step, xp.clip(step, low.step + 1e-5 * width, low.step + 0.99 * width))
 
 
 def metric_wolfe(*, delta: Any = 0.01, sigma: Any = 0.9, later_sigma: Any = 0.3, interpolate: bool = False) -> Search:
@@ -177,7 +176,7 @@ def metric_wolfe(*, delta: Any = 0.01, sigma: Any = 0.9, later_sigma: Any = 0.3,
     """
     checks.wolfe_constants(delta, sigma)
     checks.wolfe_constants(delta, later_sigma)
-    opening = (jnp if vectors.is_traced(sigma) else np).minimum(sigma, 0.5)
+    opening = xp.minimum(sigma, 0.5)
     return MetricWolfe(delta, opening, sigma, later_sigma, 1e-6, 1e-6, False, bool(interpolate))
 
 

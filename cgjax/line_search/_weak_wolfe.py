@@ -2,17 +2,16 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
-from cgjax._base import checks, vectors
+from cgjax._base import checks, vectors, xp
 from cgjax._base.protocols import Line, Search, Trial
 from cgjax._base.pytree import SelfContained, as_call, pytree
 from cgjax.line_search._scalars import Point, between, beyond, cubic, decreases, observe, origin, verdict
 
 Bracket = tuple[Array, Array]
 # An interpolated trial keeps this part of a bracket from its ends, and an extrapolated one is at most this multiple.
-_MARGIN, _FARTHEST = 0.1, 10
+_MARGIN, _FARTHEST = 0.1, 10.0
 
 
 @pytree
@@ -32,8 +31,8 @@ class WeakWolfe(SelfContained):
     def update(self, line: Line, trial: Trial, state: Bracket) -> tuple[Array, Array, Bracket]:
         point = observe(line, trial)
         short_enough = decreases(line, point, self.delta)
-        low, high = jnp.where(short_enough, point.step, state[0]), jnp.where(short_enough, state[1], point.step)
-        step = jnp.where(jnp.isinf(high), 2 * low, (low + high) / 2)
+        low, high = xp.where(short_enough, point.step, state[0]), xp.where(short_enough, state[1], point.step)
+        step = xp.where(xp.isinf(high), 2 * low, (low + high) / 2)
         accept = short_enough & (point.slope >= self.sigma * line.slope)
         return verdict(accept, between(step, low, high)), step, (low, high)
 
@@ -53,19 +52,19 @@ class InterpolatingWeakWolfe(SelfContained):
         return line.guess, self.init(line)
 
     def update(self, line: Line, trial: Trial, state: tuple[Point, Point]) -> tuple[Array, Array, tuple[Point, Point]]:
-        point, is_first = observe(line, trial), (state[0].step == 0) & jnp.isinf(state[1].step)
+        point, is_first = observe(line, trial), (state[0].step == 0) & xp.isinf(state[1].step)
         short_enough = decreases(line, point, self.delta)
         low, high = vectors.where(short_enough & (point.slope < 0), (point, state[1]), (state[0], point))
         # The first interpolation is left free, so that it is exact on a parabola.
-        margin, inside = jnp.where(is_first, 0, _MARGIN) * (high.step - low.step), cubic(low, high)
-        inside = jnp.where(between(inside, low.step + margin, high.step - margin), inside, (low.step + high.step) / 2)
+        margin, inside = xp.where(is_first, 0, _MARGIN) * (high.step - low.step), cubic(low, high)
+        inside = xp.where(between(inside, low.step + margin, high.step - margin), inside, (low.step + high.step) / 2)
         further = cubic(state[0], point)
-        farthest = jnp.where(is_first, _FARTHEST**2, _FARTHEST) * low.step
-        further = jnp.clip(further, jnp.where(is_first, 1, 1 + _MARGIN) * low.step, farthest)
-        further = jnp.where(further > low.step, further, 2 * low.step)
-        step = jnp.where(jnp.isinf(high.step), further, inside)
+        farthest = xp.where(is_first, _FARTHEST**2, _FARTHEST) * low.step
+        further = xp.clip(further, xp.where(is_first, 1, 1 + _MARGIN) * low.step, farthest)
+        further = xp.where(further > low.step, further, 2 * low.step)
+        step = xp.where(xp.isinf(high.step), further, inside)
         # These conditions admit a step of twice the best, so a first trial is only kept if it is the best already.
-        is_best = jnp.abs(point.slope) <= -(jnp.finfo(step.dtype).eps ** 0.5) * line.slope
+        is_best = xp.abs(point.slope) <= -(xp.finfo(step.dtype).eps ** 0.5) * line.slope
         accept = short_enough & (point.slope >= self.sigma * line.slope) & (~is_first | is_best)
         return verdict(accept, between(step, low.step, high.step)), step, (low, high)
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cgjax._base import vectors
+from cgjax._base import vectors, xp
 from cgjax._base.vectors import Tree
 
 # A point within this many roundings of its projection is on the manifold.
@@ -81,7 +81,7 @@ def hermitian(a: Array) -> Array:
 
 def unit_vector_scale(x: Array, length: int) -> Array:
     """An entry of a unit vector is known only beside the typical one, 1/√n."""
-    return jnp.maximum(jnp.abs(x), length**-0.5).astype(x.dtype)
+    return xp.maximum(xp.abs(x), length**-0.5).astype(x.dtype)
 
 
 def check_leaf(leaf: Any, name: str) -> None:

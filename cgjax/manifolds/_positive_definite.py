@@ -8,6 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from cgjax._base import xp
 from cgjax._base.pytree import pytree
 from cgjax.manifolds._base import Manifold, adjoint, check_matrices, hermitian
 
@@ -61,7 +62,7 @@ class PositiveDefinite(Manifold):
         return jnp.zeros(())  # Every iterate is exactly Hermitian.
 
     def _scale(self, x: Array) -> Array:
-        return jnp.ones_like(x)
+        return xp.ones_like(x)
 
     def _work(self, x: Array) -> float:
         return 10 * x.size * x.shape[-1]

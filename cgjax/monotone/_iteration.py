@@ -4,13 +4,13 @@ A search finds z = x + td with −F(z)ᵀd > 0. As F is monotone, the hyperplane
 x from every root. So a step onto it, and back into the set, comes nearer to them all.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from cgjax._base import vectors, xla
+from cgjax._base import vectors, xp
 from cgjax._base.pytree import pytree, static
 from cgjax._base.status import Status
 from cgjax._base.vectors import Tree
@@ -38,9 +38,9 @@ class Method:
     """
 
     F: Staged
-    project: Staged
-    first_state: Staged
-    direction: Staged
+    project: Callable[..., Any]
+    first_state: Callable[..., Any]
+    direction: Callable[..., Any]
     tol: Any
     max_steps: Any
     max_evals: Any
@@ -51,7 +51,7 @@ class Method:
     norm: float = static()
 
 
-class _Carry(NamedTuple):
+class Carry(NamedTuple):
     """Attributes:
     x: The iterate.
     g: F(x).
@@ -92,40 +92,52 @@ class _Trial(NamedTuple):
 
 
 def iterate(method: Method, x0: Tree) -> Result:
+    return go_on(method, begin(method, x0))
+
+
+def go_on(method: Method, at: Carry) -> Result:
+    """The rest of the run."""
+    last = xp.while_loop(is_running, lambda at: step(method, at), at)
+    return replace(last.best, x=vectors.where(last.is_best, last.x, last.best.x))
+
+
+def is_running(at: Carry) -> Array:
+    return at.best.status == _RUNNING
+
+
+def begin(method: Method, x0: Tree) -> Carry:
     x = method.project(x0)
-    g, zero = method.F(x), jnp.int32(0)
+    g, zero = method.F(x), xp.int32(0)
     size, gg = vectors.max_abs(x), vectors.dot(g, g)
-    norm, yes = _norm(method, g, gg), jnp.bool_(True)
-    status = jnp.where(jnp.isfinite(size + gg), _status(method, norm, zero, zero + 1), Status.NON_FINITE_START.value)
-    first = _Carry(
+    norm, yes = _norm(method, g, gg), xp.bool_(True)
+    status = xp.where(xp.isfinite(size + gg), _status(method, norm, zero, zero + 1), Status.NON_FINITE_START.value)
+    return Carry(
         x, g, vectors.scale(-1, g), (gg, -gg, gg), method.first_state(x),
         # The first step is −F, unless that would move x by more than its own size.
-        t=jnp.minimum(1, jnp.maximum(size, 1) / vectors.max_abs(g)) / method.gamma,
+        t=xp.minimum(1, xp.maximum(size, 1) / vectors.max_abs(g)) / method.gamma,
         lipschitz=0 * size, may_take_z=yes, troubles=zero, trouble=zero, is_best=yes,
-        best=Result(x, norm, status.astype(jnp.int32), zero, zero + 1, zero),
+        best=Result(x, norm, xp.int32(status), zero, zero + 1, zero),
     )  # fmt: skip
-    last = lax.while_loop(lambda at: at.best.status == _RUNNING, lambda at: _step(method, at), first)
-    return replace(last.best, x=vectors.where(last.is_best, last.x, last.best.x))
 
 
 def _norm(method: Method, g: Tree, gg: Array) -> Array:
     if method.norm != 2:
         return vectors.norm(g, method.norm)
     # Squares that underflow must not pass for a root.
-    return lax.cond(gg > jnp.finfo(gg.dtype).tiny ** 0.5, lambda: jnp.sqrt(gg), lambda: vectors.norm(g, 2))
+    return xp.cond(gg > xp.finfo(gg.dtype).tiny ** 0.5, lambda: xp.sqrt(gg), lambda: vectors.norm(g, 2))
 
 
 def _status(method: Method, norm: Array, steps: Array, evals: Array) -> Array:
     # A step takes at least two evaluations.
     endings = [norm <= method.tol, steps >= method.max_steps, evals + 2 > method.max_evals]
-    return jnp.select(endings, [Status.SUCCESS.value, Status.MAX_STEPS.value, Status.MAX_EVALS.value], _RUNNING)
+    return xp.select(endings, [Status.SUCCESS.value, Status.MAX_STEPS.value, Status.MAX_EVALS.value], _RUNNING)
 
 
-def _search(method: Method, at: _Carry) -> tuple[_Trial, Array, Array]:
+def _search(method: Method, at: Carry) -> tuple[_Trial, Array, Array]:
     """Shorten t until −F(z)ᵀd ≥ σt‖d‖². Also whether that holds, and whether z is a root."""
     dd = at.products[2]
     # σ has the units of F/x, and would forbid the long steps that a flat F needs.
-    sigma = method.sigma * jnp.where(at.lipschitz > 0, jnp.minimum(at.lipschitz, 1), 1)
+    sigma = method.sigma * xp.where(at.lipschitz > 0, xp.minimum(at.lipschitz, 1), 1)
 
     def tried(t: Array, evals: Array) -> _Trial:
         f = method.F(vectors.add_scaled(at.x, t, at.d))
@@ -133,74 +145,74 @@ def _search(method: Method, at: _Carry) -> tuple[_Trial, Array, Array]:
         return _Trial(t, f, -slope, ff, evals + 1)
 
     def passes(trial: _Trial) -> Array:
-        return (trial.descent >= sigma * trial.t * dd) & (trial.ff > 0) & jnp.isfinite(trial.ff)
+        return (trial.descent >= sigma * trial.t * dd) & (trial.ff > 0) & xp.isfinite(trial.ff)
 
     def is_root(trial: _Trial) -> Array:
-        return at.may_take_z & (jnp.sqrt(trial.ff) <= method.tol)
+        return at.may_take_z & (xp.sqrt(trial.ff) <= method.tol)
 
     def going(trial: _Trial) -> Array:
-        can = (trial.evals + 2 <= method.max_evals) & (trial.t * method.rho > jnp.finfo(dd.dtype).tiny)
+        can = (trial.evals + 2 <= method.max_evals) & (trial.t * method.rho > xp.finfo(dd.dtype).tiny)
         # Under `vmap`, a run that has ended goes through the motions, and must not hold up the others.
-        return can & (at.best.status == _RUNNING) & jnp.isfinite(trial.t) & ~passes(trial) & ~is_root(trial)
+        return can & is_running(at) & xp.isfinite(trial.t) & ~passes(trial) & ~is_root(trial)
 
     first = tried(at.t if method.first_step is None else method.first_step, at.best.num_evals)
-    last = lax.while_loop(going, lambda trial: tried(trial.t * method.rho, trial.evals), first)
+    last = xp.while_loop(going, lambda trial: tried(trial.t * method.rho, trial.evals), first)
     return last, passes(last), is_root(last)
 
 
-def _step(method: Method, at: _Carry) -> _Carry:
+def step(method: Method, at: Carry) -> Carry:
     z, passed, is_root = _search(method, at)
     # x − γ(F(z)ᵀ(x − z)/‖F(z)‖²)F(z), or z itself if that is a root.
-    length = jnp.where(passed, method.gamma * z.t * (z.descent / z.ff), 0)
-    move = vectors.where(is_root, vectors.scale(z.t, at.d), vectors.scale(jnp.where(passed, -length, 0), z.f))
+    length = xp.where(passed, method.gamma * z.t * (z.descent / z.ff), 0)
+    move = vectors.where(is_root, vectors.scale(z.t, at.d), vectors.scale(xp.where(passed, -length, 0), z.f))
     x = method.project(vectors.add_scaled(at.x, 1, move))
     g = method.F(x)
     s, y = vectors.subtract(x, at.x), vectors.subtract(g, at.g)
     gg, gy, gd, ss, sy, yy, xx = vectors.dot_pairs((g, g), (g, y), (g, at.d), (s, s), (s, y), (y, y), (x, x))
     known = {"alpha": z.t, "gg": gg, "gy": gy, "gd": gd, "pp": at.products[0], "pd": at.products[1]}
-    d, state = xla.once(method.direction(g, at.g, at.d, s, known, at.state))
+    d, state = xp.once(method.direction(g, at.g, at.d, s, known, at.state))
 
     slope, dd = vectors.dots(d, g, d)
-    askew = ~(-slope >= _LEAST_COSINE * jnp.sqrt(gg) * jnp.sqrt(dd))
-    d = xla.in_place_if(askew, lambda _: vectors.scale(-1, g), d)
-    slope, dd, age = vectors.where(askew, (-gg, gg, 0), (slope, dd, state.steps_since_restart))
+    askew = ~(-slope >= _LEAST_COSINE * xp.sqrt(gg) * xp.sqrt(dd))
+    d = xp.in_place_if(askew, lambda _: vectors.scale(-1, g), d)
+    slope, dd, age = vectors.where(askew, (-gg, gg, xp.int32(0)), (slope, dd, state.steps_since_restart))
     state = state._replace(steps_since_restart=age)
     # With Barzilai and Borwein's curvature, the root along d is at (sᵀy/yᵀy)(−gᵀd/dᵀd). The step is γ times the trial.
     # Where F mostly turns, as in a game, sᵀy is near 0 and says nothing of how far to go.
-    t = jnp.maximum(sy / yy, _LEAST_REACH * jnp.sqrt(ss / yy)) * (-slope / dd) / method.gamma
-    t = jnp.where((t > 0) & jnp.isfinite(t), t, z.t / method.rho)
-    lipschitz = jnp.fmax(at.lipschitz, jnp.sqrt(yy / ss))
+    t = xp.maximum(sy / yy, _LEAST_REACH * xp.sqrt(ss / yy)) * (-slope / dd) / method.gamma
+    t = xp.where((t > 0) & xp.isfinite(t), t, z.t / method.rho)
+    lipschitz = xp.fmax(at.lipschitz, xp.sqrt(yy / ss))
 
     norm, eps = _norm(method, g, gg), vectors.coarsest_eps(x)
-    finite = jnp.isfinite(gg + xx)
+    finite = xp.isfinite(gg + xx)
     better = finite & (norm < at.best.residual_norm)
     # Rounding in F, from that in x or in its own terms, can make sᵀy a little negative.
-    falls = sy < -(eps**0.5) * jnp.sqrt(ss) * (lipschitz * jnp.sqrt(xx) * eps**0.25 + norm)
+    falls = sy < -(eps**0.5) * xp.sqrt(ss) * (lipschitz * xp.sqrt(xx) * eps**0.25 + norm)
     negligible = ss <= (_ROUNDINGS * eps) ** 2 * xx
-    undone = negligible & (length * jnp.sqrt(z.ff) > eps**0.5 * jnp.sqrt(xx))
+    undone = negligible & (length * xp.sqrt(z.ff) > eps**0.5 * xp.sqrt(xx))
     kinds = [Status.NOT_MONOTONE.value, Status.INFEASIBLE.value, Status.PRECISION_LIMIT.value]
-    shown = jnp.select([falls, undone, negligible], kinds, 0)
-    troubles = jnp.where(better, 0, at.troubles + (shown != 0))
-    trouble = jnp.where(better, 0, jnp.maximum(at.trouble, shown))  # The graver has the higher code.
+    shown = xp.select([falls, undone, negligible], kinds, 0)
+    troubles = xp.where(better, 0, at.troubles + (shown != 0))
+    trouble = xp.where(better, 0, xp.maximum(at.trouble, shown))  # The graver has the higher code.
 
     found, steps, evals = passed | is_root, at.best.num_steps + 1, z.evals + 1
-    kept = xla.in_place_if(at.is_best & ~better, lambda _: at.x, at.best.x)
-    least = jnp.where(better, norm, at.best.residual_norm)
+    kept = xp.in_place_if(at.is_best & ~better, lambda _: at.x, at.best.x)
+    least = xp.where(better, norm, at.best.residual_norm)
     status = _status(method, least, steps, evals)
     # A search that the budget cut short has not failed.
     failed = ~found & (z.evals + 2 <= method.max_evals)
-    fault = jnp.select(
-        [failed & jnp.isfinite(z.ff), failed | (found & ~finite), troubles >= _PATIENCE],
+    fault = xp.select(
+        [failed & xp.isfinite(z.ff), failed | (found & ~finite), troubles >= _PATIENCE],
         [Status.LINE_SEARCH_FAILED.value, Status.NON_FINITE.value, trouble],
         status,
     )
     # A run that was given few evaluations may yet recover.
     ended = (fault != _RUNNING) & (fault != Status.MAX_EVALS.value)
-    fault = jnp.where(ended & (trouble == Status.NOT_MONOTONE.value), trouble, fault)
-    status = jnp.where(status == Status.SUCCESS.value, status, fault)
+    fault = xp.where(ended & (trouble == Status.NOT_MONOTONE.value), trouble, fault)
+    status = xp.where(status == Status.SUCCESS.value, status, fault)
     restarts = at.best.num_restarts + ((at.state.steps_since_restart == 0) & (steps > 1))
     best = Result(kept, least, status, steps, evals, restarts)
-    new = _Carry(
+    new = Carry(
         x, g, d, (gg, slope, dd), state, t, lipschitz, at.may_take_z & ~is_root, troubles, trouble, better, best
     )
     return vectors.cast_like(new, at)

@@ -5,16 +5,24 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
 
 from cgjax import rules
 from cgjax._base import checks, vectors, xla
 from cgjax._base.modes import full_precision, standard_modes
-from cgjax._base.protocols import RuleOption
+from cgjax._base.protocols import RuleLike, RuleOption
+from cgjax._base.pytree import is_self_contained
 from cgjax._base.vectors import Tree
+from cgjax._drivers import payback, stepped
+from cgjax._drivers.placement import Placement, checked_jit
 from cgjax._tracing.staging import Staged, stage
-from cgjax.monotone._iteration import Method, iterate
+from cgjax.monotone._iteration import Method, begin, go_on, is_running, iterate, step
 from cgjax.monotone._result import Result
 from cgjax.rules import _own_loop
+
+# This loop compiles in a third of the time of that of `cgjax.solve`, so a step counts as this many of its turns.
+_TURNS_A_STEP = 3
 
 
 @standard_modes
@@ -34,6 +42,7 @@ def solve(
     rho: Any = 0.5,
     sigma: Any = 1e-4,
     gamma: Any = 1.8,
+    jit: bool | None = None,
 ) -> Result:
     """Find x in a convex set with F(x) = 0, where (F(x) − F(y))ᵀ(x − y) ≥ 0. No derivative of F is taken.
 
@@ -51,6 +60,7 @@ def solve(
         rho: The factor by which the search shortens a step.
         sigma: The search's constant, in −F(z)ᵀd ≥ σt‖d‖².
         gamma: The relaxation of the step to the hyperplane, between 0 and 2.
+        jit: As for `cgjax.solve`.
 
     Raises:
         TypeError: An argument has the wrong type, or the rule reads the values of an objective.
@@ -78,24 +88,52 @@ def solve(
         "first_step": first_step if first_step is None else checks.positive("first_step", first_step),
     }
 
-    def direction(g: Tree, p: Tree, d: Tree, s: Tree, known: Any, state: Any) -> Any:
-        return _own_loop.following(chosen, _own_loop.info_of(g, p, d, s, state, **known), state, True)
-
-    first_state = stage(lambda x: _own_loop.first_state(chosen, x), x0)
-    known = dict.fromkeys(("alpha", "gg", "gy", "gd", "pp", "pd"), jax.ShapeDtypeStruct((), real))
+    first_state: Any = Partial(_own_loop.first_state, chosen)
+    direction: Any = Partial(_direction, chosen)
+    if not is_self_contained(chosen):
+        known = dict.fromkeys(("alpha", "gg", "gy", "gd", "pp", "pd"), jax.ShapeDtypeStruct((), real))
+        first_state = stage(first_state, x0)
+        direction = stage(direction, x0, x0, x0, x0, known, first_state.program.out_shape)
     method = Method(
         F=_keeping_shape("F", lambda x: F(x, *args), x0),
-        project=_keeping_shape("project", (lambda x: x) if project is None else project, x0),
+        project=Partial(_unmoved) if project is None else _keeping_shape("project", project, x0),
         first_state=first_state,
-        direction=stage(direction, x0, x0, x0, x0, known, first_state.program.out_shape),
+        direction=direction,
         max_steps=checks.budget("max_steps", max_steps),
         max_evals=checks.budget("max_evals", max_evals),
         norm=float(checks.require("norm", norm, lambda v: v >= 1, "1 or more")),
         **jax.tree.map(lambda number: number.astype(real) if hasattr(number, "astype") else real.type(number), numbers),
     )
-    if vectors.is_traced((method, x0, jnp.zeros(()))):
+    place = Placement.of((method, x0))
+    jit = checked_jit(jit, place)
+    if place is None:
         return _with_no_derivative(method, x0)
-    return xla.jit_at_top(iterate, jax.default_backend())(method, x0)
+    if place.steps(jit, x0):
+        return _stepped(method, x0, place, jit)
+    return xla.jit_at_top(iterate, place.platform)(method, x0)
+
+
+def _stepped(method: Method, x0: Tree, place: Placement, jit: bool | None) -> Result:
+    """The run on NumPy, until it ends or compiling pays."""
+    account, cost = payback.account_of(method.F.program, (method, x0)), payback.plain_turn(vectors.size(x0))
+    with place.as_default(), np.errstate(all="ignore"):
+        own, x0 = stepped.on_host((method, x0))
+        at = begin(own, x0)
+        while is_running(at):
+            if jit is None:
+                if account.should_compile:
+                    return xla.jit_at_top(go_on, place.platform)(own, place.put(at))
+                account.charge(_TURNS_A_STEP * cost)
+            at = step(own, at)
+        return place.put(go_on(own, at))
+
+
+def _direction(rule: RuleLike, g: Tree, p: Tree, d: Tree, s: Tree, known: Any, state: Any) -> Any:
+    return _own_loop.following(rule, _own_loop.info_of(g, p, d, s, state, **known), state, True)
+
+
+def _unmoved(x: Tree) -> Tree:
+    return x
 
 
 def _keeping_shape(name: str, function: Callable[[Tree], Tree], x0: Tree) -> Staged:

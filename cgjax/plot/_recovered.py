@@ -63,7 +63,7 @@ def recovered(solvers: Any, suite: Problem | Iterable[Problem], *, math: bool = 
 def _panels(problem: Problem, field: list[Any]) -> list[tuple[str, Any]]:
     pictures: Any = problem.pictures
     panels = [("Original", pictures.original), ("Observed", pictures.damaged)]
-    rig = Rig(problem, field, False, np.inf, lambda _: True)
+    rig = Rig([problem], field, False, np.inf, lambda _: True)
     for solver in field:
         ((_, row),) = rig.rows(solver, [problem])
         if "error" in row:

@@ -1,9 +1,8 @@
 """Three-term and spectral rules, which set more of the direction than β."""
 
-import jax.numpy as jnp
 from jax import Array
 
-from cgjax._base import vectors
+from cgjax._base import vectors, xp
 from cgjax._base.protocols import Direction, Info
 from cgjax.rules._base import Rule, built_in
 
@@ -40,8 +39,8 @@ def _spectral(info: Info) -> Direction:
     theta = info.ss / info.sy
     beta = (theta * info.gy - info.gs) / info.dy
     slope = beta * info.gd - theta * info.gg
-    length = jnp.sqrt(theta**2 * info.gg - 2 * theta * beta * info.gd + beta**2 * info.dd)
-    return Direction(beta, theta, restart=~(slope <= -1e-3 * jnp.sqrt(info.gg) * length))
+    length = xp.sqrt(theta**2 * info.gg - 2 * theta * beta * info.gd + beta**2 * info.dd)
+    return Direction(beta, theta, restart=~(slope <= -1e-3 * xp.sqrt(info.gg) * length))
 
 
 def spectral() -> Rule:

@@ -2,9 +2,7 @@
 
 from typing import Any
 
-import jax.numpy as jnp
-
-from cgjax._base import checks, vectors
+from cgjax._base import checks, vectors, xp
 from cgjax._base.protocols import Direction, Info, RestartTest
 from cgjax._base.pytree import SelfContained, as_call, pytree
 from cgjax._base.vectors import Tree
@@ -24,10 +22,10 @@ class Clipped(Rule, SelfContained):
     def update(self, info: Info, state: Any) -> tuple[Direction, Any]:
         direction, own = advise(self.rule, info, state[0])
         beta, states = direction.beta, [own]
-        for bound, keep, carried in ((self.lower, jnp.maximum, state[1]), (self.upper, jnp.minimum, state[2])):
+        for bound, keep, carried in ((self.lower, xp.maximum, state[1]), (self.upper, xp.minimum, state[2])):
             if isinstance(bound, Rule):
                 limit, carried = advise(bound, info, carried)
-                bound = jnp.where(limit.restart, 0, limit.beta)
+                bound = xp.where(limit.restart, 0, limit.beta)
             beta = beta if bound is None else keep(beta, bound)
             states.append(carried)
         return direction._replace(beta=beta), tuple(states)
@@ -47,7 +45,7 @@ class Restarted(Rule, SelfContained):
     def update(self, info: Info, state: Any) -> tuple[Direction, Any]:
         direction, own = advise(self.rule, info, state[0])
         due, tested = holds(self.test, info, state[1])
-        return direction._replace(restart=jnp.logical_or(direction.restart, due)), (own, tested)
+        return direction._replace(restart=xp.logical_or(direction.restart, due)), (own, tested)
 
     def __repr__(self) -> str:
         return as_call("restart", self.rule, self.test)

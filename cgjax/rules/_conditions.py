@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from cgjax._base import checks, vectors
+from cgjax._base import checks, vectors, xp
 from cgjax._base.dai_kou import CYCLES, RUN, TOLERANCE, restart_is_due
 from cgjax._base.protocols import Info, RestartTest
 from cgjax._base.pytree import SelfContained, as_call, is_self_contained, pytree, split_data, static
@@ -48,12 +48,12 @@ class _DaiKou(SelfContained):
     cycles: Any
 
     def init(self, x0: Tree) -> Array:
-        return jnp.int32(0)
+        return xp.int32(0)
 
     def update(self, info: Info, streak: Array) -> tuple[Array, Array]:
         r = 2 * (info.value - info.value_prev) / (info.alpha * (info.pd + info.gd))
         age = info.steps_since_restart
-        streak = jnp.where(jnp.abs(r - 1) <= self.tolerance, jnp.where(age == 1, 0, streak) + 1, 0)
+        streak = xp.where(xp.abs(r - 1) <= self.tolerance, xp.where(age == 1, 0, streak) + 1, 0)
         return restart_is_due(streak, age, float(vectors.size(info.g)), self.run, self.cycles), streak
 
     def __repr__(self) -> str:
@@ -61,7 +61,7 @@ class _DaiKou(SelfContained):
 
 
 def _powell(info: Info, nu: Any) -> Array:
-    return jnp.abs(info.gp) >= nu * info.gg
+    return xp.abs(info.gp) >= nu * info.gg
 
 
 def powell(*, nu: Any = 0.2) -> RestartTest:
@@ -119,6 +119,6 @@ def as_test(test: Any) -> RestartTest:
 def holds(test: RestartTest, info: Info, state: Any) -> tuple[Any, Any]:
     """`test.update`, with its answer checked."""
     answer = test.update(info, state)
-    if not isinstance(answer, tuple) or len(answer) != 2 or isinstance(answer[0], tuple) or jnp.ndim(answer[0]):
+    if not isinstance(answer, tuple) or len(answer) != 2 or isinstance(answer[0], tuple) or np.ndim(answer[0]):
         raise TypeError("`test` must give one true or false, and one with a state must return (holds, state).")
     return answer

@@ -2,10 +2,9 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
-from cgjax._base import checks
+from cgjax._base import checks, xp
 from cgjax._base.protocols import Info
 from cgjax.rules._base import Rule, built_in
 
@@ -23,7 +22,7 @@ def dl(*, t: Any = 0.1) -> Rule:
 
 
 def _dl_plus(info: Info, t: Any) -> Array:
-    return jnp.maximum(info.gy / info.dy, 0) - t * info.gs / info.dy
+    return xp.maximum(info.gy / info.dy, 0) - t * info.gs / info.dy
 
 
 def dl_plus(*, t: Any = 0.1) -> Rule:
@@ -39,11 +38,11 @@ def _before_floor(info: Info, theta: Any) -> Array:
 
 
 def _hz(info: Info, theta: Any, eta: Any) -> Array:
-    return jnp.maximum(_before_floor(info, theta), -1 / (jnp.sqrt(info.dd) * jnp.minimum(eta, jnp.sqrt(info.pp))))
+    return xp.maximum(_before_floor(info, theta), -1 / (xp.sqrt(info.dd) * xp.minimum(eta, xp.sqrt(info.pp))))
 
 
 def _hz_2013(info: Info, theta: Any, eta: Any) -> Array:
-    return jnp.maximum(_before_floor(info, theta), eta * info.pd / info.dd)
+    return xp.maximum(_before_floor(info, theta), eta * info.pd / info.dd)
 
 
 def hz(*, version: int = 2005, theta: Any = None, eta: Any = None) -> Rule:
@@ -71,7 +70,7 @@ def hz(*, version: int = 2005, theta: Any = None, eta: Any = None) -> Rule:
 
 
 def _dk_plus(info: Info, eta: Any) -> Array:
-    return jnp.maximum(_before_floor(info, 1), eta * info.gd / info.dd)
+    return xp.maximum(_before_floor(info, 1), eta * info.gd / info.dd)
 
 
 def dk_plus(*, eta: Any = 0.5) -> Rule:

@@ -1,12 +1,13 @@
 """A rule's whole direction, outside `solve`: in a user's loop, or in the projection method."""
 
+import operator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cgjax._base import vectors
+from cgjax._base import vectors, xp
 from cgjax._base.protocols import SUFFICIENT_DESCENT, Info, RuleLike, asks_for_restart
 from cgjax._base.vectors import Tree
 from cgjax.rules._base import BareInfo, advise, kept_like
@@ -43,17 +44,19 @@ class _InfoWithStep(BareInfo):
 
 def first_state(rule: RuleLike, like: Tree) -> LoopState:
     real = vectors.real_dtype(like)
-    own = jax.tree.map(lambda leaf: jnp.asarray(leaf, real if isinstance(leaf, float) else None), rule.init(like))
-    return LoopState(own, jnp.int32(0), jnp.int32(0))
+    own = jax.tree.map(
+        lambda leaf: xp.asarray(leaf, real if isinstance(leaf, float) else jnp.result_type(leaf)), rule.init(like)
+    )
+    return LoopState(own, xp.int32(0), xp.int32(0))
 
 
 def info_of(g: Tree, p: Tree, d: Tree, s: Tree, state: LoopState, **known: Any) -> Info:
     """`known` may hold `alpha`, `value`, `value_prev` and the products `gg`, `gy`, `gd`, `pp` and `pd`."""
-    known = {name: jnp.asarray(number, vectors.real_dtype(g)) for name, number in known.items() if number is not None}
+    known = {name: xp.asarray(number, vectors.real_dtype(g)) for name, number in known.items() if number is not None}
     pairs = {"gg": (g, g), "gy": (g, vectors.subtract(g, p)), "gd": (g, d), "pp": (p, p), "pd": (p, d)}
     known |= {name: vectors.dot(*pair) for name, pair in pairs.items() if name not in known}
     if "alpha" not in known:
-        known["alpha"] = jnp.divide(*vectors.dots(d, s, d))
+        known["alpha"] = operator.truediv(*vectors.dots(d, s, d))
     known |= {"num_steps": state.num_steps + 1, "steps_since_restart": state.steps_since_restart + 1}
     return _InfoWithStep.tree_unflatten(None, [dict(known, g=g, g_prev=p, d_prev=d, _s=s, _dd=None, _metric=None)])
 
@@ -65,11 +68,11 @@ def following(rule: RuleLike, info: Info, state: LoopState, safeguard: Any) -> t
     slope = beta * info.gd - theta * info.gg
     if answer.extra is not None:
         slope += vectors.dot(info.g, kept_like(answer.extra, info.g, "The `extra` term of `rule`"))
-    descends = (slope <= -SUFFICIENT_DESCENT * theta * info.gg) & (slope < 0) & jnp.isfinite(slope)
+    descends = (slope <= -SUFFICIENT_DESCENT * theta * info.gg) & (slope < 0) & xp.isfinite(slope)
     restart = asked | (safeguard & ~descends)
-    theta = jnp.where(restart & ~(asked & (theta > 0) & jnp.isfinite(theta)), 1, theta)
+    theta = xp.where(restart & ~(asked & (theta > 0) & xp.isfinite(theta)), 1, theta)
     rest = vectors.scale(beta, info.d_prev)
     rest = rest if answer.extra is None else vectors.add_scaled(rest, 1, answer.extra)
-    d = jax.tree.map(lambda g, rest: (jnp.where(restart, 0, rest) - theta * g).astype(g.dtype), info.g, rest)
-    age = jnp.where(restart, 0, info.steps_since_restart)
+    d = jax.tree.map(lambda g, rest: (xp.where(restart, 0, rest) - theta * g).astype(g.dtype), info.g, rest)
+    age = xp.where(restart, 0, info.steps_since_restart)
     return d, LoopState(kept_like(own, state.own, "The state of `rule`"), info.num_steps, age)

@@ -2,16 +2,15 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
-from cgjax._base import checks
+from cgjax._base import checks, xp
 from cgjax._base.protocols import Info
 from cgjax.rules._base import Rule, built_in
 
 
 def _numerator(info: Info, gp: Array) -> Array:
-    return info.gg - jnp.sqrt(info.gg / info.pp) * gp
+    return info.gg - xp.sqrt(info.gg / info.pp) * gp
 
 
 def _wyl(info: Info) -> Array:
@@ -27,7 +26,7 @@ def wyl() -> Rule:
 
 
 def _nprp(info: Info) -> Array:
-    return _numerator(info, jnp.abs(info.gp)) / info.pp
+    return _numerator(info, xp.abs(info.gp)) / info.pp
 
 
 def nprp() -> Rule:
@@ -39,7 +38,7 @@ def nprp() -> Rule:
 
 
 def _dprp(info: Info, m: Any) -> Array:
-    return _numerator(info, jnp.abs(info.gp)) / (m * jnp.abs(info.gd) + info.pp)
+    return _numerator(info, xp.abs(info.gp)) / (m * xp.abs(info.gd) + info.pp)
 
 
 def dprp(*, m: Any = 1.0) -> Rule:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from scipy.optimize import LbfgsInvHessProduct
 
@@ -10,18 +9,19 @@ from cgjax._base.result import Result
 from cgjax._base.state import State
 from cgjax._core import checkpoint, lifecycle
 from cgjax._core.options import Options
+from cgjax._drivers import stepped
+from cgjax.scipy._stepping import in_float64
 
 
-@jax.jit
 def _metric(options: Options, state: State) -> Any:
+    options, state = stepped.on_host((options, state))
     return checkpoint.unpack(options, state, lifecycle.begin(options, state.point[0]))[0].metric
 
 
 def inverse_hessian(options: Options, result: Result) -> LbfgsInvHessProduct:
     """SciPy's operator, which applies the BFGS updates of some pairs (s, y) to the identity."""
     s = y = np.zeros((0, np.size(result.x)))
-    with jax.enable_x64(True):
-        learnt: Any = options.metric and jax.tree.map(np.asarray, _metric(options, result.state))
+    learnt: Any = options.metric and in_float64(_metric, options, result.state)
     if options.metric == "dense" and learnt.sized and np.isfinite(learnt.matrix).all():
         # n conjugate pairs give the whole matrix. For H = CCᵀ, the columns of C and of C⁻ᵀ are such pairs.
         scale = np.sqrt(np.abs(np.diag(learnt.matrix)) + np.finfo(float).tiny)

@@ -1,4 +1,4 @@
-"""Running SciPy's kind of objective: compiled where JAX can differentiate it, and otherwise from Python."""
+"""Running SciPy's kind of objective: by autodiff where JAX can trace it, and otherwise as it is."""
 
 import inspect
 from collections.abc import Callable, Iterator
@@ -15,10 +15,12 @@ from cgjax._base.checks import NO_LIMIT
 from cgjax._base.result import Result
 from cgjax._base.status import Status
 from cgjax._core.options import Options
-from cgjax._drivers import host, interruptible
+from cgjax._drivers import eager
 from cgjax._drivers.compiled import Task
+from cgjax._drivers.placement import Placement
 from cgjax._tracing.jaxprs import reads_a_key
 from cgjax._tracing.objective import Objective, stage_objective
+from cgjax.scipy import _stepping
 from cgjax.scipy._objective import NumpyObjective, scalar
 
 # Endings that a better gradient may mend.
@@ -37,7 +39,7 @@ def minimise(
 def _results(called: NumpyObjective, options: Options, x0: np.ndarray, watched: bool) -> Iterator[Result]:
     """The run by the best gradient at hand. If that fails it goes on by the next: autodiff, then differences."""
     if called.jac is True or callable(called.jac):
-        yield from host.trips(called, options, x0)
+        yield from _stepping.results(called, options, x0, watched)
         return
     steps = evals = 0
     for scheme in {None: (None, "2-point", "3-point"), "2-point": ("2-point", "3-point")}.get(called.jac, [called.jac]):
@@ -49,7 +51,7 @@ def _results(called: NumpyObjective, options: Options, x0: np.ndarray, watched: 
         if scheme is None:
             results = _by_autodiff(called, left, x0, watched)
         else:
-            results = host.trips(called, replace(left, gradient_eps=called.differences.error), x0)
+            results = _stepping.results(called, replace(left, gradient_eps=called.differences.error), x0, watched)
         last = None
         for last in results:
             yield replace(last, num_steps=last.num_steps + steps, num_evals=last.num_evals + evals) if evals else last
@@ -59,11 +61,6 @@ def _results(called: NumpyObjective, options: Options, x0: np.ndarray, watched: 
         if int(last.status) not in _GRADIENT_TROUBLE[2 * (scheme is None) :] or not np.isfinite(np.asarray(last.value)):
             return
         x0, steps, evals = np.array(last.x), steps + int(last.num_steps), evals + int(last.num_evals)
-
-
-@jax.jit
-def _evaluate(objective: Objective, x: Any) -> tuple[Any, Any]:
-    return objective(x)[:2]
 
 
 def _by_autodiff(called: NumpyObjective, options: Options, x0: np.ndarray, watched: bool) -> Iterator[Result]:
@@ -77,12 +74,11 @@ def _by_autodiff(called: NumpyObjective, options: Options, x0: np.ndarray, watch
         own = replace(options, value_eps=eps, gradient_eps=eps)
         if x64 and not watched:
             with jax.enable_x64(True):
-                result = interruptible.run(
-                    Task(objective.ready_for_products(x0) if own.checked else objective, own, x0), None, False
-                )
-            yield result  # type: ignore[misc]
+                task = Task(objective.ready_for_products(x0) if own.checked else objective, own, x0)
+                result = eager.run(task, Placement.of(task), None, None, False)  # type: ignore[arg-type]
+            yield jax.device_get(result)
         else:
-            yield from host.trips(_in_precision(objective, x64), own, x0)
+            yield from _stepping.results(_in_precision(objective, x64), own, x0, watched)
         return
 
 
@@ -114,7 +110,7 @@ def _is_unchanged(called: NumpyObjective, objective: Objective, x0: np.ndarray) 
 def _in_precision(objective: Objective, x64: bool) -> Callable[[np.ndarray], tuple[Any, Any]]:
     def evaluate(x: np.ndarray) -> tuple[Any, Any]:
         with jax.enable_x64(x64):
-            value, grad = _evaluate(objective, x)
+            value, grad, _ = objective(x)
         return np.float64(value), np.array(grad, float)
 
     return evaluate

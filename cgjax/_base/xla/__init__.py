@@ -1,6 +1,6 @@
 """Workarounds for XLA, each with its reason. None changes more than the rounding of what is computed."""
 
-from cgjax._base.xla.arrays import concatenate, for_host, once, split, zeros_like
+from cgjax._base.xla.arrays import call_back, concatenate, once, split, zeros_like
 from cgjax._base.xla.branches import (
     branch,
     either,
@@ -16,7 +16,7 @@ from cgjax._base.xla.kernels import in_separate_kernels, jit_at_top
 from cgjax._base.xla.reductions import any_of, largest, matrix_times, rough_sum, totals
 
 __all__ = [
-    "any_of", "branch", "concatenate", "either", "for_host", "in_one_kernel", "in_place_if", "in_separate_kernels",
+    "any_of", "branch", "call_back", "concatenate", "either", "in_one_kernel", "in_place_if", "in_separate_kernels",
     "jit_at_top", "largest", "matrix_times", "once", "one_of", "rough_sum", "set_in_turn", "set_together", "split",
     "totals", "tracing_as", "while_loop", "zeros_like",
 ]  # fmt: skip

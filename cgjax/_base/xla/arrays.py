@@ -43,7 +43,18 @@ def split(array: Array, sizes: list[int]) -> list[Array]:
     return [part for piece, group in zip(coarse, groups, strict=True) for part in split(piece, group)]
 
 
-def for_host(tree: Any) -> tuple[Any, Callable[[Any], Any]]:
+def call_back(flag: Array, function: Callable[[T], Any], argument: Callable[[], T]) -> None:
+    """Call a Python function from compiled code, if `flag`."""
+
+    def call() -> None:
+        sent, restore = _for_host(argument())
+        # Where lanes move in step the branch is taken for all of them, so the flag goes too.
+        jax.debug.callback(lambda flag, sent: function(restore(sent)) if flag else None, flag, sent)
+
+    lax.cond(flag, call, lambda: None)
+
+
+def _for_host(tree: Any) -> tuple[Any, Callable[[Any], Any]]:
     """The tree in a form to pass to a callback, and the function that turns that back.
 
     A callback may run on a thread where a caller's `jax.enable_x64` is not in force, which would round its arguments.

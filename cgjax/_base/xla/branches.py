@@ -98,9 +98,7 @@ def branch(flag: Array, if_not: Callable[[], T], if_so: Callable[[], T], *, size
 
 
 def either(flag: Any, if_so: T, if_not: T) -> T:
-    """One of two trees. If the flag is a Python bool, the other costs nothing and may have any structure."""
-    if isinstance(flag, bool):
-        return if_so if flag else if_not
+    """One of two trees, but for the leaves that they share."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), if_so, if_not)
 
 

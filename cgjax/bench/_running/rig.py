@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from cgjax._base import vectors
 from cgjax._base.status import Status
 from cgjax._drivers.threads import cores
 from cgjax._sets.bounds import in_full
-from cgjax.bench._running import equations
+from cgjax.bench._running import equations, short
 from cgjax.bench._running.shared import program_key, shared_program
 from cgjax.bench._solvers import OF_EQUATIONS, External, Solver
 from cgjax.problems._problem import Problem, measured
@@ -26,6 +26,7 @@ from cgjax.problems._problem import Problem, measured
 Row = dict[str, Any]
 # x0 and its bounds.
 Start = tuple[Any, Any]
+Timing = bool | Literal["shared"]
 _MOST_EVALS = 2**30
 _MOST_COMPILERS = 8
 
@@ -33,6 +34,11 @@ _MOST_COMPILERS = 8
 def _start(problem: Problem) -> Start:
     x0 = vectors.as_inexact(problem.x0, "x0")
     return x0, None if problem.bounds is None else in_full(problem.bounds, x0)
+
+
+def _most_evals(solver: Solver) -> int:
+    most = solver.options.get("max_evals")
+    return _MOST_EVALS if most is None else int(min(most, _MOST_EVALS))
 
 
 def _timed(call: Callable[[], Any]) -> tuple[Any, float]:
@@ -51,22 +57,22 @@ class Rig:
 
     def __init__(
         self,
-        example: Problem,
+        family: Sequence[Problem],
         solvers: Sequence[Solver | External],
-        timed: bool,
+        timed: Timing,
         time_limit: float,
         reads_slopes: Callable[[Solver], bool],
     ) -> None:
-        self.fun, self.example, self.solvers = example.fun, example, solvers
+        self.family, self.example, self.fun, self.solvers = family, family[0], family[0].fun, solvers
         self.timed, self.time_limit, self.reads_slopes = timed, time_limit, reads_slopes
+        self.shares = not timed or timed == "shared"
         self.programs: dict[Any, Any] = {}
         self.compilations = 0
 
     def rows(self, solver: Solver | External, problems: Sequence[Problem]) -> Iterator[tuple[Problem, Row]]:
         for problem in problems:
             try:
-                start = _start(problem)
-                row = self._external(solver, start) if isinstance(solver, External) else self._own(solver, start)
+                row = self._external(solver, problem) if isinstance(solver, External) else self._own(solver, problem)
                 row |= measured(problem, row["x"]) if problem.measures else {}
             except Exception as error:  # One broken solver must not cost the others their results.
                 text = " ".join(f"{type(error).__name__}: {error}".split())
@@ -78,7 +84,7 @@ class Rig:
         pending: dict[Solver, Future[tuple[Any, float]]] = {}
         pool = ThreadPoolExecutor(min(cores(), _MOST_COMPILERS))
         try:
-            for solver in (s for s in solvers if self.timed and isinstance(s, Solver)):
+            for solver in (s for s in solvers if not self.shares and isinstance(s, Solver)):
                 with contextlib.suppress(Exception):  # `rows` meets the same error, and records it.
                     pending[solver] = pool.submit(self._lower_alone(solver, _start(self.example)))
             self.programs |= {solver: job.result() for solver, job in pending.items() if job.exception() is None}
@@ -111,7 +117,7 @@ class Rig:
 
     def _program(self, solver: Solver, start: Start) -> tuple[Callable[..., Any], float | None]:
         group = [s for s in self.solvers if isinstance(s, Solver) and program_key(s) == program_key(solver)]
-        if solver not in self.programs and not self.timed and len(group) > 1:
+        if solver not in self.programs and self.shares and len(group) > 1:
             try:
                 program, choices = shared_program(group, self._solve)
                 compiled, _ = self._lower(program, *start, np.int32(1), choices[0])()
@@ -123,10 +129,29 @@ class Rig:
             self.programs[solver] = self._lower_alone(solver, start)()
         return self.programs[solver]
 
-    def _own(self, solver: Solver, start: Start) -> Row:
+    @cached_property
+    def _stepped(self) -> dict[tuple[Solver, str], Any]:
+        """The results that need no program. Runs that are done already count too, so that resuming changes none."""
+        if self.timed or self.example.equation:
+            return {}
+        problems = {problem.name: problem for problem in self.family}
+        runs = [(solver, name) for name in problems for solver in self.solvers if isinstance(solver, Solver)]
+
+        def step(run: tuple[Solver, str], evals: int) -> Any:
+            own = {"max_evals": min(evals, _most_evals(run[0])), "time_limit": self.time_limit, "jit": False}
+            return self._solve(*_start(problems[run[1]]), run[0].options | own)
+
+        self.compilations += 1
+        try:
+            return short.stepped(runs, self.example.n, step)
+        except Exception:  # Compiled, the solver at fault will show itself.
+            return {}
+
+    def _own(self, solver: Solver, problem: Problem) -> Row:
+        if (result := self._stepped.get((solver, problem.name))) is not None:
+            return self._row(solver, result, Status(int(result.status)))
+        start, most = _start(problem), _most_evals(solver)
         program, compile_time = self._program(solver, start)
-        most = solver.options.get("max_evals")
-        most = _MOST_EVALS if most is None else int(min(most, _MOST_EVALS))
         # Compiled code cannot watch a clock, so a short run finds how many evaluations fit in the time limit.
         budget = min(3, most)
         while True:
@@ -136,7 +161,10 @@ class Rig:
             if not cut_short or seconds >= 0.8 * self.time_limit:
                 break
             budget = int(min(most, math.ceil(budget * min(self.time_limit / seconds, 1e9))))
-        status = Status.TIME_LIMIT if cut_short else Status(int(result.status))
+        row = self._row(solver, result, Status.TIME_LIMIT if cut_short else Status(int(result.status)))
+        return row | {"time": _best_time(call, seconds), "compile_time": compile_time} if self.timed else row
+
+    def _row(self, solver: Solver, result: Any, status: Status) -> Row:
         if self.example.equation:
             own = {"gradient_evaluations": 0, "grad_norm": float(result.residual_norm)}
         else:
@@ -150,8 +178,6 @@ class Rig:
             "iterations": int(result.num_steps),
             "evaluations": int(result.num_evals),
             "restarts": int(result.num_restarts),
-            "time": _best_time(call, seconds) if self.timed else None,
-            "compile_time": compile_time if self.timed else None,
         }
 
     @cached_property
@@ -170,8 +196,8 @@ class Rig:
 
         return jax.jit(of_equation if self.example.equation else of_objective)
 
-    def _external(self, solver: External, start: Start) -> Row:
-        x0, bounds = start
+    def _external(self, solver: External, problem: Problem) -> Row:
+        x0, bounds = _start(problem)
         given = (x0,) if bounds is None else (x0, bounds)
         cold = solver not in self.programs
         if cold:

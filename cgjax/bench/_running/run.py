@@ -17,7 +17,7 @@ from cgjax.bench._reading.load import parse
 from cgjax.bench._reports.analysis import explain_endings
 from cgjax.bench._results import fingerprint, resume, store
 from cgjax.bench._running import equations, slopes
-from cgjax.bench._running.rig import Rig
+from cgjax.bench._running.rig import Rig, Timing
 from cgjax.bench._solvers import Solver, checked_name, entrants, no_repeats
 from cgjax.problems import Problem
 
@@ -30,7 +30,7 @@ def run(
     suite: Iterable[Problem] | None = None,
     *,
     out: str | os.PathLike[str] | None = None,
-    timed: bool = True,
+    timed: Timing = True,
     time_limit: float = 500.0,
     x64: bool = True,
     progress: bool = True,
@@ -43,8 +43,9 @@ def run(
         suite: `Problem`s, of minimisation or equations. None is Table 1.
         out: A `.csv` file, or a folder for `results.csv`. Rows are saved as they finish. The same call again resumes
             it, and may add solvers. A call with other settings, or without one of its solvers, is refused.
-        timed: Compile each solver as a user would, and time it. False records counts alone, and then one
-            compilation a problem serves all rules, searches and numeric settings.
+        timed: Compile each solver as a user would, and time it. With "shared", one compilation a problem serves all
+            rules, searches and numeric settings, so the times are rougher. False records counts alone, from that
+            compilation, or from none if the runs are short.
         time_limit: Seconds allowed to one run.
         x64: Compute in float64. JAX's own setting is left as it was.
         progress: Show a progress bar on standard error.
@@ -64,7 +65,7 @@ def run(
 
     with store.locked(path) if path else contextlib.nullcontext(), jax.enable_x64(x64):
         settings = {solver.name: fingerprint.settings_of(solver, suite[0]) for solver in field}
-        conditions = fingerprint.suite_digest(suite), timed, float(time_limit), x64
+        conditions = fingerprint.suite_digest(suite), timed == "shared" or timed, float(time_limit), x64
         common = {"format_version": store.FORMAT_VERSION, "versions": fingerprint.versions()}
         common["run"] = fingerprint.digest(conditions)
         done = resume.reopen(path, columns, conditions, settings) if path else set()
@@ -76,7 +77,7 @@ def run(
         lines, compilations, reported = [store.line_of(columns)], 0, set()
         with tqdm(total=total, initial=len(done), unit="run", disable=not progress, mininterval=1) as bar:
             for family in _families(suite):
-                rig = Rig(family[0], field, timed, time_limit, reads_slopes)
+                rig = Rig(family, field, timed, time_limit, reads_slopes)
                 left = {solver: [p for p in family if (p.name, solver.name) not in done] for solver in field}
                 rig.compile_ahead([solver for solver in field if left[solver]])
                 for solver in field:

@@ -1,4 +1,4 @@
-"""A run in chunks of a fraction of a second, between which Python can watch the clock and the keyboard."""
+"""A compiled run in chunks of a fraction of a second, between which Python can watch the clock and the keyboard."""
 
 from typing import Any
 
@@ -49,26 +49,27 @@ def _chunk(
     return lifecycle.finish(objective, options, carry, limits, halt=halt, final=~running | (halt != 0)), running
 
 
-def run(task: Task, time_limit: float | None, progress: bool) -> Result | None:
-    """The result, or None if some enclosing transformation is tracing this call."""
+def opening(task: Task) -> tuple[State, Array]:
+    """The first state, and the counts at which the run must stop."""
+    if task.state:
+        return _resume(task)
+    return _begin(task.options, task.x0, vectors.zeros_like(task.objective.output_shapes[1]))
+
+
+def run(task: Task, state: State, ends: Array, supervisor: Supervisor) -> Result:
+    """The rest of a run from `state`, which is overwritten."""
     objective, options, x0, _ = task
-    state, ends = _resume(task) if task.state else _begin(options, x0, vectors.zeros_like(objective.output_shapes[1]))
-    if vectors.is_traced(ends):
-        return None
     numbers = sum(np.size(leaf) for leaf in jax.tree.leaves((x0, objective)))
-    first = 1 if progress or time_limit is not None else min(64, first_chunk(numbers, objective.work))
+    evals = 1 if supervisor.is_watched else min(64, first_chunk(numbers, objective.work))
     platform = next(iter(ends.devices())).platform
     one_cpu = platform == "cpu" and not vectors.is_spread(task)
     chunk = xla.jit_at_top(_chunk, platform, donate_argnums=2, static_argnums=6)
-    with Supervisor(chunk=first, size=vectors.size(x0), time_limit=time_limit, progress=progress) as supervisor:
-        halt = None
-        while True:
-            evals = 0 if halt else supervisor.chunk
-            result, running = chunk(objective, options, state, ends, np.int32(evals), np.int32(halt or 0), one_cpu)
-            over = bool(halt or not running)
-            if progress:
-                counts = f"{result.num_steps} steps, {result.num_evals} evaluations"
-                supervisor.show(f"{counts}, f = {result.value:.6g}, |g| = {result.grad_norm:.2e}", final=over)
-            if over:
-                return result
-            state, halt = result.state, supervisor.after_chunk()
+    halt, first = None, True
+    while True:
+        result, running = chunk(objective, options, state, ends, np.int32(evals), np.int32(halt or 0), one_cpu)
+        over = bool(halt or not running)
+        supervisor.report(result, final=over)
+        if over:
+            return result
+        state, halt, first = result.state, supervisor.check(compiled=first), False
+        evals = 0 if halt else supervisor.next_chunk(evals)

@@ -1,0 +1,87 @@
+"""The array functions, branches and loops of the algorithm. Each runs where its data is.
+
+On NumPy data they are NumPy's and Python's own, so a run is stepped and nothing is compiled. On JAX's they are those of
+`jax.numpy` and `xla`, so the same text traces into one program.
+
+NumPy differs in three ways that the text must mind. An int32 times a float32 is a float64. `a |= b` writes into an
+array, so scalars are never held as arrays. And it warns of overflow, so whoever steps a run sets `np.errstate`.
+"""
+
+from math import inf, nan
+
+from jax.numpy import finfo
+
+from cgjax._base.xp.arrays import (
+    arange,
+    asarray,
+    astype,
+    bitcast,
+    bool_,
+    concatenate,
+    eye,
+    full,
+    full_like,
+    int32,
+    iota,
+    iscomplexobj,
+    join,
+    ones_like,
+    repeated,
+    row,
+    split,
+    stack,
+    with_row,
+    zeros_like,
+)
+from cgjax._base.xp.entrywise import (
+    abs,
+    clip,
+    clz,
+    complex,
+    exp,
+    fmax,
+    fmin,
+    hypot,
+    isclose,
+    isfinite,
+    isin,
+    isinf,
+    isnan,
+    log,
+    logical_not,
+    logical_or,
+    maximum,
+    minimum,
+    nan_to_num,
+    select,
+    sign,
+    sqrt,
+    square,
+    where,
+)
+from cgjax._base.xp.flow import (
+    branch,
+    call_back,
+    cond,
+    either,
+    fori_loop,
+    in_one_kernel,
+    in_place_if,
+    in_separate_kernels,
+    once,
+    one_of,
+    update_if,
+    while_loop,
+)
+from cgjax._base.xp.host import by_jax, is_numpy, to_numpy
+from cgjax._base.xp.reductions import any, any_of, largest, matrix_times, rough_sum, sum, totals
+
+__all__ = [
+    "abs", "any", "any_of", "arange", "asarray", "astype", "bitcast", "bool_", "branch", "by_jax", "call_back", "clip",
+    "clz", "complex", "concatenate", "cond", "either", "exp", "eye", "finfo", "fmax", "fmin", "fori_loop", "full",
+    "full_like", "hypot", "in_one_kernel", "in_place_if", "in_separate_kernels", "inf", "int32", "iota", "is_numpy",
+    "isclose", "iscomplexobj", "isfinite", "isin", "isinf", "isnan", "join", "largest", "log", "logical_not",
+    "logical_or", "matrix_times", "maximum", "minimum", "nan", "nan_to_num", "once", "one_of", "ones_like", "repeated",
+    "rough_sum", "row", "select", "sign", "split", "sqrt", "square", "stack", "sum", "to_numpy", "totals", "update_if",
+    "where", "while_loop", "with_row", "zeros_like",
+]  # fmt: skip

@@ -1,0 +1,81 @@
+"""Telling NumPy's data from JAX's, and calling JAX's functions on it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from cgjax._base.modes import standard_modes
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+NUMPY: tuple[type, ...] = (np.generic, np.ndarray)
+# Python's numbers are weakly typed in both libraries.
+NOT_JAX: tuple[type, ...] = (*NUMPY, float, int, complex)
+
+
+def is_numpy(tree: Any) -> bool:
+    """Whether the first leaf is NumPy's."""
+    return isinstance(jax.tree.leaves(tree)[0], NUMPY)
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_key(array: Any) -> bool:
+    return not isinstance(array.dtype, np.dtype)
+
+
+def to_numpy(tree: Any) -> Any:
+    """Read-only views of JAX's arrays, and scalars for those with no axis. Random keys and tracers are left alone."""
+
+    def view(leaf: Any) -> Any:
+        if isinstance(leaf, (*NOT_JAX, jax.core.Tracer)) or is_key(leaf):
+            return leaf
+        return np.asarray(leaf)[()]
+
+    return jax.tree.map(view, tree)
+
+
+def by_jax(method: F) -> F:
+    """Mark a method that only JAX can run. Given NumPy data, it is compiled by itself and answers in NumPy."""
+    compiled = standard_modes(jax.jit(method))
+
+    @functools.wraps(method)
+    def wrapped(owner: Any, *args: Any) -> Any:
+        leaves = jax.tree.leaves(args)
+        if any(isinstance(leaf, NUMPY) for leaf in leaves) and not is_traced((leaves, owner)):
+            return to_numpy(compiled(owner, *args))
+        return method(owner, *args)
+
+    return wrapped  # type: ignore[return-value]
+
+
+def of_one(in_numpy: Callable[..., Any], in_jax: Callable[..., Any]) -> Callable[..., Any]:
+    """One of two functions, by the kind of its first argument."""
+
+    def chosen(a: Any, *rest: Any, **options: Any) -> Any:
+        return (in_numpy if isinstance(a, NOT_JAX) else in_jax)(a, *rest, **options)
+
+    return chosen
+
+
+def of_two(in_numpy: Callable[..., Any], in_jax: Callable[..., Any]) -> Callable[..., Any]:
+    """The same by its first two. If either is JAX's, so is the answer."""
+
+    def chosen(a: Any, b: Any, **options: Any) -> Any:
+        return (in_numpy if isinstance(a, NOT_JAX) and isinstance(b, NOT_JAX) else in_jax)(a, b, **options)
+
+    return chosen
+
+
+def of_list(in_numpy: Callable[..., Any], in_jax: Callable[..., Any]) -> Callable[..., Any]:
+    """The same by a list of arrays."""
+
+    def chosen(arrays: Any, *rest: Any) -> Any:
+        return (in_numpy if all(isinstance(array, NOT_JAX) for array in arrays) else in_jax)(arrays, *rest)
+
+    return chosen

@@ -1,0 +1,25 @@
+"""Sums and maxima. `xla/reductions.py` says what each one promises."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from cgjax._base import xla
+from cgjax._base.xp.host import of_list, of_one, of_two
+
+
+def _over_all(function: np.ufunc) -> Any:
+    return functools.partial(function.reduce, axis=None)
+
+
+_any, _sum, _max = _over_all(np.logical_or), _over_all(np.add), _over_all(np.maximum)
+
+any = of_one(_any, jnp.any)
+any_of = of_one(_any, xla.any_of)
+sum = of_one(_sum, jnp.sum)
+rough_sum = of_one(_sum, xla.rough_sum)
+totals = of_list(lambda terms: list(map(_sum, terms)), xla.totals)
+largest = of_list(lambda moduli: functools.reduce(np.maximum, map(_max, moduli)), xla.largest)
+matrix_times = of_two(np.matmul, xla.matrix_times)

@@ -1,0 +1,52 @@
+"""An eager call: stepped at first, and handed over to the compiled loop once that pays."""
+
+from typing import Any
+
+import numpy as np
+
+from cgjax._base import vectors
+from cgjax._base.result import Result
+from cgjax._core import checkpoint, lifecycle, loops, stopping
+from cgjax._core.carry import Carry
+from cgjax._core.loops import Limits
+from cgjax._drivers import chunked, payback, stepped
+from cgjax._drivers.compiled import Task
+from cgjax._drivers.placement import Placement
+from cgjax._drivers.supervisor import Supervisor
+
+
+def run(task: Task, place: Placement, jit: bool | None, time_limit: float | None, progress: bool) -> Result:
+    aux_like = task.objective.output_shapes[1]
+    account = payback.account_of(task.objective.function.program, task[:3]) if jit is None else None
+    with Supervisor(size=vectors.size(task.x0), time_limit=time_limit, progress=progress) as supervisor:
+        if not place.steps(jit, (task.x0, aux_like)):
+            return chunked.run(task, *chunked.opening(task), supervisor)
+        with place.as_default(), np.errstate(all="ignore"):
+            own = stepped.on_host(task)
+            carry, limits = own.opening()
+            carry, halt = _step(own, carry, limits, account, supervisor)
+            if halt or not loops.is_running(own.options, carry, limits):
+                result = lifecycle.finish(own.objective, own.options, carry, limits, halt=halt)
+                supervisor.report(result, final=True)
+                return place.put(result)
+            state, ends = place.put((checkpoint.pack(own.options, carry), np.stack(limits)))
+        return chunked.run(task._replace(objective=own.objective), state, ends, supervisor)
+
+
+def _step(
+    task: Task, carry: Carry, limits: Limits, account: payback.Account | None, supervisor: Supervisor
+) -> tuple[Carry, int]:
+    """The carry where stepping ends, and the status of a run that was cut short from outside, or 0."""
+    turns = stepped.carries(task.objective, task.options, carry, limits)
+    compiling: Any = True
+    while not (account and account.should_compile) and (new := next(turns, None)):
+        # The objective is compiled for the first evaluation, and its derivative for a review's trial product.
+        compiling |= new.newton is not None and new.newton.products == 0 and new.counts.evals > carry.counts.evals
+        carry, halt, compiling = new, supervisor.check(compiled=compiling), False
+        if account:
+            account.charge(payback.turn(carry))
+        if supervisor.wants_report:
+            supervisor.report(stopping.iterate_of(task.options, carry))
+        if halt and loops.is_running(task.options, carry, limits):
+            return carry, halt.value
+    return carry, 0

@@ -1,0 +1,78 @@
+"""When compiling a loop pays: once stepping it has cost about as much, in this call and in earlier ones.
+
+That never costs more than about twice the better choice. Costs come from counts and sizes, never from the clock, so
+that a script gives the same digits on every run. The unit is about a microsecond of one CPU core.
+"""
+
+import functools
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+
+from cgjax._base import vectors
+from cgjax._core.carry import Carry
+from cgjax._tracing.staging import Program
+
+# Compiling the loop, and each operation of the objective in it.
+_LOOP, _OPERATION = 3e6, 3e3
+# Stepping through one evaluation, and what each unknown adds to that.
+_TURN, _UNKNOWN = 300, 0.05
+# What each pair of a limited metric adds, with each of its unknowns; and each entry of a dense one.
+_PAIR, _PAIR_ENTRY, _ENTRY = 40, 0.005, 0.005
+# The objective's own cost for each unit of `Objective.work`. If it is this many times a turn's, nothing can be gained.
+_WORK, _DWARFING = 0.002, 10
+# No run is stepped if x and what goes with it hold this many numbers. On a CPU, only the compiled loop fits in seven
+# copies of x. From an accelerator they would travel to the host and back on every evaluation.
+_MOST_ON_CPU, _MOST_ON_ACCELERATOR = 10**6, 10**4
+
+
+class Account:
+    """The cost of stepping one loop so far."""
+
+    def __init__(self, program: Program) -> None:
+        self.program, self.spent = program, 0.0
+
+    @property
+    def should_compile(self) -> bool:
+        return self.spent >= _LOOP and self.spent >= _LOOP + _OPERATION * self.program.length
+
+    def charge(self, cost: float) -> None:
+        if not _DWARFING * cost < _WORK * self.program.work < float("inf"):
+            self.spent += cost
+
+
+@functools.lru_cache(maxsize=512)
+def _account(program: Program, *_: Hashable) -> Account:
+    return Account(program)
+
+
+def account_of(program: Program, inputs: Any) -> Account:
+    """The account of the loop that `jit` would compile for these inputs, round that function of the user's."""
+    leaves, structure = jax.tree.flatten(inputs)
+    types: Hashable = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+    return _account(program, structure, types)
+
+
+def is_too_long(tree: Any, platform: str) -> bool:
+    """Whether these arrays are better left where they are."""
+    return sum(leaf.size for leaf in jax.tree.leaves(tree)) >= (
+        _MOST_ON_CPU if platform == "cpu" else _MOST_ON_ACCELERATOR
+    )
+
+
+def plain_turn(n: int) -> float:
+    return _TURN + _UNKNOWN * n
+
+
+def evaluations(n: int) -> float:
+    """How many can be stepped through, with no metric, for the cost of compiling a loop."""
+    return _LOOP / plain_turn(n)
+
+
+def turn(carry: Carry) -> float:
+    """The cost of stepping from this carry."""
+    n, metric = vectors.size(carry.x), carry.metric
+    if hasattr(metric, "matrix"):
+        return plain_turn(n) + _ENTRY * n * n
+    return plain_turn(n) + (0 if metric is None else int(metric.filled) * (_PAIR + _PAIR_ENTRY * n))

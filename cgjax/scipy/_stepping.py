@@ -1,0 +1,50 @@
+"""A stepped run on an objective that JAX cannot trace."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from cgjax._base.result import Result
+from cgjax._core import lifecycle
+from cgjax._core.loops import Limits
+from cgjax._core.options import Options
+from cgjax._drivers import stepped
+
+Evaluate = Callable[[np.ndarray], tuple[Any, Any]]
+
+
+class _Objective:
+    """`x -> (value, gradient)` as the core calls an `Objective`, under the settings that its user had."""
+
+    is_long = False
+
+    def __init__(self, evaluate: Evaluate) -> None:
+        self.evaluate, self.x64, self.errors = evaluate, jax.config.jax_enable_x64, np.geterr()  # type: ignore[attr-defined]
+
+    def __call__(self, x: np.ndarray) -> tuple[Any, Any, None]:
+        with jax.enable_x64(self.x64), np.errstate(**self.errors):
+            return *self.evaluate(x.copy()), None
+
+    def with_product(self, x: np.ndarray, v: np.ndarray) -> tuple[Any, None]:
+        return self(x)[1], None
+
+
+def in_float64(function: Callable[..., Any], *args: Any) -> Any:
+    """Call a part of the solver. It works in float64, whatever the objective does."""
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        return function(*args)
+
+
+def results(evaluate: Evaluate, options: Options, x0: np.ndarray, watched: bool) -> Iterator[Result]:
+    """The result at the end, and if it is `watched`, after each step."""
+    options, x0 = in_float64(stepped.on_host, (options, x0))
+    carry = in_float64(lifecycle.begin, options, x0)
+    limits = Limits.after(options, carry.counts)
+    turns = stepped.carries(_Objective(evaluate), options, carry, limits)
+    while new := in_float64(next, turns, None):
+        if watched and new.counts.steps > carry.counts.steps:
+            yield in_float64(lifecycle.finish, None, options, new, limits)
+        carry = new
+    yield in_float64(lifecycle.finish, None, options, carry, limits)

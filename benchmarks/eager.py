@@ -68,10 +68,13 @@ def with_options() -> None:
         "A named rule": {"rule": "hz"},
         "A user's rule": {"rule": lambda g, g_prev, d_prev: jnp.maximum(g @ (g - g_prev), 0) / (g_prev @ g_prev)},
         "Another search": {"line_search": "more_thuente"},
-        "A manifold": {"manifold": cgjax.manifolds.sphere()},
+        "The sphere": {"manifold": cgjax.manifolds.sphere()},
     }
     solvers: dict[str, Solver] = {name: partial(cgjax.solve, **own) for name, own in options.items()}
-    rows: dict[str, dict[str, Any]] = {name: {"With": name} for name in options}
+    solvers["The Stiefel manifold"] = lambda fun, x0: cgjax.solve(
+        lambda x: fun(x[:, 0]), np.asarray(x0)[:, None], manifold=cgjax.manifolds.stiefel()
+    )
+    rows: dict[str, dict[str, Any]] = {name: {"With": name} for name in solvers}
     for name, (fun, x0) in list(_small_jobs().items())[:4]:
         seconds = _first_answers(solvers | {"L-BFGS": _lbfgs}, fun, x0 + 0.1)
         for option, row in rows.items():

@@ -73,17 +73,17 @@ def predator_and_prey() -> tuple[Any, jax.Array]:
 
     times, truth = np.linspace(0, 8, 30), np.array([1.1, 0.4, 0.4, 0.1])
 
-    def field(t: Any, y: jax.Array, rates: jax.Array) -> jax.Array:
-        return y * jnp.stack([rates[0] - rates[1] * y[1], rates[3] * y[0] - rates[2]])
-
     exact = scipy.integrate.solve_ivp(
         lambda t, y: y * [truth[0] - truth[1] * y[1], truth[3] * y[0] - truth[2]], (0, 8), [10, 5], t_eval=times
     )
     counts = exact.y.T + np.random.default_rng(0).normal(0, 0.05, (30, 2))
 
     def misfit(rates: jax.Array) -> jax.Array:
+        def field(t: Any, y: jax.Array, _: None) -> jax.Array:
+            return y * jnp.stack([rates[0] - rates[1] * y[1], rates[3] * y[0] - rates[2]])
+
         path = diffrax.diffeqsolve(
-            diffrax.ODETerm(field), diffrax.Tsit5(), 0, 8, 0.1, jnp.array([10.0, 5.0]), args=rates,
+            diffrax.ODETerm(field), diffrax.Tsit5(), 0, 8, 0.1, jnp.array([10.0, 5.0]),
             saveat=diffrax.SaveAt(ts=times), stepsize_controller=diffrax.PIDController(1e-6, 1e-6), throw=False,
         )  # fmt: skip
         return jnp.sum((path.ys - counts) ** 2)

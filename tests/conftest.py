@@ -56,3 +56,16 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(params=["stepped", pytest.param("compiled", marks=pytest.mark.thorough)])
+def both_ways(request, monkeypatch):
+    """Runs a test twice: as it is written, and with every eager call compiled from its start."""
+    if request.param == "compiled":
+        monkeypatch.setattr(payback, "is_too_long", lambda *_: True)
+
+
+@pytest.fixture
+def long_runs(monkeypatch):
+    """Has `bench` take every run for one that is worth compiling."""
+    monkeypatch.setattr(payback, "evaluations", lambda _: 0)

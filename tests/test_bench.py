@@ -7,6 +7,7 @@ from support import chained
 
 import cgjax
 from cgjax import bench, line_search, rules
+from cgjax._drivers import payback
 from cgjax.problems import Problem
 
 SUITE = cgjax.problems.table1(functions=["himmelblau", "booth"], sizes=[2])
@@ -14,7 +15,7 @@ COUNTS = {"timed": False, "progress": False}
 
 
 @pytest.mark.thorough
-def test_one_compilation_a_problem_gives_each_solvers_own_counts(compilations):
+def test_one_compilation_a_problem_gives_each_solvers_own_counts(compilations, long_runs):
     solvers = [
         bench.Solver("za", rule="za"),
         bench.Solver("three", rule="ttprp", line_search="more_thuente", gtol=1e-3),
@@ -92,7 +93,7 @@ def test_names_stay_text(tmp_path):
     assert [(text.get_text(), text.get_parse_math()) for text in ax.get_legend().texts] == [(n, False) for n in names]
 
 
-def test_a_sigma_sweep_shares_its_compilation(compilations):
+def test_a_sigma_sweep_shares_its_compilation(compilations, long_runs):
     frame = bench.sigma_sweep(["za", "fr"], SUITE[:4], sigmas=[0.01, 0.9], progress=False)
     per_step = frame.groupby("sigma")["evaluations"].sum() / frame.groupby("sigma")["iterations"].sum()
     assert len(frame) == 16 and len(compilations) == 1 and per_step[0.01] > per_step[0.9]
@@ -106,3 +107,27 @@ def test_a_sigma_sweep_shares_its_compilation(compilations):
 def test_mistakes_are_named(solvers, suite, words):
     with pytest.raises(ValueError, match=words):
         bench.run(solvers, suite)
+
+
+def test_short_untimed_runs_compile_no_loop(compilations):
+    bench.run(["za"], SUITE[:1], gtol=1e-6, **COUNTS)
+    compilations.clear()
+    frame = bench.run(["za", "hz"], SUITE[:3], gtol=1e-6, **COUNTS)
+    assert not compilations and frame["success"].all()
+    direct = cgjax.solve(SUITE[2].fun, SUITE[2].x0, rule="hz", gtol=1e-6)
+    assert frame.iloc[-1][["evaluations", "value"]].tolist() == [direct.num_evals, direct.value]
+
+
+def test_one_long_run_has_them_all_compiled_and_none_cut_short(monkeypatch):
+    solvers = [bench.Solver("za", rule="za"), bench.Solver("slow", rule=lambda g, p, d: 0.0, line_search="armijo")]
+    suite = [Problem("valley", cgjax.problems.rosenbrock, np.array([-1.2, 1.0]))]
+    monkeypatch.setattr(payback, "evaluations", lambda _: 400)
+    frame = bench.run(solvers, suite, gtol=1e-6, max_steps=500, **COUNTS)
+    assert frame["status"].tolist() == ["SUCCESS", "MAX_STEPS"] and frame["iterations"].max() == 500
+
+
+def test_shared_times_come_from_one_compilation(compilations):
+    bench.run(["za"], SUITE[:1], gtol=1e-6, **COUNTS)
+    compilations.clear()
+    frame = bench.run(["za", "fr", "hz"], SUITE[:2], gtol=1e-6, timed="shared", progress=False)
+    assert len(compilations) == 1 and (frame["time"] > 0).all() and frame["compile_time"].isna().all()

@@ -16,7 +16,7 @@ import cgjax
 from cgjax._base.xla import kernels
 
 
-def test_fresh_but_equal_lambdas_do_not_compile_again(compilations):
+def test_fresh_but_equal_lambdas_do_not_compile_again(compilations, both_ways):
     def run(centre, weight, gtol):
         return cgjax.solve(
             lambda x, w: w * jnp.sum(jax.nn.softplus(x - centre) + jax.nn.softplus(centre - x)), START, args=(weight,),
@@ -30,7 +30,7 @@ def test_fresh_but_equal_lambdas_do_not_compile_again(compilations):
     assert not compilations and np.allclose(x, 1, atol=1e-5)
 
 
-def test_a_changed_closed_over_value_is_never_stale():
+def test_a_changed_closed_over_value_is_never_stale(both_ways):
     box = {"float": 0.0, "array": np.zeros(2), "jax": jnp.zeros(2), "inner": np.zeros(2), "rule": 0.0}
 
     def fun(x):
@@ -57,7 +57,7 @@ def test_a_changed_closed_over_value_is_never_stale():
 
 
 @pytest.mark.thorough
-def test_the_cache_does_not_keep_users_data_alive():
+def test_the_cache_does_not_keep_users_data_alive(both_ways):
     data = jnp.arange(1000.0)
     watch = weakref.ref(data)
     assert cgjax.solve(lambda x, data=data: jnp.sum((x - data) ** 2), jnp.zeros(1000)).success

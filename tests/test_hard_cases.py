@@ -21,7 +21,7 @@ def alike(case):
 def solver(funs, memory, checked):
     def run(x0, index, tol):
         fun = funs[0] if len(funs) == 1 else partial(jax.lax.switch, index, funs)
-        return cgjax.solve(fun, x0, gtol=None if checked else tol, memory=memory)
+        return cgjax.solve(fun, x0, gtol=None if checked else tol, memory=memory, jit=True)
 
     return run if len(funs) == 1 else jax.jit(run)
 
@@ -29,15 +29,21 @@ def solver(funs, memory, checked):
 def runs():
     for memory, checked in ((None, True), (0, False), (None, False), (0, True)):
         for case in CASES:
-            if len(alike(case)) > 1 or checked == (memory is None):
-                marks = [] if checked and memory is None else [pytest.mark.thorough]
-                yield pytest.param(case, memory, checked, id=f"{case.name}-{memory}-{checked}", marks=marks)
+            default, usual, shares = checked and memory is None, checked == (memory is None), len(alike(case)) > 1
+            ways = {False: usual and not case.poisoned, True: shares or (usual if case.poisoned else default)}
+            for jit in filter(ways.get, ways):
+                marks = [] if default and not jit else [pytest.mark.thorough]
+                name = f"{case.name}-{memory}-{checked}-{'compiled' if jit else 'stepped'}"
+                yield pytest.param(case, memory, checked, jit, id=name, marks=marks)
 
 
-@pytest.mark.parametrize(("case", "memory", "checked"), list(runs()))
-def test_hard_case(case, memory, checked):
-    funs = tuple(other.fun for other in alike(case))
-    run = partial(solver(funs, memory, checked), index=funs.index(case.fun), tol=case.tol)
+@pytest.mark.parametrize(("case", "memory", "checked", "jit"), list(runs()))
+def test_hard_case(case, memory, checked, jit):
+    if jit:
+        funs = tuple(other.fun for other in alike(case))
+        run = partial(solver(funs, memory, checked), index=funs.index(case.fun), tol=case.tol)
+    else:
+        run = partial(cgjax.solve, case.fun, gtol=None if checked else case.tol, memory=memory, jit=False)
     with jax.enable_x64(case.x64):
         result = (jax.vmap(run) if case.poisoned else run)(case.x0)
     assert case.check(result.x) and result.num_evals.max() < case.budget
@@ -110,13 +116,14 @@ TROUBLE = {
 }
 
 
-@pytest.mark.thorough(after=1)
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("name", TROUBLE)
-def test_trouble_gives_its_status_and_a_finite_best_point(name, dtype):
+@pytest.mark.parametrize("jit", [False, pytest.param(True, marks=pytest.mark.thorough)])
+def test_trouble_gives_its_status_and_a_finite_best_point(jit, name, dtype):
     fun, status = TROUBLE[name]
     x0 = np.array([1.0, 2.0], dtype)
-    result = solver(tuple(fun for fun, _ in TROUBLE.values()), None, True)(x0, list(TROUBLE).index(name), None)
+    compiled = solver(tuple(fun for fun, _ in TROUBLE.values()), None, True)
+    result = compiled(x0, list(TROUBLE).index(name), None) if jit else cgjax.solve(fun, x0, jit=False)
     assert Status(int(result.status)) == status and result.num_evals < 1000
     assert np.isfinite(result.x).all() and np.isfinite(result.value) and result.value <= fun(x0)
 

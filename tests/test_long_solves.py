@@ -108,7 +108,7 @@ def test_watching_a_traced_solve_is_refused():
         jax.jit(lambda: cgjax.solve(chained, X0, time_limit=1))()
 
 
-@pytest.mark.parametrize("jit", [None, True])
+@pytest.mark.parametrize("jit", [False, True])
 def test_the_callers_arrays_survive(jit):
     x0 = jnp.zeros(300)
-    assert cgjax.solve(simulated, x0, jit=jit).success and not x0.any()
+    assert cgjax.solve(simulated if jit else lambda x: jnp.sum(jnp.cosh(x - 1)), x0, jit=jit).success and not x0.any()

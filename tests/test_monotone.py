@@ -83,7 +83,7 @@ def test_each_kind_of_trouble_has_its_status_and_the_best_point():
     ] * 3
 
 
-def test_any_units_a_pytree_and_float32_with_no_stale_value(compilations):
+def test_any_units_a_pytree_and_float32_with_no_stale_value(compilations, both_ways):
     def run(unit):
         def F(p):
             return {"a": unit * (p["a"] ** 3 + p["a"] - 2), "z": unit * (2 + 1j) * (p["z"] - 1j)}

@@ -21,7 +21,7 @@ def bowl(x, centre=1.0, height=0.0):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("first", [{}, {"max_steps": 2}, {"max_evals": 4}, {"gtol": 1e-3}])
-def test_resume_with_other_data(first):
+def test_resume_with_other_data(first, both_ways):
     state = cgjax.solve(bowl, X, args=(1.0, 0.0), **first).state
     for centre, height in ((3.0, 0.0), (1 + 1e-4, 0.0), (1.0, -50.0)):
         result = cgjax.solve(bowl, X, args=(centre, height), resume=state)
@@ -175,7 +175,7 @@ def test_no_cached_program_holds_an_array_that_its_owner_can_change(shape, insid
     assert run(second) == 360
 
 
-def test_an_array_that_changes_between_two_compilations():
+def test_an_array_that_changes_between_two_compilations(both_ways):
     def towards(target):
         return jax.jit(lambda x: jnp.sum((x - target) ** 2))
 

@@ -18,7 +18,7 @@ SUITE = [
 
 
 @pytest.mark.thorough
-def test_the_choice_is_made_on_the_training_functions_with_one_compilation(compilations):
+def test_the_choice_is_made_on_the_training_functions_with_one_compilation(compilations, long_runs):
     def scaled(c=0.0):
         return rules.from_info(lambda info: c * jnp.maximum(info.gy / info.pp, 0))
 

@@ -17,7 +17,7 @@ from cgjax._tracing.staging import Program
 # Compiling the loop, and each operation of the objective in it.
 _LOOP, _OPERATION = 3e6, 3e3
 # Stepping through one evaluation, and what each unknown adds to that.
-_TURN, _UNKNOWN = 300, 0.05
+_TURN, _UNKNOWN = 650, 0.05
 # What each pair of a limited metric adds, with each of its unknowns; and each entry of a dense one.
 _PAIR, _PAIR_ENTRY, _ENTRY = 40, 0.005, 0.005
 # The objective's own cost for each unit of `Objective.work`. If it is this many times a turn's, nothing can be gained.
@@ -50,7 +50,7 @@ def _account(program: Program, *_: Hashable) -> Account:
 def account_of(program: Program, inputs: Any) -> Account:
     """The account of the loop that `jit` would compile for these inputs, round that function of the user's."""
     leaves, structure = jax.tree.flatten(inputs)
-    types: Hashable = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+    types: Any = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
     return _account(program, structure, types)
 
 

@@ -58,22 +58,20 @@ class Product(FeasibleSet):
             others = factor.put(others, getattr(factor.manifold, method)(*map(factor.part_of, trees)))
         return others
 
-    @xp.by_jax
     def enter(self, x: Tree) -> tuple[Tree, Any]:
         x, fault = self.rest.enter(x)
         for factor in self.factors:
             old = factor.part_of(x)
-            new = factor.manifold.project(old)
+            new = factor.manifold._project(old)
             reached = xp.isfinite(vectors.max_abs(new))
             # A point that is on the manifold already is left as it is, so that a run resumes exactly.
             new = vectors.where(reached & ~factor.manifold._is_rounding(old, new), new, old)
-            regular = xp.isfinite(vectors.max_abs(factor.manifold.tangent(new, new)))  # NaN if J has too low a rank.
+            regular = xp.isfinite(vectors.max_abs(factor.manifold._tangent(new, new)))  # NaN if J has too low a rank.
             own = xp.where(reached, xp.where(regular, 0, Status.DEPENDENT_CONSTRAINTS.value), Status.INFEASIBLE.value)
             own = xp.where(xp.isfinite(vectors.max_abs(old)), own, 0)  # Such a start has a status of its own.
             x, fault = factor.put(x, new), xp.where(fault != 0, fault, own)
         return x, fault
 
-    @xp.by_jax
     def path(self, x: Tree, t: Any, d: Tree) -> tuple[Tree, Tree]:
         point, velocity = self.rest.path(x, t, d)
         for factor in self.factors:
@@ -82,7 +80,6 @@ class Product(FeasibleSet):
             point, velocity = factor.put(point, ends[0]), factor.put(velocity, ends[1])
         return point, velocity
 
-    @xp.by_jax
     def chord(self, x: Tree, y: Tree) -> Tree:
         difference = vectors.subtract(y, x)
         return self._each("_from_ambient", difference, x, difference)
@@ -93,24 +90,18 @@ class Product(FeasibleSet):
     def work(self, x: Tree) -> float:
         return sum(factor.manifold._work(factor.part_of(x)) for factor in self.factors)
 
-    @xp.by_jax
     def tangent(self, x: Tree, v: Tree) -> Tree:
-        return self._each("tangent", v, x, v)
+        return self._each("_tangent", v, x, v)
 
-    @xp.by_jax
     def gradient(self, x: Tree, grad: Tree) -> Tree:
         return self._each("_gradient", grad, x, grad)
 
     def with_product(self, ordinary: Callable[[Tree, Tree], tuple[Tree, Tree]], x: Tree, v: Tree) -> tuple[Tree, Tree]:
-        along = self._to_ambient(x, v)
+        along = self._each("_to_ambient", v, x, v)
         grad, product = ordinary(x, along)
         if product is None:
             return self.gradient(x, grad), None
         return self._gradient_with_derivative(x, grad, along, product)
-
-    @xp.by_jax
-    def _to_ambient(self, x: Tree, v: Tree) -> Tree:
-        return self._each("_to_ambient", v, x, v)
 
     @xp.by_jax
     def _gradient_with_derivative(self, x: Tree, grad: Tree, along: Tree, product: Tree) -> tuple[Tree, Tree]:

@@ -37,7 +37,7 @@ class Objective:
     gives_grad: bool = static()
     second: Staged | None = None
 
-    @xp.by_jax
+    @xp.by_jax_at_top
     def __call__(self, x: Tree) -> tuple[Array, Tree, Any]:
         def run(x: Tree) -> Any:
             return self.function(x, self.batched_args, self.args)
@@ -76,7 +76,7 @@ class Objective:
             return self(x)[1], None
         return self._with_product(x, v)
 
-    @xp.by_jax
+    @xp.by_jax_at_top
     def _with_product(self, x: Tree, v: Tree) -> tuple[Tree, Tree]:
         second = self.second or self._stage_second(x)
         return (self(x)[1], None) if second is None else second(x, v, self.batched_args, self.args)

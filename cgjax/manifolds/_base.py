@@ -14,37 +14,47 @@ ROUNDINGS = 64
 
 
 class Manifold:
-    """A submanifold of the space of x, with that space's inner product unless a subclass brings another."""
+    """A submanifold of the space of x, with that space's inner product unless a subclass brings another.
+
+    A stepped run calls the private methods on NumPy's arrays. Those that need JAX are marked `xp.by_jax`.
+    """
 
     # Why a start that cannot be projected is a mistake. None if it is only numerical trouble.
     _bad_start: str | None = None
 
     def project(self, x: Tree) -> Tree:
         """A point of the manifold near `x`, or NaN if there is none."""
-        raise NotImplementedError
+        return self._project(jax.tree.map(jnp.asarray, x))
 
     def tangent(self, x: Tree, v: Tree) -> Tree:
         """The orthogonal projection of `v` onto the tangent space at `x`."""
-        raise NotImplementedError
+        return self._tangent(*jax.tree.map(jnp.asarray, (x, v)))
 
     def retract(self, x: Tree, v: Tree) -> Tree:
         """The point R(x, v) that the tangent vector `v` leads to."""
         return self.project(vectors.add_scaled(x, 1, v))
 
+    def _project(self, x: Tree) -> Tree:
+        raise NotImplementedError
+
+    def _tangent(self, x: Tree, v: Tree) -> Tree:
+        raise NotImplementedError
+
     def _is_rounding(self, x: Tree, projected: Tree) -> Array:
         """Whether rounding explains how `x` differs from its projection. Entries may be in unlike units."""
-        return jnp.all(jnp.abs(projected - x) <= ROUNDINGS * self._rounding(x, projected))
+        return (xp.abs(projected - x) <= ROUNDINGS * self._rounding(x, projected)).all()
 
-    def _rounding(self, x: Array, projected: Array) -> Array:
-        return jnp.finfo(x.dtype).eps * jnp.abs(self._scale(x))
+    def _rounding(self, x: Array, projected: Array) -> Any:
+        return xp.finfo(x.dtype).eps * xp.abs(self._scale(x))
 
+    @xp.by_jax
     def _path(self, x: Tree, t: Array, d: Tree) -> tuple[Tree, Tree]:
         """R(x, td), and its derivative in t."""
         return jax.jvp(lambda v: self.retract(x, v), (vectors.scale(t, d),), (d,))
 
     def _gradient(self, x: Tree, grad: Tree) -> Tree:
         # The normal part can be far the larger, and one projection leaves its rounding behind.
-        return self.tangent(x, self.tangent(x, grad))
+        return self._tangent(x, self._tangent(x, grad))
 
     def _chart(self, x: Tree, v: Tree) -> Tree:
         """A retraction of the tangent part of `v` that has derivatives of every order near 0, in either mode."""
@@ -72,7 +82,7 @@ class Manifold:
 
 
 def adjoint(a: Array) -> Array:
-    return jnp.swapaxes(a, -1, -2).conj()
+    return a.swapaxes(-1, -2).conj()
 
 
 def hermitian(a: Array) -> Array:

@@ -9,7 +9,7 @@ from cgjax.manifolds._stiefel import Stiefel
 
 @pytree
 class Grassmann(Stiefel):
-    def tangent(self, x: Array, v: Array) -> Array:
+    def _tangent(self, x: Array, v: Array) -> Array:
         """The horizontal part, which changes the span and not only the basis."""
         return v - x @ (adjoint(x) @ v)
 

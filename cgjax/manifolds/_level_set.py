@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cgjax._base import checks, vectors
+from cgjax._base import checks, vectors, xp
 from cgjax._base.pytree import pytree, static
 from cgjax._base.vectors import Tree
 from cgjax.manifolds._base import ROUNDINGS, Manifold
@@ -137,7 +137,8 @@ class LevelSet(Manifold):
         last, _, straight, *_ = lax.while_loop(going, step, begun)
         return jnp.where(self._holds(*last, loosely=False) | at_floor(last, straight), last[0], jnp.nan)
 
-    def project(self, x: Tree) -> Tree:
+    @xp.by_jax
+    def _project(self, x: Tree) -> Tree:
         flat = vectors.flatten(x)
         c, jacobian = self.linearised(flat)
         # A start such as 0 can be a stationary point of c, or a kink, and those give no direction.
@@ -146,6 +147,7 @@ class LevelSet(Manifold):
         flat += stuck * jnp.where(size > 0, size / 100, 1) * jnp.abs(vectors.mixed_signs(flat, jnp.int32(1)))
         return vectors.unflatten(self._settled(flat, damped=True), x)
 
+    @xp.by_jax
     def _is_rounding(self, x: Tree, projected: Tree) -> Array:
         flat = vectors.flatten(x)
         c, jacobian = self.linearised(flat)
@@ -153,7 +155,8 @@ class LevelSet(Manifold):
         gap = vectors.max_abs(vectors.subtract(projected, x))
         return explained & (gap <= ROUNDINGS * self.eps * vectors.max_abs(x))
 
-    def tangent(self, x: Tree, v: Tree) -> Tree:
+    @xp.by_jax
+    def _tangent(self, x: Tree, v: Tree) -> Tree:
         jacobian, flat = self.linearised(vectors.flatten(x))[1], vectors.flatten(v)
         for _ in range(2):  # The second pass is a step of iterative refinement.
             flat -= _least_norm(jacobian, jacobian @ flat)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cgjax._base import vectors
+from cgjax._base import vectors, xp
 from cgjax._base.pytree import pytree
 from cgjax.manifolds._base import Manifold
 
@@ -65,10 +65,18 @@ class Own(Manifold):
 
     _bad_start = "`project` gives NaN or infinity there"
 
+    def _project(self, x: Array) -> Array:
+        return self.project(x)
+
+    @xp.by_jax
+    def _tangent(self, x: Array, v: Array) -> Array:
+        return self.tangent(x, v)
+
     def _rounding(self, x: Array, projected: Array) -> Array:
         # A projection may mix its entries. Making it twice shows how much that leaves in each.
         return super()._rounding(x, projected) + vectors.max_abs(self.project(projected) - projected)
 
+    @xp.by_jax
     def _path(self, x: Array, t: Array, d: Array) -> tuple[Array, Array]:
         point, velocity = super()._path(x, t, d)
         # On a smooth curve the velocity has turned about twice as far as the chord.

@@ -22,17 +22,19 @@ def _divided(x: Array, a: Array) -> Array:
 class PositiveDefinite(Manifold):
     _bad_start = "it is not positive definite, or its rank is too low. Start from one that is, such as the identity"
 
-    def project(self, x: Array) -> Array:
+    @xp.by_jax
+    def _project(self, x: Array) -> Array:
         pivots, diagonal = (jnp.diagonal(a, axis1=-2, axis2=-1).real for a in (jnp.linalg.cholesky(x), x))
         definite = jnp.all(pivots**2 > 8 * jnp.finfo(x.dtype).eps * diagonal, axis=-1)
         return jnp.where(definite[..., None, None], hermitian(x), jnp.nan)
 
-    def tangent(self, x: Array, v: Array) -> Array:
+    def _tangent(self, x: Array, v: Array) -> Array:
         return hermitian(v)
 
     def retract(self, x: Array, v: Array) -> Array:
         return self._path(x, jnp.ones((), jnp.finfo(x.dtype).dtype), v)[0]
 
+    @xp.by_jax
     def _path(self, x: Array, t: Array, d: Array) -> tuple[Array, Array]:
         """The geodesic L exp(tW) Lᴴ, which is positive definite for every t."""
         rates, basis = jnp.linalg.eigh(d)
@@ -44,6 +46,7 @@ class PositiveDefinite(Manifold):
         turned = _divided(point, root)
         return point, (turned * rates) @ adjoint(turned)
 
+    @xp.by_jax
     def _gradient(self, x: Array, grad: Array) -> Array:
         factor = jnp.linalg.cholesky(x)
         return hermitian(adjoint(factor) @ grad @ factor)
@@ -51,15 +54,17 @@ class PositiveDefinite(Manifold):
     def _chart(self, x: Array, v: Array) -> Array:
         return x + self._to_ambient(x, v)
 
+    @xp.by_jax
     def _to_ambient(self, x: Array, v: Array) -> Array:
         factor = jnp.linalg.cholesky(x)
         return hermitian(factor @ v @ adjoint(factor))
 
+    @xp.by_jax
     def _from_ambient(self, x: Array, v: Array) -> Array:
         return hermitian(_divided(x, adjoint(_divided(x, v))))
 
-    def _rounding(self, x: Array, projected: Array) -> Array:
-        return jnp.zeros(())  # Every iterate is exactly Hermitian.
+    def _rounding(self, x: Array, projected: Array) -> Any:
+        return 0  # Every iterate is exactly Hermitian.
 
     def _scale(self, x: Array) -> Array:
         return xp.ones_like(x)

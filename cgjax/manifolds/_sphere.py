@@ -5,31 +5,39 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from cgjax._base import xp
 from cgjax._base.pytree import pytree
 from cgjax.manifolds._base import Manifold, unit_vector_scale
 
 
 def _dot(a: Array, b: Array) -> Array:
-    return jnp.sum((a.conj() * b).real, axis=-1, keepdims=True)
+    return (a.conj() * b).real.sum(axis=-1, keepdims=True)
 
 
-def _unit(x: Array) -> Array:
-    length = jnp.sqrt(_dot(x, x))
-    return x / jnp.where(jnp.isinf(length), jnp.nan, length)  # Overflow must not give the origin.
+def _length(x: Array) -> Array:
+    length = xp.sqrt(_dot(x, x))
+    return xp.where(xp.isinf(length), xp.nan, length)  # Overflow must not give the origin.
 
 
 @pytree
 class Sphere(Manifold):
     _bad_start = "it has a vector of length zero, whose rank is too low to give a direction"
 
-    def project(self, x: Array) -> Array:
-        return _unit(x / jnp.max(jnp.abs(x), axis=-1, keepdims=True))  # The squares must not overflow.
+    def _project(self, x: Array) -> Array:
+        x = x / xp.abs(x).max(axis=-1, keepdims=True)  # The squares must not overflow.
+        return x / _length(x)
 
-    def tangent(self, x: Array, v: Array) -> Array:
+    def _tangent(self, x: Array, v: Array) -> Array:
         return v - _dot(x, v) * x
 
     def retract(self, x: Array, v: Array) -> Array:
-        return _unit(x + v)
+        moved = jnp.add(x, v)
+        return moved / _length(moved)
+
+    def _path(self, x: Array, t: Array, d: Array) -> tuple[Array, Array]:
+        moved = x + t * d
+        length = _length(moved)
+        return moved / length, self._tangent(moved / length, d) / length
 
     def _scale(self, x: Array) -> Array:
         return unit_vector_scale(x, x.shape[-1])

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from cgjax._base import xp
 from cgjax._base.pytree import pytree
 from cgjax.manifolds._base import Manifold, adjoint, check_matrices, hermitian, unit_vector_scale
 
@@ -13,13 +14,14 @@ from cgjax.manifolds._base import Manifold, adjoint, check_matrices, hermitian, 
 class Stiefel(Manifold):
     _bad_start = "its rank is too low. Start from independent columns, such as random ones"
 
-    def project(self, x: Array) -> Array:
+    @xp.by_jax
+    def _project(self, x: Array) -> Array:
         """The polar factor, which is the nearest point."""
         u, s, vh = jnp.linalg.svd(x, full_matrices=False)
         full_rank = s[..., -1] > 8 * jnp.finfo(s.dtype).eps * s[..., 0]
         return jnp.where(full_rank[..., None, None], self.retract(u @ vh, 0 * x), jnp.nan)
 
-    def tangent(self, x: Array, v: Array) -> Array:
+    def _tangent(self, x: Array, v: Array) -> Array:
         return v - x @ hermitian(adjoint(x) @ v)
 
     def retract(self, x: Array, v: Array) -> Array:

@@ -73,15 +73,15 @@ from cgjax._base.xp.flow import (
     update_if,
     while_loop,
 )
-from cgjax._base.xp.host import by_jax, is_numpy, to_numpy
+from cgjax._base.xp.host import by_jax, by_jax_at_top, is_numpy, to_numpy
 from cgjax._base.xp.reductions import any, any_of, largest, matrix_times, rough_sum, sum, totals
 
 __all__ = [
-    "abs", "any", "any_of", "arange", "asarray", "astype", "bitcast", "bool_", "branch", "by_jax", "call_back", "clip",
-    "clz", "complex", "concatenate", "cond", "either", "exp", "eye", "finfo", "fmax", "fmin", "fori_loop", "full",
-    "full_like", "hypot", "in_one_kernel", "in_place_if", "in_separate_kernels", "inf", "int32", "iota", "is_numpy",
-    "isclose", "iscomplexobj", "isfinite", "isin", "isinf", "isnan", "join", "largest", "log", "logical_not",
-    "logical_or", "matrix_times", "maximum", "minimum", "nan", "nan_to_num", "once", "one_of", "ones_like", "repeated",
-    "rough_sum", "row", "select", "sign", "split", "sqrt", "square", "stack", "sum", "to_numpy", "totals", "update_if",
-    "where", "while_loop", "with_row", "zeros_like",
+    "abs", "any", "any_of", "arange", "asarray", "astype", "bitcast", "bool_", "branch", "by_jax", "by_jax_at_top",
+    "call_back", "clip", "clz", "complex", "concatenate", "cond", "either", "exp", "eye", "finfo", "fmax", "fmin",
+    "fori_loop", "full", "full_like", "hypot", "in_one_kernel", "in_place_if", "in_separate_kernels", "inf", "int32",
+    "iota", "is_numpy", "isclose", "iscomplexobj", "isfinite", "isin", "isinf", "isnan", "join", "largest", "log",
+    "logical_not", "logical_or", "matrix_times", "maximum", "minimum", "nan", "nan_to_num", "once", "one_of",
+    "ones_like", "repeated", "rough_sum", "row", "select", "sign", "split", "sqrt", "square", "stack", "sum",
+    "to_numpy", "totals", "update_if", "where", "while_loop", "with_row", "zeros_like",
 ]  # fmt: skip

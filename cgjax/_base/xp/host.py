@@ -7,13 +7,14 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from cgjax._base import xla
 from cgjax._base.modes import standard_modes
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-NUMPY: tuple[type, ...] = (np.generic, np.ndarray)
+NUMPY: Any = (np.generic, np.ndarray)
 # Python's numbers are weakly typed in both libraries.
-NOT_JAX: tuple[type, ...] = (*NUMPY, float, int, complex)
+NOT_JAX: Any = (*NUMPY, float, int, complex)
 
 
 def is_numpy(tree: Any) -> bool:
@@ -40,9 +41,9 @@ def to_numpy(tree: Any) -> Any:
     return jax.tree.map(view, tree)
 
 
-def by_jax(method: F) -> F:
+def by_jax(method: F, jit: Callable[[F], Any] = jax.jit) -> F:
     """Mark a method that only JAX can run. Given NumPy data, it is compiled by itself and answers in NumPy."""
-    compiled = standard_modes(jax.jit(method))
+    compiled = standard_modes(jit(method))
 
     @functools.wraps(method)
     def wrapped(owner: Any, *args: Any) -> Any:
@@ -52,6 +53,11 @@ def by_jax(method: F) -> F:
         return method(owner, *args)
 
     return wrapped  # type: ignore[return-value]
+
+
+def by_jax_at_top(method: F) -> F:
+    """The same with the compiler options of an eager call, for a method that gets NumPy data in no other."""
+    return by_jax(method, lambda method: lambda *args: xla.jit_at_top(method, jax.default_backend())(*args))
 
 
 def of_one(in_numpy: Callable[..., Any], in_jax: Callable[..., Any]) -> Callable[..., Any]:

@@ -96,8 +96,8 @@ def solve(
             unchanged. `x0` then gives only shapes.
         time_limit: Seconds to run, not counting compilation. Eager calls only.
         progress: Show a progress line on standard error. Eager calls only.
-        jit: Whether an eager call compiles the whole loop, which takes seconds, or steps it on NumPy, which costs a
-            third of a millisecond an evaluation. None steps until compiling pays. `fun` is compiled either way.
+        jit: Whether an eager call compiles the whole loop, which takes seconds, or steps it on NumPy, which costs under
+            a millisecond an evaluation. None steps until compiling pays. `fun` is compiled either way.
 
     Returns:
         A `Result`. Its `x`, `value` and `aux` are differentiable in `args`, in closed-over values and in the

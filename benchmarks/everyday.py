@@ -4,6 +4,7 @@ python benchmarks/everyday.py
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import fits
@@ -20,8 +21,8 @@ import cgjax
 Answer = tuple[Any, bool, int]
 
 
-def ours(job: fits.Job) -> Answer:
-    result = cgjax.solve(job.fun, job.x0, args=job.args)
+def ours(job: fits.Job, jit: bool) -> Answer:
+    result = cgjax.solve(job.fun, job.x0, args=job.args, jit=jit)
     return result.x, bool(result.success), int(result.num_evals)
 
 
@@ -52,7 +53,12 @@ def tally(excess: np.ndarray, success: np.ndarray, evaluations: np.ndarray) -> d
 
 
 def main() -> None:
-    solvers: dict[str, Callable[[fits.Job], Answer]] = {"cgjax": ours, "optax L-BFGS": lbfgs, "SciPy BFGS": bfgs}
+    solvers: dict[str, Callable[[fits.Job], Answer]] = {
+        "cgjax, compiled": partial(ours, jit=True),
+        "cgjax, stepped": partial(ours, jit=False),
+        "optax L-BFGS": lbfgs,
+        "SciPy BFGS": bfgs,
+    }
     for title, jobs in (("The twelve fits", fits.jobs()), ("Fits never tuned on", more_fits.jobs())):
         rows = []
         for bits in (32, 64):

@@ -28,10 +28,14 @@ def quadratic(n, condition, seed=0):
     return a, a @ solution, lambda x: jnp.sum(curvatures * (rotation.T @ (x - solution)) ** 2) / 2
 
 
+def each(function):
+    """As `jax.vmap`, by one eager call a row. For a few short runs, stepping them is quicker than compiling."""
+    return lambda *columns: jax.tree.map(lambda *rows: np.stack(rows), *map(function, *columns))
+
+
 def iterates(fun, x0, steps, **options):
     """The results after 0, 1, ..., `steps` steps, as one batch."""
-    run = jax.jit(lambda k: cgjax.solve(fun, x0, max_steps=k, history=steps, **options))
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *[run(k) for k in range(steps + 1)])
+    return each(lambda k: cgjax.solve(fun, x0, max_steps=k, history=steps, jit=False, **options))(range(steps + 1))
 
 
 def python(*arguments, env=None, **options):

@@ -8,7 +8,7 @@ from scipy.optimize import rosen_der
 
 from cgjax import audit, rules
 from cgjax.audit._chains import whole_number_chains
-from cgjax.audit._trials import _STARTS, _simplest, descent, wolfe_steps
+from cgjax.audit._trials import _STARTS, _simplest, descent, linear_cg, non_negative, scale_invariance, wolfe_steps
 
 
 def refuted(report):
@@ -40,8 +40,10 @@ def test_hager_zhang_always_descends():
 @pytest.mark.thorough
 def test_known_faults_of_other_rules_are_found():
     assert refuted(audit.run(lambda g, p, d: g @ g / (p @ p), samples=5000)) == {"property_star", "weak_wolfe_descent"}
-    assert {"non_negative", "strong_wolfe_descent"} <= refuted(audit.run("prp", samples=5000))
-    assert {"linear_cg", "scale_invariance"} <= refuted(audit.run(lambda g, p, d: g @ g / (1 + p @ p), samples=5000))
+    random, damped = np.random.default_rng(0), rules.get(lambda g, p, d: g @ g / (1 + p @ p))
+    steps = wolfe_steps(rules.prp(), 0.1, True, 5000, random)
+    assert non_negative(steps).refuted and descent(steps, 0.1, True).refuted
+    assert linear_cg(damped, random).refuted and scale_invariance(damped, random).refuted
 
 
 def test_a_counterexample_prints_all_that_the_rule_read():

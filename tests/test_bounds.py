@@ -34,7 +34,10 @@ def test_random_boxes_match_scipy_and_are_never_left(name):
         jax.debug.callback(lambda *row: seen.append(row), x, lower, upper)
         return squares(x)
 
-    run = jax.jit(lambda x0, *box: cgjax.solve(fun, x0, args=box, bounds=box, **METHODS[name]))
+    def run(x0, *box):
+        return cgjax.solve(fun, x0, args=box, bounds=box, **METHODS[name])
+
+    run = jax.jit(run) if name == "default" else run
     for _ in range(6):
         lower = np.where(random.random(12) < 0.2, -np.inf, random.uniform(-0.3, 0.1, 12))
         upper = np.where(random.random(12) < 0.2, np.inf, np.maximum(lower, -0.2) + random.uniform(0.01, 0.4, 12))

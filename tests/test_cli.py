@@ -11,7 +11,7 @@ from cgjax._cli import _loading, main
 def test_reproduce_writes_the_figures_table_2_and_the_results(tmp_path, monkeypatch):
     quick = _loading.suite("table1", True)
     assert (len({problem.function for problem in quick}), len(quick)) == (10, 40)
-    # Each function is compiled nine times, so one of them has to do.
+    # Each function is compiled, so one of them has to do.
     monkeypatch.setattr(_loading, "suite", lambda *_: quick[:4])
     assert main(["reproduce", "--quick", "--out", str(tmp_path)]) == 0
     results = bench.load(tmp_path)

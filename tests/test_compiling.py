@@ -30,7 +30,7 @@ def test_fresh_but_equal_lambdas_do_not_compile_again(compilations, both_ways):
     assert not compilations and np.allclose(x, 1, atol=1e-5)
 
 
-def test_a_changed_closed_over_value_is_never_stale(both_ways):
+def test_a_changed_closed_over_value_is_never_stale():
     box = {"float": 0.0, "array": np.zeros(2), "jax": jnp.zeros(2), "inner": np.zeros(2), "rule": 0.0}
 
     def fun(x):

@@ -60,7 +60,9 @@ def test_non_negative_least_squares_ends_in_success_on_scipys_answer(bits):
 
 
 def test_the_history_shows_the_change_and_the_steps_before_it_are_plain():
-    default, plain = (cgjax.solve(rugged, np.zeros(N), gtol=1e-6, history=400, **own) for own in ({}, PLAIN))
+    default, plain = (
+        cgjax.solve(rugged, np.zeros(N), gtol=1e-6, history=400, **own) for own in ({}, PLAIN | {"jit": True})
+    )
     (row,) = escalations(default)
     assert default.success and 10 * default.num_evals < plain.num_evals and not escalations(plain).size
     np.testing.assert_allclose(default.history.value[: row - 1], plain.history.value[: row - 1], rtol=1e-6)
@@ -106,7 +108,9 @@ def test_a_run_resumes_exactly_through_the_change_and_the_measurement_of_units()
 
 
 def test_a_power_of_two_on_f_and_on_x_changes_no_count():
-    run = jax.jit(lambda f, unit: cgjax.solve(lambda x: f * rugged(x / unit), np.full(N, 0.01) * unit))
+    def run(f, unit):
+        return cgjax.solve(lambda x, f, unit: f * rugged(x / unit), np.full(N, 0.01) * unit, args=(f, unit), jit=False)
+
     plain, scaled = run(1.0, 1.0), run(2.0**-30, 2.0**20)
     assert plain.success and plain.num_evals == scaled.num_evals
     np.testing.assert_array_equal(plain.x * 2.0**20, scaled.x)

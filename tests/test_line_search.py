@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize._dcsrch import DCSRCH
-from support import START, chained, iterates
+from support import START, chained, each, iterates
 
 import cgjax
 from cgjax import line_search
@@ -192,7 +192,7 @@ def test_a_users_search_can_ask_for_a_restart_or_give_up():
         options = {"rule": "fr", "history": 4, "max_steps": 4, "gtol": 0, "safeguard": safeguard}
         return cgjax.solve(chained, START, line_search=Answering(verdict), **options)
 
-    result = jax.vmap(run)(np.array([Verdict.RESTART, Verdict.RESTART, Verdict.FAIL]), np.array([True, False, False]))
+    result = each(run)(np.array([Verdict.RESTART, Verdict.RESTART, Verdict.FAIL]), np.array([True, False, False]))
     assert result.history.restart[:2].tolist() == [[0, *[cgjax.Restart.SEARCH_ASKED] * 3], [0] * 4]
     assert not result.success[2] and result.num_steps[2] == 1
     assert result.value[2] == result.history.value[0, 0]
@@ -276,7 +276,6 @@ def test_a_loose_search_gives_linear_cg_on_a_quadratic_and_never_climbs(search):
 
         return cgjax.solve(fun, np.ones(10), rule="fr", line_search=search, gtol=1e-7, max_steps=steps, history=300)
 
-    run = jax.jit(run)
     quadratic, bent = run(0.0, 7), run(5.0, 3000)
     g = d = -curvatures * x
     for alpha in quadratic.history.alpha[:7].tolist():

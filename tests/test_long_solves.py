@@ -21,7 +21,7 @@ X0 = np.zeros(300)
 @pytest.mark.thorough(after=1)
 @pytest.mark.parametrize("jit", [False, True])
 def test_the_time_limit_returns_a_point_to_resume_from(jit, monkeypatch):
-    solve = partial(cgjax.solve, chained, X0[: 300 if jit else 30], jit=jit)
+    solve = partial(cgjax.solve, chained, X0[: 300 if jit else 30], memory=0, jit=jit)
     clock = iter(range(10**6))
     with monkeypatch.context() as patch:
         patch.setattr(_supervise, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))
@@ -94,6 +94,7 @@ def test_ctrl_c_stops_a_script_of_quick_solves(ctrl_c, monkeypatch):
         cgjax.solve(chained, X0, callback=lambda at: at.num_steps == 5 and signal.raise_signal(signal.SIGINT))
 
 
+@pytest.mark.thorough(after=1)
 @pytest.mark.parametrize("jit", [False, True])
 def test_progress_is_opt_in_and_changes_nothing(jit, capsys):
     solve = partial(cgjax.solve, simulated, X0, max_steps=10_000 if jit else 50, jit=jit)

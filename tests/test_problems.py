@@ -1,5 +1,4 @@
-from itertools import groupby
-from operator import attrgetter
+from functools import cache
 
 import jax
 import numpy as np
@@ -31,22 +30,17 @@ def test_values_by_hand():
 
 @pytest.mark.thorough
 def test_defaults_solve_all_of_table1_in_few_evaluations():
-    evaluations, size = [], attrgetter("n")
-    for _, group in groupby(sorted(problems.table1(), key=size), size):
-        family = list(group)
-        # One compilation a size, not one a function.
-        functions = list(dict.fromkeys(problem.fun for problem in family))
-        both = jax.jit(lambda x, k, functions=functions: jax.lax.switch(k, [*map(jax.value_and_grad, functions)], x))
-        for problem in family:
-            k = np.int32(functions.index(problem.fun))
-            result = cgjax.solve(both, problem.x0, args=(k,), value_and_grad=True, gtol=1e-6, norm=2)
-            value, grad = both(result.x, k)
-            assert result.success and np.linalg.norm(grad) <= 1.001e-6, problem
-            if problem.minimum is not None:
-                assert value >= problem.minimum - 1e-8, problem
-                value, grad = both(problem.minimiser, k)
-                assert value == pytest.approx(problem.minimum, abs=1e-9) and np.abs(grad).max() < 1e-9, problem
-            evaluations.append(int(result.num_evals))
+    evaluations, with_gradient = [], cache(lambda fun: jax.jit(jax.value_and_grad(fun)))
+    for problem in problems.table1():
+        both = with_gradient(problem.fun)
+        result = cgjax.solve(problem.fun, problem.x0, gtol=1e-6, norm=2, jit=False)
+        value, grad = jax.device_get(both(result.x))
+        assert result.success and np.linalg.norm(grad) <= 1.001e-6, problem
+        if problem.minimum is not None:
+            assert value >= problem.minimum - 1e-8, problem
+            value, grad = jax.device_get(both(problem.minimiser))
+            assert value == pytest.approx(problem.minimum, abs=1e-9) and np.abs(grad).max() < 1e-9, problem
+        evaluations.append(int(result.num_evals))
     print(f"Geometric mean of evaluations: {np.exp(np.mean(np.log(evaluations))):.2f}")
     stationary = evaluations.count(1)
     assert stationary == 10 and np.exp(np.mean(np.log(evaluations))) <= 36

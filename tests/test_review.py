@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import START, chained, quadratic
+from support import START, chained, each, quadratic
 
 import cgjax
 from cgjax import Status
@@ -16,8 +16,8 @@ PRECISIONS = pytest.mark.parametrize("x64", [False, True], ids=["float32", "floa
 METHODS = {"dense": {}, "plain": {"rule": "za"}, "limited": {"memory": 2}, "bounded": {"bounds": (0, None)}}
 
 
-def in_units(fun, **options):
-    return jax.vmap(lambda x0, a, s: cgjax.solve(lambda x: a * fun(x / s), s * x0, **options))
+def in_units(fun, over=jax.vmap, **options):
+    return over(lambda x0, a, s: cgjax.solve(lambda x: a * fun(x / s), s * x0, **options))
 
 
 @pytest.mark.thorough(after=1)
@@ -40,7 +40,8 @@ def test_powers_of_two_on_f_and_x_change_no_iterate_count_or_status(x64, method,
     factors, units = 2.0 ** np.array([0, -15, 13, 0, 0, 7]), 2.0 ** np.array([0, 0, 0, -9, 11, 3])
     with jax.enable_x64(x64):
         starts = np.tile(np.resize(START, n), (6, 1))
-        result = in_units(lambda x: chained(x) + 1, max_steps=150 if n < 200 else 9000, **METHODS[method])(
+        way = {} if method == "dense" else {"over": each, "jit": False}
+        result = in_units(lambda x: chained(x) + 1, max_steps=150 if n < 200 else 9000, **way, **METHODS[method])(
             starts, factors, units
         )
     assert result.success.all() or method == "plain"

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import START, chained, iterates, python
+from support import START, chained, each, iterates, python
 
 import cgjax
 from cgjax import Restart, Status
@@ -190,7 +190,7 @@ def test_results_are_frozen_and_print_well():
     with pytest.raises(FrozenInstanceError):
         result.x = None
     assert "SUCCESS" in repr(result) and result.message == Status.SUCCESS.message
-    batch = jax.vmap(lambda x: cgjax.solve(chained, x))(np.stack([START, START * np.nan]))
+    batch = each(lambda x: cgjax.solve(chained, x))(np.stack([START, START * np.nan]))
     assert "1 SUCCESS, 1 NON_FINITE_START" in repr(batch) and len(batch.message.splitlines()) == 2
 
 

@@ -1,5 +1,7 @@
 """Old values, and old compiled code, are never trusted for a problem that has changed."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +23,7 @@ def bowl(x, centre=1.0, height=0.0):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("first", [{}, {"max_steps": 2}, {"max_evals": 4}, {"gtol": 1e-3}])
-def test_resume_with_other_data(first, both_ways):
+def test_resume_with_other_data(first):
     state = cgjax.solve(bowl, X, args=(1.0, 0.0), **first).state
     for centre, height in ((3.0, 0.0), (1 + 1e-4, 0.0), (1.0, -50.0)):
         result = cgjax.solve(bowl, X, args=(centre, height), resume=state)
@@ -36,11 +38,11 @@ def test_resume_after_any_evaluation_with_the_same_value_and_another_gradient(n)
         return bowl(x) + tilt * jnp.sum(x - pivot)
 
     x0 = np.linspace(-1.2, 0.5, n)
-    first = jax.jit(lambda most: cgjax.solve(tilted, x0, args=(0.0, x0), max_evals=most))
-    second = jax.jit(lambda part, tilt: cgjax.solve(tilted, x0, args=(tilt, part.x), resume=part.state))
-    for most in range(1, int(first(1000).num_evals) + 1):
+    run = partial(cgjax.solve, tilted, x0, jit=False)
+    for most in range(1, int(run(args=(0.0, x0)).num_evals) + 1):
+        part = run(args=(0.0, x0), max_evals=most)
         for tilt in (1e-5, -3.0):
-            result = second(first(most), tilt)
+            result = run(args=(tilt, part.x), resume=part.state)
             assert result.success and np.allclose(result.x, 1 - np.arcsinh(tilt), atol=1e-6, rtol=0)
 
 

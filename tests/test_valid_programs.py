@@ -64,7 +64,7 @@ def test_any_pytree_is_a_state_and_a_test_may_have_one():
 @pytest.mark.thorough
 def test_a_plain_rule_may_give_a_direction_and_run_on_a_scalar_with_memory():
     restarting = cgjax.solve(
-        chained, START, rule=lambda *_: rules.Direction(0.1, restart=True), history=3, safeguard=False
+        chained, START, rule=lambda *_: rules.Direction(0.1, restart=True), history=3, max_steps=3, safeguard=False
     )
     assert restarting.history.restart.tolist() == [0, 1, 1] and not restarting.history.beta.any()
     assert cgjax.solve(bowl, 0.0, rule=lambda g, p, d: g @ g / (p @ p), memory=11).success

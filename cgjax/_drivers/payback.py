@@ -19,7 +19,7 @@ _LOOP, _OPERATION = 3e6, 3e3
 # Stepping through one evaluation, and what each unknown adds to that.
 _TURN, _UNKNOWN = 650, 0.05
 # What each pair of a limited metric adds, with each of its unknowns; and each entry of a dense one.
-_PAIR, _PAIR_ENTRY, _ENTRY = 40, 0.005, 0.005
+_PAIR, _PAIR_ENTRY, _ENTRY = 70, 0.005, 0.005
 # The objective's own cost for each unit of `Objective.work`. If it is this many times a turn's, nothing can be gained.
 _WORK, _DWARFING = 0.002, 10
 # No run is stepped if x and what goes with it hold this many numbers. On a CPU, only the compiled loop fits in seven

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
@@ -17,6 +18,10 @@ class Job(NamedTuple):
     fun: Callable[[Any], Any]
     x0: np.ndarray
     least: float
+
+
+def is_right(job: Job, value: Any) -> Any:
+    return np.abs(value - job.least) <= (1e-9 if jax.config.jax_enable_x64 else 1e-5) * max(abs(job.least), 1)
 
 
 def unit(a: np.ndarray) -> np.ndarray:

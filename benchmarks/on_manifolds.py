@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from manifold_jobs import Job, hanging_chain, jobs, unit
+from manifold_jobs import Job, hanging_chain, is_right, jobs, unit
 from timing import geometric_mean, once, race, report
 
 import cgjax
@@ -53,10 +53,6 @@ def theirs(job: Job) -> Callable[[np.ndarray], tuple[float, int]]:
         return float(solver.run(problem, initial_point=x0.T if flip else x0).cost), cost[0]
 
     return run
-
-
-def is_right(job: Job, value: Any) -> Any:
-    return np.abs(value - job.least) <= (1e-9 if jax.config.jax_enable_x64 else 1e-5) * max(abs(job.least), 1)
 
 
 def verdicts() -> None:

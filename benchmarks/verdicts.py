@@ -1,28 +1,21 @@
-"""Work on which the word "success" can be checked, with no option set, in both precisions. It records counts.
-
-python benchmarks/verdicts.py --nist FOLDER
+"""Work on which the word "success" can be checked.
 
 The valleys are Rosenbrock's function in other units and from far starts. The regressions are the 27 certified nonlinear
-ones of NIST's Statistical Reference Datasets, as plain sums of squares; FOLDER holds their `.dat` files.
+ones of NIST's Statistical Reference Datasets, as plain sums of squares, read from a folder of their `.dat` files.
 
 A regression is right if its value, in float64, is within a slack of the least. A success is false if a tight
 Levenberg-Marquardt run from the returned point gains more than ten slacks: another local minimum is not false.
 """
 
-import argparse
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 from jax.numpy import exp
-from timing import geometric_mean, report
-
-import cgjax
 
 
 def rational(above):
@@ -131,43 +124,8 @@ def valleys(count, seed=0):
     )
 
 
-def _row(work, bits, right, false, evaluations):
-    counts = {"Runs": len(right), "Right, in success": int(np.sum(right)), "False successes": int(np.sum(false))}
-    return {"Work": work, "Bits": bits} | counts | {"Evaluations": geometric_mean(evaluations)}
-
-
-def _valleys(bits):
-    starts, factors, units = valleys(2000)
-    result = cgjax.multistart(valley, starts, batched_args=(factors, units))
-    low = valley(np.asarray(result.x, float).T, 1, units.T) <= 1e-3
-    return [_row("Valleys", bits, result.success & low, result.success & ~low, result.num_evals)]
-
-
-def _regressions(bits, folder):
-    """From NIST's starts, and from ten pairs moved by about 2%, which show how much of that score is chance."""
-    rng, verdicts, evaluations = np.random.default_rng(1), [], []
+def with_starts(folder):
+    """Each regression with NIST's two starts, and ten pairs moved by about 2%, which show the part of chance."""
+    rng = np.random.default_rng(1)
     for fit in regressions(folder):
-        moved = np.tile(fit.starts, (10, 1)) * rng.normal(1, 0.02, (20, len(fit.certified)))
-        result = jax.vmap(lambda x0, fit=fit: cgjax.solve(fit.squares, x0))(np.vstack([fit.starts, moved]))
-        verdicts.append(fit.judge(result.x, result.success))
-        evaluations.append(result.num_evals)
-        for start in np.flatnonzero(~verdicts[-1][:2, 0]):
-            ending = "a false success" if verdicts[-1][start, 1] else cgjax.Status(int(result.status[start])).name
-            print(f"float{bits}: {fit.name} from start {start + 1} is not right: {ending}", flush=True)
-    return [
-        _row(work, bits, *np.array(verdicts)[:, runs].reshape(-1, 2).T, np.array(evaluations)[:, runs].ravel())
-        for work, runs in (("Regressions", slice(2)), ("The same, moved", slice(2, None)))
-    ]
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--nist", type=Path, help="the folder of NIST's files; without it, only the valleys run")
-    parser.add_argument("--bits", type=int, action="append", choices=(32, 64), help="default: both")
-    options, rows = parser.parse_args(), []
-    if options.nist and not any(options.nist.glob("*.dat")):
-        parser.error(f"{options.nist} holds no .dat files")
-    for bits in options.bits or (32, 64):
-        jax.config.update("jax_enable_x64", bits == 64)
-        rows += _valleys(bits) + (_regressions(bits, options.nist) if options.nist else [])
-    report("Verdicts", rows)
+        yield fit, np.vstack([fit.starts, np.tile(fit.starts, (10, 1)) * rng.normal(1, 0.02, (20, len(fit.certified)))])

@@ -16,7 +16,8 @@ _DELTA, _SIGMA = 1e-4, 0.5
 _PARABOLA = 1e-8
 # Where the next trial may lie, as a part of the way from the earlier point to the later: the least, the most, and the
 # choice if the cubic has no minimiser there. They keep it well inside a bracket, or make each stride longer.
-_INSIDE, _BEYOND = (0.02, 0.9, 0.1), (2.1, 100.0, 10.0)
+# A run's first trial moves x by a hundredth, so a stride of 100 would end on 0, where many a domain has its edge.
+_INSIDE, _BEYOND = (0.02, 0.9, 0.1), (2.1, 90.0, 10.0)
 # A bracket this narrow, as a part of its step, holds a kink or a jump from rounding, and no acceptable step.
 _NARROWEST = 1e-4
 # Nor does one whose ends have the same slope to this part: the values that closed it are rounding.

@@ -8,6 +8,7 @@ from support import START, chained, quadratic
 
 import cgjax
 from cgjax import rules
+from cgjax._core import limited_bfgs
 
 
 def test_the_inverse_hessian_solves_a_quadratic_in_one_exact_step():
@@ -110,3 +111,31 @@ def test_entries_of_a_random_start_that_are_small_by_chance_slow_nothing():
         for memory in (None, 0)
     )
     assert dense.success and dense.num_evals <= 1.5 * plain.num_evals
+
+
+@pytest.mark.parametrize("slots", [1, 5, 11, 35])
+@pytest.mark.parametrize("compiled", [False, pytest.param(True, marks=pytest.mark.thorough)])
+def test_the_compact_form_is_the_bfgs_update_of_the_last_pairs(slots, compiled):
+    random, n = np.random.default_rng(0), 40
+    hessian, v = quadratic(n, 30)[0], random.normal(size=n)
+
+    def step(memory, s, y, v):
+        memory = limited_bfgs.learn(memory, s, y, s @ y, np.False_, None)
+        return memory, [limited_bfgs.Metric(memory, None, skipped)(v) for skipped in (np.False_, memory.admitted)]
+
+    step = jax.jit(step) if compiled else step
+    memory, pairs = limited_bfgs.initial(v, slots, v.dtype, None), []
+    for count, s in enumerate(random.normal(size=(3 * slots + 9, n))):
+        if count == 2 * slots + 3:
+            memory, pairs = limited_bfgs.emptied(memory), []
+        # One step in seven has negative curvature, and is left out.
+        y = (hessian @ s + random.normal(size=n)) * (1 if count % 7 else -1)
+        with np.errstate(all="ignore"):
+            memory, found = step(memory, s, y, v)
+        pairs = [*pairs, (s, y)][-slots:] if count % 7 else pairs
+        for product, kept in zip(found, (pairs, pairs[:-1] if count % 7 else pairs), strict=True):
+            matrix = np.diag(memory.scale)
+            for s, y in kept:  # Nocedal and Wright's (6.17).
+                left = np.eye(n) - np.outer(s, y) / (s @ y)
+                matrix = left @ matrix @ left.T + np.outer(s, s) / (s @ y)
+            np.testing.assert_allclose(product, matrix @ v, rtol=1e-8, atol=1e-11)

@@ -63,6 +63,26 @@ def dot_pairs(*pairs: tuple[Tree, Tree]) -> list[Array]:
     return [_total(list(sums)) for sums in zip(*by_part, strict=True)]
 
 
+def row_dots(rows: Tree, tree: Tree) -> Array:
+    """The inner product of `tree` with each of some trees, which are stacked along the first axis of `rows`."""
+    pairs = zip(jax.tree.leaves(rows), jax.tree.leaves(conj(tree)), strict=True)
+    return _total([xp.rows_times(_at_least_single(a), _at_least_single(v)).real for a, v in pairs])
+
+
+def add_rows(base: Tree, factors: Array, rows: Tree) -> Tree:
+    """`base`, plus each of those trees times its factor."""
+
+    def leaf(u: Array, own: Array) -> Array:
+        own = _at_least_single(own)
+        return xp.astype(u + xp.times_rows(xp.astype(factors, own.dtype), own), u.dtype)
+
+    return jax.tree.map(leaf, base, rows)
+
+
+def _at_least_single(array: Array) -> Array:
+    return array if array.dtype.itemsize >= 4 else array.astype(_SINGLE)
+
+
 def rough_dot(a: Tree, b: Tree) -> Array:
     """The same to fewer digits, with no copy of a long formula's terms."""
     dtype = real_dtype((a, b))

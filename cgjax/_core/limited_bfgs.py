@@ -1,4 +1,4 @@
-"""A metric learnt from the last m steps, by the limited-memory BFGS recursion over a learnt diagonal.
+"""A metric learnt from the last m steps, by the limited-memory BFGS formula over a learnt diagonal.
 
 A metric that changes on every step costs CG its finite termination. So while f stays quadratic the memory takes m
 more steps over a fixed base and is then frozen, which leaves true preconditioned CG (Buckley and LeNir).
@@ -12,7 +12,7 @@ import jax
 from jax import Array
 
 from cgjax._base import vectors, xp
-from cgjax._base.pytree import pytree
+from cgjax._base.pytree import pytree, static
 from cgjax._base.vectors import Tree
 
 Preconditioner = Callable[[Tree], Tree]
@@ -20,6 +20,8 @@ Preconditioner = Callable[[Tree], Tree]
 # The frozen base D and the diagonal D′ still being learnt are compared by gain ← 0.9 gain + log(sᵀD⁻¹s / sᵀD′⁻¹s).
 # Once the gain passes 12, D′ fits so much better that it is worth a restart to adopt. Both were tuned on CUTEst.
 _FADE, _WORTH_ADOPTING = 0.9, 12.0
+# A memory of up to this many pairs is one block. A longer one has blocks of the second size.
+_ONE_BLOCK, _BLOCK = 32, 8
 
 
 @pytree
@@ -27,21 +29,24 @@ class Memory:
     """The last m pairs, and the base map that they correct.
 
     Attributes:
-        s: The steps, as a ring of m slots.
+        s: The steps, as a ring of m slots or a few more.
         y: The changes in the gradient over them.
-        weight: 1/sᵀy for each slot.
-        stored: The pairs stored so far. The next goes to slot `stored % m`.
+        sy: sᵀy for each slot.
+        inverse: For each block of slots, the matrix R⁻¹ of `Metric`.
+        stored: The pairs stored so far. They go round the ring in order.
         admitted: Whether the last step's pair is among them.
         scale: The base: a factor for each unknown, or one for each leaf to multiply the user's preconditioner.
         diagonal: The newest estimate of the factors, which goes on learning while `scale` is frozen.
         gain: How much better `diagonal` has lately fitted than `scale`.
         quadratic_steps: The steps in a row along which f was quadratic.
         product: The metric times the gradient at the iterate.
+        slots: m.
     """
 
     s: Tree
     y: Tree
-    weight: Array
+    sy: Array
+    inverse: Array
     stored: Array
     admitted: Array
     scale: Tree
@@ -49,24 +54,40 @@ class Memory:
     gain: Array
     quadratic_steps: Array
     product: Tree
+    slots: int = static()
+
+    def block(self, index: Any, rings: Tree) -> tuple[Array, Tree]:
+        """R⁻¹ of one block, and its rows of some arrays that have one for each slot."""
+        blocks, size, _ = self.inverse.shape
+        if blocks == 1:
+            return self.inverse[0], rings
+        return xp.row(self.inverse, index), jax.tree.map(lambda ring: xp.rows(ring, index * size, size), rings)
+
+    @property
+    def ages(self) -> Array:
+        """For each slot, the pairs that were stored after its own. It is `stored` or more for an empty slot."""
+        return (self.stored - 1 - xp.arange(self.sy.size, like=self.sy)) % self.sy.size
 
     @property
     def is_frozen(self) -> Array:
-        return self.quadratic_steps > self.weight.size
+        return self.quadratic_steps > self.slots
 
     @property
     def filled(self) -> Array:
-        return xp.minimum(self.stored, self.weight.size)
+        return xp.minimum(self.stored, self.slots)
 
 
 def initial(x: Tree, slots: int, dtype: Any, preconditioner: Preconditioner | None) -> Memory:
     zeros, real, none = vectors.zeros_like(x), vectors.real_dtype(x), xp.int32(0)
     zero, one = xp.full((), 0, dtype, like=x), xp.full((), 1, real, like=x)
-    ring = jax.tree.map(lambda leaf: xp.repeated(leaf, slots), zeros)
+    # With several blocks, the one that is being written holds no pair from the last time round.
+    blocks, size = (1, slots) if slots <= _ONE_BLOCK else (-(-slots // _BLOCK) + 1, _BLOCK)
+    sy, inverse = xp.repeated(zero, (blocks * size,)), xp.repeated(zero, (blocks, size, size))
+    ring = jax.tree.map(lambda leaf: xp.repeated(leaf, sy.shape), zeros)
     scale = jax.tree.map(lambda zero: one if preconditioner else zero.real.astype(real) + 1, zeros)
     return Memory(
-        s=ring, y=ring, weight=xp.repeated(zero, slots), stored=none, admitted=xp.bool_(False), scale=scale,
-        diagonal=None if preconditioner else scale, gain=zero, quadratic_steps=none, product=zeros,
+        s=ring, y=ring, sy=sy, inverse=inverse, stored=none, admitted=xp.bool_(False), scale=scale,
+        diagonal=None if preconditioner else scale, gain=zero, quadratic_steps=none, product=zeros, slots=slots,
     )  # fmt: skip
 
 
@@ -79,32 +100,42 @@ def emptied(memory: Memory) -> Memory:
 
 @pytree
 class Metric:
-    """The learnt map v -> Hv (Nocedal and Wright's Algorithm 7.4), less the `skipped` newest pairs."""
+    """The learnt map v -> Hv, without the newest pair if that is `skipped`.
+
+    It is the compact form of Byrd, Nocedal and Schnabel (1994), arranged so that the base H₀ may be any map:
+
+        a = R⁻¹Sv,    r = H₀(v − Yᵀa),    Hv = r + SᵀR⁻ᵀ(Da − Yr)
+
+    The pairs are the rows of S and Y. R holds sᵢᵀyⱼ where pair i is no newer than pair j, and D is its diagonal. A long
+    memory is taken in blocks, with the older ones as the H₀ of each, so that its empty slots cost nothing.
+    """
 
     memory: Memory
     preconditioner: Preconditioner | None
-    skipped: Any = 0
+    skipped: Any = False
 
     def __call__(self, vector: Tree) -> Tree:
-        memory, first = self.memory, xp.int32(self.skipped)
+        memory, (blocks, size, _) = self.memory, self.memory.inverse.shape
+        in_use = (memory.ages >= self.skipped) & (memory.ages < memory.filled)
+        count = 1 if blocks == 1 else xp.minimum((memory.stored + size - 1) // size, blocks)
 
-        def pair(age: Array) -> tuple[Tree, Tree, Array]:
-            slot = (memory.stored - 1 - age) % memory.weight.size
-            return jax.tree.map(lambda leaf: xp.row(leaf, slot), (memory.s, memory.y, memory.weight))
+        def block(age: Any) -> Any:
+            index = ((memory.stored - 1) // size - age) % blocks
+            inverse, (s, y, sy, mask) = memory.block(index, (memory.s, memory.y, memory.sy, in_use))
+            return s, y, sy, inverse, lambda entries: xp.astype(xp.where(mask, entries, 0), sy.dtype)
 
-        def project(age: Array, state: tuple[Tree, Array]) -> tuple[Tree, Array]:
-            (s, y, weight), (v, alongs) = pair(age), state
-            along = weight * vectors.dot(s, v)
-            return vectors.add_scaled(v, -along, y), xp.with_row(alongs, age, along)
+        def project(age: Any, state: tuple[Tree, Array]) -> tuple[Tree, Array]:
+            (s, y, _, inverse, used), (v, all_a) = block(age), state
+            a = used(xp.rows_times(inverse, used(vectors.row_dots(s, v))))
+            return vectors.add_rows(v, -a, y), xp.with_row(all_a, age, a)
 
-        def restore(count: Array, v: Tree) -> Tree:
-            age = memory.filled - 1 - (count - first)
-            s, y, weight = pair(age)
-            return vectors.add_scaled(v, xp.row(alongs, age) - weight * vectors.dot(y, v), s)
+        def restore(done: Any, r: Tree) -> Tree:
+            (s, y, sy, inverse, used), a = block(count - 1 - done), xp.row(all_a, count - 1 - done)
+            return vectors.add_rows(r, used(xp.times_rows(used(sy * a - vectors.row_dots(y, r)), inverse)), s)
 
-        vector, alongs = xp.fori_loop(first, memory.filled, project, (vector, xp.zeros_like(memory.weight)))
+        vector, all_a = xp.repeat(count, project, (vector, xp.zeros_like(memory.sy.reshape(blocks, size))))
         vector = vectors.multiply(memory.scale, self.preconditioner(vector) if self.preconditioner else vector)
-        return xp.fori_loop(first, memory.filled, restore, vector)
+        return xp.repeat(count, restore, vector)
 
 
 def learn(
@@ -136,20 +167,33 @@ def learn(
 
         diagonal = sound(jax.tree.map(updated, diagonal, s, y), diagonal)
         gain = _FADE * gain + xp.log((yy * ss) / (new_yy * new_ss))
-        quadratic &= (gain <= _WORTH_ADOPTING) & (memory.weight.size < n)
+        quadratic &= (gain <= _WORTH_ADOPTING) & (memory.slots < n)
         scale, gain = vectors.where(quadratic, scale, diagonal), xp.where(quadratic, gain, 0)
-        if memory.weight.size >= n:
+        if memory.slots >= n:
             # Once the pairs span much of the space, a large base does no harm, and BFGS is slow to enlarge a small one.
             scale = vectors.scale(xp.where(memory.stored >= n / 2, new_yy * new_ss, 1), scale)
     memory = replace(
         memory, diagonal=diagonal, gain=gain, quadratic_steps=xp.where(quadratic, memory.quadratic_steps + 1, 0)
     )
-    admitted, slot = usable & ~memory.is_frozen, memory.stored % memory.weight.size
+    scale = vectors.where(memory.is_frozen, memory.scale, sound(scale, memory.scale))
+    return _with_pair(replace(memory, scale=scale, admitted=usable & ~memory.is_frozen), s, y, sy)
+
+
+def _with_pair(memory: Memory, s: Tree, y: Tree, sy: Array) -> Memory:
+    """The memory with this pair in the place of its oldest, if the pair is `admitted`."""
+    slot = memory.stored % memory.sy.size
+    index = slot // memory.inverse.shape[1]
 
     def put(ring: Array, new: Array) -> Array:
-        return xp.with_row(ring, slot, xp.where(admitted, new, xp.row(ring, slot)))
+        return xp.with_row(ring, slot, xp.where(memory.admitted, new, xp.row(ring, slot)))
 
-    s, y = jax.tree.map(put, (memory.s, memory.y), (s, y))
-    weight = xp.where(admitted & (xp.arange(memory.weight.size, like=sy) == slot), 1 / sy, memory.weight)
-    scale = vectors.where(memory.is_frozen, memory.scale, sound(scale, memory.scale))
-    return replace(memory, s=s, y=y, weight=weight, stored=memory.stored + admitted, admitted=admitted, scale=scale)
+    steps, changes, all_sy = jax.tree.map(put, (memory.s, memory.y, memory.sy), (s, y, sy))
+    new = replace(memory, s=steps, y=changes, sy=all_sy, stored=memory.stored + memory.admitted)
+    # R is triangular, so dropping the oldest pair leaves the rest of R⁻¹ as it is. The new column c = Sy of R adds
+    # the column −R⁻¹c/sᵀy.
+    inverse, (steps, ages) = memory.block(index, (steps, new.ages))
+    here, older = memory.admitted & (ages == 0), (ages > 0) & (ages < new.filled)
+    column = xp.rows_times(inverse, xp.where(older, xp.astype(vectors.row_dots(steps, y), sy.dtype), 0))
+    column = xp.where(here, 1, xp.where(older, -column, 0)) / sy
+    inverse = xp.where(here[None], column[:, None], xp.where(here[:, None], 0, inverse))
+    return replace(new, inverse=xp.with_row(memory.inverse, index, inverse))

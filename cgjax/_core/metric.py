@@ -60,7 +60,7 @@ def _pair(carry: Carry, trial: Trial, grad: Tree) -> tuple[Tree, Tree, Array]:
 
 
 def _for_rule(options: Options, state: limited_bfgs.Memory) -> limited_bfgs.Metric:
-    return limited_bfgs.Metric(state, options.preconditioner, 0 if options.escalates else state.admitted)
+    return limited_bfgs.Metric(state, options.preconditioner, False if options.escalates else state.admitted)
 
 
 def with_step(options: Options, carry: Carry, point: Point, trial: Trial, accepted: Array) -> Carry:

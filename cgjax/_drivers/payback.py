@@ -18,8 +18,8 @@ from cgjax._tracing.staging import Program
 _LOOP, _OPERATION = 3e6, 3e3
 # Stepping through one evaluation, and what each unknown adds to that.
 _TURN, _UNKNOWN = 650, 0.05
-# What each pair of a limited metric adds, with each of its unknowns; and each entry of a dense one.
-_PAIR, _PAIR_ENTRY, _ENTRY = 70, 0.005, 0.005
+# What a limited metric adds, then each of its pairs, and each entry of a pair; and each entry of a dense metric.
+_MEMORY, _PAIR, _PAIR_ENTRY, _ENTRY = 500, 10, 0.003, 0.005
 # The objective's own cost for each unit of `Objective.work`. If it is this many times a turn's, nothing can be gained.
 _WORK, _DWARFING = 0.002, 10
 # No run is stepped if x and what goes with it hold this many numbers. On a CPU, only the compiled loop fits in seven
@@ -75,4 +75,5 @@ def turn(carry: Carry) -> float:
     n, metric = vectors.size(carry.x), carry.metric
     if hasattr(metric, "matrix"):
         return plain_turn(n) + _ENTRY * n * n
-    return plain_turn(n) + (0 if metric is None else int(metric.filled) * (_PAIR + _PAIR_ENTRY * n))
+    pairs = 0 if metric is None else int(metric.filled)
+    return plain_turn(n) + _MEMORY * (pairs > 0) + pairs * (_PAIR + _PAIR_ENTRY * n)

@@ -28,6 +28,6 @@ def inverse_hessian(options: Options, result: Result) -> LbfgsInvHessProduct:
         values, vectors = np.linalg.eigh(learnt.matrix / scale / scale[:, None])
         s, y = (vectors * values).T[values > 0] * scale, vectors.T[values > 0] / scale
     elif options.metric == "limited":
-        slots = np.arange(max(0, learnt.stored - learnt.weight.size), learnt.stored) % learnt.weight.size
+        slots = np.arange(learnt.stored - learnt.filled, learnt.stored) % learnt.sy.size
         s, y = learnt.s[slots], learnt.y[slots]
     return LbfgsInvHessProduct(s, y)

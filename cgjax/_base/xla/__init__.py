@@ -13,10 +13,10 @@ from cgjax._base.xla.branches import (
     while_loop,
 )
 from cgjax._base.xla.kernels import in_separate_kernels, jit_at_top
-from cgjax._base.xla.reductions import any_of, largest, matrix_times, rough_sum, totals
+from cgjax._base.xla.reductions import any_of, largest, matrix_times, rough_sum, rows_times, times_rows, totals
 
 __all__ = [
     "any_of", "branch", "call_back", "concatenate", "either", "in_one_kernel", "in_place_if", "in_separate_kernels",
-    "jit_at_top", "largest", "matrix_times", "once", "one_of", "rough_sum", "set_in_turn", "set_together", "split",
-    "totals", "tracing_as", "while_loop", "zeros_like",
+    "jit_at_top", "largest", "matrix_times", "once", "one_of", "rough_sum", "rows_times", "set_in_turn", "set_together",
+    "split", "times_rows", "totals", "tracing_as", "while_loop", "zeros_like",
 ]  # fmt: skip

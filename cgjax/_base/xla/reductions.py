@@ -24,6 +24,8 @@ _PLAIN, _IN_ORDER = 32, 256
 _WRITTEN_OUT = 4 if jax.__version_info__ >= (0, 12) else 0
 # From this many numbers, a sum waits on memory and not on arithmetic.
 _BEYOND_CACHE = 2**17
+# A product with this few rows is written out, so that XLA reads a slice of them in place and makes no copy.
+_FEW_ROWS = 8
 
 
 def _is_long(array: Array) -> bool:
@@ -118,3 +120,21 @@ def matrix_times(matrix: Array, vector: Array) -> Array:
     if vector.size <= _WRITTEN_OUT:
         return _written_out(lax.add, terms)
     return jnp.sum(terms, axis=1)
+
+
+@jax.jit
+def rows_times(rows: Array, vector: Array) -> Array:
+    """The sum of each row times `vector`, which may have any number of axes."""
+    if not jax.typeof(rows).sharding.mesh.empty:  # JAX cannot choose a sharding for such a product.
+        return jnp.sum(rows * vector[None], axis=range(1, rows.ndim))
+    if len(rows) <= _FEW_ROWS:
+        return jnp.stack(totals([row * vector for row in jnp.unstack(rows)]))
+    return jnp.tensordot(rows, vector, vector.ndim, precision=product_precision())
+
+
+@jax.jit
+def times_rows(factors: Array, rows: Array) -> Array:
+    """The sum of the rows, each times its factor."""
+    if len(rows) <= _FEW_ROWS:
+        return functools.reduce(lax.add, map(jnp.multiply, jnp.unstack(factors), jnp.unstack(rows)))
+    return jnp.tensordot(factors, rows, 1, precision=product_precision())

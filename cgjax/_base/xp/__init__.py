@@ -28,6 +28,7 @@ from cgjax._base.xp.arrays import (
     ones_like,
     repeated,
     row,
+    rows,
     split,
     stack,
     with_row,
@@ -64,24 +65,25 @@ from cgjax._base.xp.flow import (
     call_back,
     cond,
     either,
-    fori_loop,
     in_one_kernel,
     in_place_if,
     in_separate_kernels,
     once,
     one_of,
+    repeat,
     update_if,
     while_loop,
 )
 from cgjax._base.xp.host import by_jax, by_jax_at_top, is_numpy, to_numpy
-from cgjax._base.xp.reductions import any, any_of, largest, matrix_times, rough_sum, sum, totals
+from cgjax._base.xp.reductions import any, any_of, largest, matrix_times, rough_sum, rows_times, sum, times_rows, totals
 
 __all__ = [
     "abs", "any", "any_of", "arange", "asarray", "astype", "bitcast", "bool_", "branch", "by_jax", "by_jax_at_top",
     "call_back", "clip", "clz", "complex", "concatenate", "cond", "either", "exp", "eye", "finfo", "fmax", "fmin",
-    "fori_loop", "full", "full_like", "hypot", "in_one_kernel", "in_place_if", "in_separate_kernels", "inf", "int32",
-    "iota", "is_numpy", "isclose", "iscomplexobj", "isfinite", "isin", "isinf", "isnan", "join", "largest", "log",
+    "full", "full_like", "hypot", "in_one_kernel", "in_place_if", "in_separate_kernels", "inf", "int32", "iota",
+    "is_numpy", "isclose", "iscomplexobj", "isfinite", "isin", "isinf", "isnan", "join", "largest", "log",
     "logical_not", "logical_or", "matrix_times", "maximum", "minimum", "nan", "nan_to_num", "once", "one_of",
-    "ones_like", "repeated", "rough_sum", "row", "select", "sign", "split", "sqrt", "square", "stack", "sum",
-    "to_numpy", "totals", "update_if", "where", "while_loop", "with_row", "zeros_like",
+    "ones_like", "repeat", "repeated", "rough_sum", "row", "rows", "rows_times", "select", "sign", "split", "sqrt",
+    "square", "stack", "sum", "times_rows", "to_numpy", "totals", "update_if", "where", "while_loop", "with_row",
+    "zeros_like",
 ]  # fmt: skip

@@ -59,9 +59,9 @@ def iota(axis: int, *, like: Any) -> Any:
     return lax.broadcasted_iota(np.uint32, like.shape, axis)
 
 
-def repeated(array: Any, count: int) -> Any:
-    """`count` rows, each of them `array`. In NumPy they are read-only, and take no memory."""
-    return np.broadcast_to(array, (count, *array.shape)) if isinstance(array, NUMPY) else lax.broadcast(array, (count,))
+def repeated(array: Any, counts: tuple[int, ...]) -> Any:
+    """`array`, repeated along new leading axes. In NumPy that is read-only, and takes no memory."""
+    return np.broadcast_to(array, counts + array.shape) if isinstance(array, NUMPY) else lax.broadcast(array, counts)
 
 
 def row(array: Any, index: Any) -> Any:
@@ -69,6 +69,13 @@ def row(array: Any, index: Any) -> Any:
     if isinstance(array, NUMPY) and isinstance(index, NOT_JAX):
         return array[min(index, len(array) - 1)]
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def rows(array: Any, first: Any, count: int) -> Any:
+    """`array[first : first + count]`."""
+    if isinstance(array, NUMPY) and isinstance(first, NOT_JAX):
+        return array[first : first + count]
+    return lax.dynamic_slice_in_dim(array, first, count, allow_negative_indices=False)
 
 
 def with_row(array: Any, index: Any, new: Any) -> Any:

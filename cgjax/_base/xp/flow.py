@@ -53,10 +53,11 @@ def while_loop(going: Callable[[T], Any], body: Callable[[T], T], carry: T, *, w
     return carry
 
 
-def fori_loop(first: Any, end: Any, body: Callable[[Any, T], T], carry: T) -> T:
-    if is_traced((first, end, carry)):
-        return lax.fori_loop(first, end, body, carry)
-    for index in range(first, end):
+def repeat(count: Any, body: Callable[[Any, T], T], carry: T) -> T:
+    """`body(k, carry)` for each k below `count`. It is a compiled loop only if that is traced."""
+    if isinstance(count, Tracer):
+        return lax.fori_loop(0, count, body, carry)
+    for index in range(count):
         carry = body(index, carry)
     return carry
 

@@ -29,6 +29,7 @@ OURS: dict[str, dict[str, Any]] = {
     "cgjax, memory 11": {"gtol": peers.TOL, "memory": 11},
     "cgjax, rule za": {"gtol": peers.TOL, "rule": "za"},
     "cgjax, no gtol": {},
+    "cgjax, stepped": {"gtol": peers.TOL, "jit": False},
 }
 PEERS = {
     "CG_DESCENT": "cg_descent",
@@ -44,7 +45,8 @@ PARTS = 2
 
 def ours(options: dict[str, Any], fun: peers.Function) -> Callable[[Any], dict[str, Any]]:
     """cgjax as an outsider, so that its claim of success is checked by a fresh gradient like anyone's."""
-    solve = jax.jit(lambda x0: cgjax.solve(fun, x0, **options))
+    solve = partial(cgjax.solve, fun, **options)
+    solve = solve if "jit" in options else jax.jit(solve)
 
     def run(x0: Any) -> dict[str, Any]:
         result = solve(x0)

@@ -113,3 +113,19 @@ def test_watching_a_traced_solve_is_refused():
 def test_the_callers_arrays_survive(jit):
     x0 = jnp.zeros(300)
     assert cgjax.solve(simulated if jit else lambda x: jnp.sum(jnp.cosh(x - 1)), x0, jit=jit).success and not x0.any()
+
+
+def test_the_time_limit_leaves_out_compiling_whenever_it_comes(monkeypatch):
+    now = [0.0]
+
+    def pause(event, at):
+        if at.num_steps == 3:
+            now[0] += 100
+            jax.monitoring.record_event_duration_secs(event, 100)
+
+    monkeypatch.setattr(_supervise, "time", type("Clock", (), {"monotonic": lambda: now[0]}))
+    for event, status in (
+        ("/jax/core/compile/backend_compile_duration", Status.SUCCESS),
+        ("/other", Status.TIME_LIMIT),
+    ):
+        assert cgjax.solve(chained, X0[:4], time_limit=50, callback=partial(pause, event)).status == status

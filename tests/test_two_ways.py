@@ -184,3 +184,18 @@ def test_jit_is_checked():
         cgjax.solve(chained, START, jit="no")
     with pytest.raises(ValueError, match="eager call"):
         jax.jit(lambda x: cgjax.solve(chained, x, jit=False))(START)
+
+
+def test_random_keys_can_be_recorded():
+    key = jax.random.key(0)
+    result = cgjax.solve(
+        chained, START, history=3, max_steps=3, record=lambda at: jax.random.fold_in(key, at.num_steps)
+    )
+    assert all(result.history.recorded[k] == jax.random.fold_in(key, k + 1) for k in range(3))
+
+
+def test_a_callback_keeps_the_users_settings_for_numpy_errors():
+    seen = set()
+    with np.errstate(all="raise"):
+        result = cgjax.solve(chained, START, callback=lambda _: seen.add(np.geterr()["divide"]))
+    assert result.success and seen == {"raise"}

@@ -61,7 +61,7 @@ def extended(options: Options, carry: Carry, after: Carry, trial: Trial, moved: 
 
     def put(column: Array, entry: Array) -> Array:
         entry = xp.where(moved & room, entry, xp.row(column, old.length))
-        return xp.with_row(column, old.length, entry.astype(column.dtype))
+        return xp.with_row(column, old.length, xp.astype(entry, column.dtype))
 
     columns: dict[str, Any] = {name: jax.tree.map(put, getattr(old, name), entry) for name, entry in row.items()}
     return replace(old, **columns, length=old.length + (moved & room), overflowed=old.overflowed | (moved & ~room))

@@ -64,12 +64,12 @@ def run(task: Task, state: State, ends: Array, supervisor: Supervisor) -> Result
     platform = next(iter(ends.devices())).platform
     one_cpu = platform == "cpu" and not vectors.is_spread(task)
     chunk = xla.jit_at_top(_chunk, platform, donate_argnums=2, static_argnums=6)
-    halt, first = None, True
+    halt = None
     while True:
         result, running = chunk(objective, options, state, ends, np.int32(evals), np.int32(halt or 0), one_cpu)
         over = bool(halt or not running)
         supervisor.report(result, final=over)
         if over:
             return result
-        state, halt, first = result.state, supervisor.check(compiled=first), False
+        state, halt = result.state, supervisor.check()
         evals = 0 if halt else supervisor.next_chunk(evals)

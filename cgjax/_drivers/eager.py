@@ -1,5 +1,6 @@
 """An eager call: stepped at first, and handed over to the compiled loop once that pays."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,8 +22,10 @@ def run(task: Task, place: Placement, jit: bool | None, time_limit: float | None
     with Supervisor(size=vectors.size(task.x0), time_limit=time_limit, progress=progress) as supervisor:
         if not place.steps(jit, (task.x0, aux_like)):
             return chunked.run(task, *chunked.opening(task), supervisor)
+        # A callback keeps the user's own settings for NumPy's errors.
+        callback: Any = task.options.callback and np.errstate(**np.geterr())(task.options.callback)
         with place.as_default(), np.errstate(all="ignore"):
-            own = stepped.on_host(task)
+            own = stepped.on_host(task._replace(options=replace(task.options, callback=callback)))
             carry, limits = own.opening()
             carry, halt = _step(own, carry, limits, account, supervisor)
             if halt or not loops.is_running(own.options, carry, limits):
@@ -38,11 +41,8 @@ def _step(
 ) -> tuple[Carry, int]:
     """The carry where stepping ends, and the status of a run that was cut short from outside, or 0."""
     turns = stepped.carries(task.objective, task.options, carry, limits)
-    compiling: Any = True
     while not (account and account.should_compile) and (new := next(turns, None)):
-        # The objective is compiled for the first evaluation, and its derivative for a review's trial product.
-        compiling |= new.newton is not None and new.newton.products == 0 and new.counts.evals > carry.counts.evals
-        carry, halt, compiling = new, supervisor.check(compiled=compiling), False
+        carry, halt = new, supervisor.check()
         if account:
             account.charge(payback.turn(carry))
         if supervisor.wants_report:

@@ -8,6 +8,8 @@ import time
 from types import TracebackType
 from typing import Any, Self
 
+import jax
+
 from cgjax._base.result import Iterate, Result
 from cgjax._base.status import Status
 
@@ -34,13 +36,18 @@ class Supervisor:
         self.time_limit, self.progress = time_limit, progress
         self.entered = self.began = self.last = time.monotonic()
         self.drawn = -float("inf")
-        self.taken = 0.0
+        self.taken = self.compiling = 0.0
+        self.thread = threading.get_ident()
         self.interrupted = self.reported = self.listening = False
 
     def __enter__(self) -> Self:
+        if self.is_watched:
+            jax.monitoring.register_event_duration_secs_listener(self._on_event)
         return self
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        if self.is_watched:
+            jax.monitoring.unregister_event_duration_listener(self._on_event)
         if self.listening:
             signal.signal(signal.SIGINT, signal.default_int_handler)
         if self.progress:
@@ -54,11 +61,17 @@ class Supervisor:
     def is_watched(self) -> bool:
         return self.progress or self.time_limit is not None
 
-    def check(self, *, compiled: bool) -> Status | None:
-        """Why the run should end here, if it should. Work that has `compiled` something does not count in its time."""
+    def _on_event(self, event: str, duration_secs: float, **_: Any) -> None:
+        """JAX reports its tracing, lowering and compiling. A stepped run does those when it first needs a function."""
+        if event.startswith("/jax/core/compile/") and threading.get_ident() == self.thread:
+            self.compiling += duration_secs
+
+    def check(self) -> Status | None:
+        """Why the run should end here, if it should. Compiling does not count in its time."""
         now = time.monotonic()
         self.taken, self.last = now - self.last, now
-        self.began += self.taken * compiled
+        # A trace inside a trace is reported twice.
+        self.began, self.compiling = self.began + min(self.compiling, self.taken), 0.0
         self.listen()
         if self.interrupted:
             return Status.INTERRUPTED

@@ -10,8 +10,13 @@ from jax import lax
 from cgjax._base import xla
 from cgjax._base.xp.host import NOT_JAX, NUMPY, is_key, is_numpy, of_list, of_one
 
+
+def _astype_in_jax(array: Any, dtype: Any) -> Any:
+    return array if is_key(array) else array.astype(dtype)
+
+
 asarray = of_one(lambda a, dtype=None: np.asarray(a, dtype)[()], jnp.asarray)
-astype = of_one(lambda a, dtype: a if a.dtype == dtype else a.astype(dtype), lambda a, dtype: a.astype(dtype))
+astype = of_one(lambda a, dtype: a if a.dtype == dtype else a.astype(dtype), _astype_in_jax)
 bitcast = of_one(lambda a, dtype: a.view(dtype), lax.bitcast_convert_type)
 bool_ = of_one(np.bool_, jnp.bool_)
 int32 = of_one(np.int32, jnp.int32)

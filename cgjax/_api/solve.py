@@ -96,7 +96,7 @@ def solve(
             unchanged. `x0` then gives only shapes.
         time_limit: Seconds to run, not counting compilation. Eager calls only.
         progress: Show a progress line on standard error. Eager calls only.
-        jit: Whether an eager call compiles the whole loop, which takes seconds, or steps it on NumPy, which costs under
+        jit: Whether an eager call compiles the whole loop, which takes seconds, or steps it on NumPy, which costs about
             a millisecond an evaluation. None steps until compiling pays. `fun` is compiled either way.
 
     Returns:

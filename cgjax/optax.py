@@ -109,9 +109,11 @@ def cg(
         >>> f = lambda x: jnp.sum((x - 1) ** 2)
         >>> solver, x = cgjax.optax.cg(), jnp.zeros(2)
         >>> state = solver.init(x)
-        >>> value, grad = optax.value_and_grad_from_state(f)(x, state=state)
-        >>> updates, state = solver.update(grad, state, x, value=value, grad=grad, value_fn=f)
-        >>> optax.apply_updates(x, updates).round(3).tolist()
+        >>> for _ in range(2):
+        ...     value, grad = optax.value_and_grad_from_state(f)(x, state=state)
+        ...     updates, state = solver.update(grad, state, x, value=value, grad=grad, value_fn=f)
+        ...     x = optax.apply_updates(x, updates)
+        >>> x.round(3).tolist()
         [1.0, 1.0]
     """
     _searches.get(line_search)

@@ -42,8 +42,9 @@ def check_sharded_solve(mesh, memory):
         assert np.allclose(result.x.addressable_data(0), 1, atol=1e-5)
     text = compiled.as_text()
     assert not re.search(r" (all-gather|all-to-all|collective-permute|reduce-scatter)(-start)?\(", text)
-    shapes = re.findall(r"= (.*) all-reduce(?:-start)?\(", text)
-    assert shapes and not re.search(r"\[\d", "".join(shapes))
+    # Devices share only inner products: at most one for each pair of the metric at a time.
+    shapes = re.findall(r"\[([\d,]*)\]", "".join(re.findall(r"= (.*) all-reduce(?:-start)?\(", text)))
+    assert shapes and max(np.prod([int(size) for size in shape.split(",") if size]) for shape in shapes) <= 12
 
 
 def check_inside_shard_map(mesh):

@@ -1,6 +1,6 @@
 """Workarounds for XLA, each with its reason. None changes more than the rounding of what is computed."""
 
-from cgjax._base.xla.arrays import call_back, concatenate, once, split, zeros_like
+from cgjax._base.xla.arrays import call_back, concatenate, once, split, with_row, zeros_like
 from cgjax._base.xla.branches import (
     branch,
     either,
@@ -18,5 +18,5 @@ from cgjax._base.xla.reductions import any_of, largest, matrix_times, rough_sum,
 __all__ = [
     "any_of", "branch", "call_back", "concatenate", "either", "in_one_kernel", "in_place_if", "in_separate_kernels",
     "jit_at_top", "largest", "matrix_times", "once", "one_of", "rough_sum", "rows_times", "set_in_turn", "set_together",
-    "split", "times_rows", "totals", "tracing_as", "while_loop", "zeros_like",
+    "split", "times_rows", "totals", "tracing_as", "while_loop", "with_row", "zeros_like",
 ]  # fmt: skip

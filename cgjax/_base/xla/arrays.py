@@ -22,6 +22,13 @@ def zeros_like(leaf: Any) -> Array:
     return jnp.where(False, leaf, jnp.zeros((), leaf.dtype)) if traced else jnp.zeros_like(leaf)
 
 
+def with_row(array: Array, index: Any, new: Any) -> Array:
+    """The array with one row replaced. JAX wants both on one mesh, and a fresh array is on none."""
+    if jax.typeof(array).sharding.mesh.empty and not jax.typeof(new).sharding.mesh.empty:
+        array = jnp.where(False, new, array)
+    return lax.dynamic_update_index_in_dim(array, new, index, 0)
+
+
 # XLA fuses a concatenation with the formulas of all its parts, and compiles that in a time that grows with the square
 # of their number. So parts are computed first, and joined a few at a time. A split needs the same, for its transpose.
 _FEW_PARTS = 16

@@ -86,7 +86,7 @@ def rows(array: Any, first: Any, count: int) -> Any:
 def with_row(array: Any, index: Any, new: Any) -> Any:
     """The array with that row replaced. The old array must not be used again: NumPy writes in place if it may."""
     if not (isinstance(array, NUMPY) and isinstance(index, NOT_JAX) and isinstance(new, NOT_JAX)):
-        return lax.dynamic_update_index_in_dim(array, new, index, 0)
+        return xla.with_row(array, index, new)
     array = array if array.flags.writeable else array.copy()
     array[min(index, len(array) - 1)] = new
     return array

@@ -25,10 +25,13 @@ from cgjax._base.protocols import RuleOption, SearchOption, Trial, make_info
 from cgjax._base.state import State
 from cgjax._base.status import Restart, Status
 from cgjax._base.vectors import Tree
-from cgjax._core import checkpoint, direction, lifecycle, loops
-from cgjax._core.carry import FORCED, RUNNING, Carry, Point, SearchDirection
-from cgjax._core.loops import Limits
-from cgjax._core.options import Options, checked_start, configure
+from cgjax._core import checkpoint, lifecycle, loops, resuming
+from cgjax._core.carry import Carry, Limits
+from cgjax._core.common.options import Options
+from cgjax._core.common.report import RUNNING, Point, Reason
+from cgjax._core.configure import checked_start, configure
+from cgjax._core.step import direction
+from cgjax._core.step.state import SearchDirection
 from cgjax._tracing.objective import Objective, stage_objective
 
 __all__ = ["cg", "scale_by_cg"]
@@ -82,7 +85,7 @@ def _prepare(params: Tree, given: dict[str, Any]) -> tuple[Tree, Options]:
 def _restore(options: Options, x: Tree, grad: Tree, packed: tuple[Array, ...]) -> Carry:
     blank = lifecycle.begin(options, x)
     carry, whole = checkpoint.unpack(options, State((x, grad), (None, None), packed), blank)
-    return vectors.where(whole, carry._replace(x=x), blank)
+    return vectors.where(whole, carry._replace(step=carry.step._replace(x=x)), blank)
 
 
 def cg(
@@ -181,36 +184,40 @@ def _step(
 ) -> tuple[Tree, _CGState]:
     carry = _restore(options, x, vectors.conj(state.grad), state.packed)
     # Callers pass a complex `grad` with or without the conjugate. It only tells whether the objective has changed.
-    same = lifecycle.is_unchanged(carry, grad) | lifecycle.is_unchanged(carry, vectors.conj(grad))
-    afresh = lifecycle.restart_at(options, carry, x)
-    if options.metric == "dense":
+    same = resuming.is_unchanged(carry.step, grad) | resuming.is_unchanged(carry.step, vectors.conj(grad))
+    afresh = resuming.restart_at(options, carry, x)
+    if options.metric.is_complete:
         # As in `optax.lbfgs`, what has been learnt of the curvature outlasts a change of data, or mere rounding in
         # `grad`. The start's own trip then gives the first direction.
-        kept = carry.metric.sized & (carry.verdict.status == RUNNING)
-        afresh = vectors.where(kept, afresh._replace(metric=carry.metric, events=jnp.int32(FORCED)), afresh)
+        kept = carry.metric.sized & (carry.review.status == RUNNING)
+        unstopped = afresh.step._replace(reason=jnp.int32(Reason.NONE))
+        afresh = vectors.where(kept, afresh._replace(step=unstopped, metric=carry.metric), afresh)
     carry = vectors.where(same, _with_value(carry, value), afresh)
-    limits = Limits.after(options, carry.counts)
+    limits = Limits.after(options, carry)
     after = loops.run(objective, options, carry, limits)
-    moved = after.counts.steps > carry.counts.steps
-    updates = jax.tree.map(lambda new, old: jnp.where(moved, new - old, 0), after.x, x)
-    packed, (status, _) = checkpoint.pack(options, after).packed, lifecycle.status_of(options, after, limits)
-    value, count = after.line.value.astype(state.value.dtype), optax.safe_increment(state.count)
-    return updates, _CGState(value, vectors.conj(after.grad), packed, count, status)
+    moved = after.step.counts.steps > carry.step.counts.steps
+    updates = jax.tree.map(lambda new, old: jnp.where(moved, new - old, 0), after.step.x, x)
+    packed, status = checkpoint.pack(options, after).packed, lifecycle.status_of(options, after, limits)
+    value, count = after.step.line.value.astype(state.value.dtype), optax.safe_increment(state.count)
+    return updates, _CGState(value, vectors.conj(after.step.grad), packed, count, status)
 
 
 def _with_value(carry: Carry, value: Array) -> Carry:
     """The carry for the same objective plus a constant, such that f is `value` at the iterate."""
-    shift = value.astype(carry.line.value.dtype) - carry.line.value
-    shift = jnp.where(jnp.abs(shift) > carry.line.noise, shift, 0)
+    step, stalls = carry.step, carry.review.stalls
+    shift = value.astype(step.line.value.dtype) - step.line.value
+    shift = jnp.where(jnp.abs(shift) > step.line.noise, shift, 0)
 
     def shifted(part: Any) -> Any:
         return part._replace(value=part.value + shift)
 
-    return carry._replace(
-        line=shifted(carry.line), records=shifted(carry.records), start=shifted(carry.start),
-        search=carry.search._replace(best_value=carry.search.best_value + shift),
-        verdict=carry.verdict._replace(records=shifted(carry.verdict.records)),
+    step = step._replace(
+        line=shifted(step.line), records=shifted(step.records), start=shifted(step.start),
+        search=step.search._replace(best_value=step.search.best_value + shift),
     )  # fmt: skip
+    return carry._replace(
+        step=step, review=carry.review._replace(stalls=stalls._replace(records=shifted(stalls.records)))
+    )
 
 
 def scale_by_cg(rule: RuleOption = None, *, safeguard: ArrayLike = True) -> optax.GradientTransformationExtraArgs:
@@ -281,17 +288,16 @@ def _turn(options: Options, state: _ScaleByCGState, x: Tree, value: Any, grad: T
         raise TypeError("This rule reads the objective's values: call `update(grad, state, params, value=value)`.")
     packed = *state.packed, *jax.tree.leaves(state.last_direction)
     carry = _restore(options, state.last_params, state.last_gradient, packed)
-    d = carry.direction.d
-    alpha = jnp.nan_to_num(vectors.dot(vectors.subtract(x, carry.x), d) / vectors.dot(d, d))
+    old, none = carry.step, jnp.int32(Restart.NONE)
+    d = old.direction.d
+    alpha = jnp.nan_to_num(vectors.dot(vectors.subtract(x, old.x), d) / vectors.dot(d, d))
     trial = Trial(alpha, jnp.asarray(0 if value is None else value, options.dtype), vectors.dot(grad, d))
-    after, gg, _ = direction.following(
-        options, carry, Point(x, trial.value, grad, None), trial, jnp.int32(Restart.NONE)
-    )
-    none = jnp.int32(0)
+    point = Point(x, trial.value, grad)
+    step, gg, _ = direction.following(options, old, None, point, trial, none)
     first = SearchDirection(vectors.scale(-1, grad), gg, gg, jnp.zeros_like(gg), none)
-    steepest = first, after.line._replace(slope=-gg, steps_since_restart=none)
-    new, line = vectors.where(carry.is_unevaluated, steepest, (after.direction, after.line))
-    line = line._replace(value=jnp.nan_to_num(trial.value), guess=carry.line.guess)
-    after = vectors.cast_like(after._replace(events=none, direction=new, line=line), carry)
-    packed = checkpoint.pack(options, after).packed
-    return vectors.scale(-1, after.direction.d), _direction_apart(x, grad, packed)
+    steepest = first, step.line._replace(slope=-gg, steps_since_restart=none)
+    new, line = vectors.where(old.is_unevaluated, steepest, (step.direction, step.line))
+    line = line._replace(value=jnp.nan_to_num(trial.value), guess=old.line.guess)
+    step = step._replace(direction=new, line=line, search=step.search._replace(forced=False))
+    packed = checkpoint.pack(options, carry._replace(step=vectors.cast_like(step, old))).packed
+    return vectors.scale(-1, new.d), _direction_apart(x, grad, packed)

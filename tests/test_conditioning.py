@@ -1,5 +1,7 @@
 """`preconditioner=` and `memory=`."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,7 @@ from support import START, chained, quadratic
 
 import cgjax
 from cgjax import rules
-from cgjax._core import limited_bfgs
+from cgjax._core.metric import pairs as ring
 
 
 def test_the_inverse_hessian_solves_a_quadratic_in_one_exact_step():
@@ -119,22 +121,24 @@ def test_the_compact_form_is_the_bfgs_update_of_the_last_pairs(slots, compiled):
     random, n = np.random.default_rng(0), 40
     hessian, v = quadratic(n, 30)[0], random.normal(size=n)
 
+    base = random.uniform(1, 2, n)
+
     def step(memory, s, y, v):
-        memory = limited_bfgs.learn(memory, s, y, s @ y, np.False_, None)
-        return memory, [limited_bfgs.Metric(memory, None, skipped)(v) for skipped in (np.False_, memory.admitted)]
+        memory = ring.extended(memory, s, y, s @ y, s @ y > 0)
+        return memory, [ring.times(memory, lambda v: base * v, v, skipped) for skipped in (False, s @ y > 0)]
 
     step = jax.jit(step) if compiled else step
-    memory, pairs = limited_bfgs.initial(v, slots, v.dtype, None), []
+    memory, pairs = ring.empty(v, slots, v.dtype), []
     for count, s in enumerate(random.normal(size=(3 * slots + 9, n))):
         if count == 2 * slots + 3:
-            memory, pairs = limited_bfgs.emptied(memory), []
+            memory, pairs = dataclasses.replace(memory, stored=np.int32(0)), []
         # One step in seven has negative curvature, and is left out.
         y = (hessian @ s + random.normal(size=n)) * (1 if count % 7 else -1)
         with np.errstate(all="ignore"):
             memory, found = step(memory, s, y, v)
         pairs = [*pairs, (s, y)][-slots:] if count % 7 else pairs
         for product, kept in zip(found, (pairs, pairs[:-1] if count % 7 else pairs), strict=True):
-            matrix = np.diag(memory.scale)
+            matrix = np.diag(base)
             for s, y in kept:  # Nocedal and Wright's (6.17).
                 left = np.eye(n) - np.outer(s, y) / (s @ y)
                 matrix = left @ matrix @ left.T + np.outer(s, s) / (s @ y)

@@ -13,7 +13,7 @@ from support import ROOT, python
 
 import cgjax
 from cgjax import Status
-from cgjax._core import options
+from cgjax._core import configure as options
 from cgjax._drivers import pool
 from cgjax._drivers.compiled import Task
 from cgjax._tracing.objective import stage_objective

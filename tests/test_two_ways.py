@@ -120,7 +120,7 @@ def pays_after(monkeypatch):
     monkeypatch.setattr(payback, "_OPERATION", 0)
     monkeypatch.setattr(payback, "_WORK", 0)
     for cost in ("turn", "plain_turn"):
-        monkeypatch.setattr(payback, cost, lambda _: 1)
+        monkeypatch.setattr(payback, cost, lambda *_: 1)
     return set_to
 
 

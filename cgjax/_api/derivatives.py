@@ -9,16 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cgjax._api import linear_solve, unconstrained
+from cgjax._api import unconstrained
 from cgjax._base import vectors
 from cgjax._base.modes import product_precision, standard_modes
 from cgjax._base.result import Result, is_stationary
 from cgjax._base.vectors import Tree, frozen
-from cgjax._core.options import Options
+from cgjax._core.common.options import Options
+from cgjax._core.curvature import solve as linear_solve
+from cgjax._core.curvature.products import derivative, hessian_times
 from cgjax._sets.box import Box
 from cgjax._sets.product import Product
 from cgjax._tracing.jaxprs import OPAQUE
-from cgjax._tracing.objective import DERIVATIVE_ERRORS, Objective, first_line
+from cgjax._tracing.objective import DERIVATIVE_ERRORS, Objective
 from cgjax._tracing.staging import Staged, stage
 
 
@@ -47,7 +49,7 @@ def attach(objective: Objective, options: Options, result: Result) -> Result:
         objective, place = unconstrained.with_held_entries_fixed(objective, region, at, solved)
         nudge = unconstrained.off_infinite_slopes(frozen(region), at)
     attached = _attached_once if objective.function.program.is_whole else _attached
-    aids = _Aids(frozen(options.preconditioner), normal)
+    aids = _Aids(frozen(options.metric.preconditioner), normal)
     x, value, aux = attached(objective, aids, at.x, at.value, at.aux, solved, nudge)
     x, aux = aux if normal else (place(x) if place else x, aux)
     return replace(result, x=x, value=value, aux=aux)
@@ -59,21 +61,6 @@ def _attached(objective: Objective, aids: _Aids, x: Tree, value: Array, aux: Any
 
 
 _attached_once = jax.jit(_attached)
-
-
-def _derivative(function: Callable[..., Any], objective: Objective, point: Any, tangent: Any) -> Any:
-    try:
-        return objective.jvp(function, point, tangent)[1]
-    except DERIVATIVE_ERRORS as error:
-        raise TypeError(
-            f"This needs second derivatives of `fun`, and JAX cannot take them ({first_line(error)}). Write its loops "
-            "with `lax.scan`, and give any callback's gradient a `jax.custom_jvp`. With diffrax, pass "
-            "`adjoint=diffrax.ForwardMode()`."
-        ) from error
-
-
-def hessian_times(objective: Objective, x: Tree, vector: Tree) -> Tree:
-    return _derivative(lambda at: objective(at)[1], objective, x, vector)
 
 
 def _stiffened(fixed: Objective, at: Tree, normal: Staged) -> Callable[[Objective, Tree, Tree], Tree]:
@@ -107,7 +94,7 @@ def _along(function: Callable[..., Any], objective: Objective, point: Any, tange
         return function(jax.tree.unflatten(structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
     def linear(tangents: list[Any]) -> Any:
-        return _derivative(partial, objective, at, tangents)
+        return derivative(partial, objective, at, tangents)
 
     # A failed lane's own derivatives may be infinite. In reverse, this choice drops whatever they make of a zero.
     # Inside `shard_map`, a tangent that devices share cannot depend on one device's success.

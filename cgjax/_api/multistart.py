@@ -15,7 +15,7 @@ from cgjax._base import checks, vectors
 from cgjax._base.modes import full_precision, standard_modes
 from cgjax._base.result import Result
 from cgjax._base.vectors import Tree
-from cgjax._core.options import checked_start, configure, takes_any_layout
+from cgjax._core.configure import checked_start, configure, takes_any_layout
 from cgjax._drivers import mesh as meshes
 from cgjax._drivers import pool, threads
 from cgjax._drivers.compiled import Task
@@ -25,7 +25,7 @@ from cgjax._tracing.layout import Layout, split_model
 from cgjax._tracing.objective import stage_objective
 
 _OPTIONS = list(inspect.signature(configure).parameters)[5:]
-_solve_all = jax.jit(pool.solve_all, static_argnames=("width", "resumable"))
+_solve_all = jax.jit(pool.solve_all, static_argnames="width")
 
 
 @standard_modes
@@ -58,7 +58,7 @@ def multistart(
         mesh: Devices to deal the starts over, in one process or several. None is the default device, or the mesh
             that `starts` is sharded over, or that `jax.set_mesh` has set.
         progress: Show a progress line on standard error. Eager calls only.
-        **options: Those of `solve`, but for `resume` and `time_limit`.
+        **options: Those of `solve`, but for `resume`, `resumable` and `time_limit`.
 
     Returns:
         A `Result` with a row for each start, in their order, and with no `state`.
@@ -70,7 +70,7 @@ def multistart(
         [1.0, 1.0, 1.0]
     """
     for name in options.keys() - _OPTIONS:
-        if name in ("resume", "time_limit"):
+        if name in ("resume", "resumable", "time_limit"):
             raise TypeError(
                 f"`multistart` takes no `{name}`. Bound it with `max_evals`, and start again from `result.x`."
             )
@@ -99,7 +99,7 @@ def multistart(
             fun, x, args, has_aux=has_aux, value_and_grad=value_and_grad, batched_args=row, layout=layout
         )
         value, aux = objective.output_shapes
-        checked = configure(x, value.dtype, aux, layout, objective.work, **options)
+        checked = replace(configure(x, value.dtype, aux, layout, objective.work, **options), resumable=False)
         ready = objective.ready_for_products(x) if checked.checked else objective
     tasks = Task(replace(ready, batched_args=data), checked, starts)
     shared, own = (jax.tree.map(lambda _, flag=flag: flag, tasks) for flag in (False, True))
@@ -111,7 +111,7 @@ def multistart(
         raise ValueError("`progress` needs an eager call, outside `jit`, `vmap` and `grad`.")
 
     inputs = batch, np.int32(total), width or pool.width_for(batch, jax.default_backend())
-    result = meshes.on_mesh(*inputs, mesh) if mesh else _solve_all(*inputs, resumable=False)
+    result = meshes.on_mesh(*inputs, mesh) if mesh else _solve_all(*inputs)
 
     def attach(data: Any, result: Result) -> Result:
         return derivatives.attach(replace(objective, batched_args=data), checked, result)

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cgjax._api import derivatives
 from cgjax._base import checks, vectors
 from cgjax._base.modes import standard_modes
 from cgjax._base.pytree import pytree
 from cgjax._base.vectors import Tree
-from cgjax._core.options import checked_start
+from cgjax._core.configure import checked_start
+from cgjax._core.curvature import products
 from cgjax._tracing.layout import Layout, split_model
 from cgjax._tracing.objective import stage_objective
 from cgjax._tracing.staging import Staged, stage
@@ -66,7 +66,7 @@ def diagonal_preconditioner(
     colours = jnp.arange(min(checks.size("probes", probes, 1), vectors.size(x)))
     objective, x = vectors.frozen((objective, x))
     # Staged here, since cached code must not differentiate through custom rules that its key cannot see.
-    hessian_times = stage(partial(derivatives.hessian_times, objective), x, x)
+    hessian_times = stage(partial(products.hessian_times, objective), x, x)
     return Diagonal(_inverse_diagonal(hessian_times, x, colours, key))
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,8 +17,8 @@ from cgjax._base.result import Iterate, Result
 from cgjax._base.state import State
 from cgjax._base.status import Status
 from cgjax._base.vectors import Tree
-from cgjax._core import lifecycle
-from cgjax._core.options import configure, laid_out
+from cgjax._core import resuming
+from cgjax._core.configure import configure, laid_out
 from cgjax._drivers import batching, eager
 from cgjax._drivers.compiled import Task
 from cgjax._drivers.placement import Placement, checked_jit
@@ -53,6 +54,7 @@ def solve(
     bounds: tuple[Any, Any] | None = None,
     manifold: Any = None,
     resume: State | None = None,
+    resumable: bool = True,
     time_limit: float | None = None,
     progress: bool = False,
     jit: bool | None = None,
@@ -94,6 +96,8 @@ def solve(
             start is projected onto it, and g is then the Riemannian gradient.
         resume: A `result.state` to go on from, to the same iterates as an unbroken run if the problem is
             unchanged. `x0` then gives only shapes.
+        resumable: Whether the result holds that state. False saves its memory, which under `vmap` can be hundreds of
+            times that of `x`.
         time_limit: Seconds to run, not counting compilation. Eager calls only.
         progress: Show a progress line on standard error. Eager calls only.
         jit: Whether an eager call compiles the whole loop, which takes seconds, or steps it on NumPy, which costs about
@@ -128,13 +132,14 @@ def solve(
         preconditioner=preconditioner, memory=memory, history=history, stop=stop,
         converged=converged, record=record, callback=callback, bounds=bounds, manifold=manifold,
     )  # fmt: skip
+    options = replace(options, resumable=bool(resumable))
 
     if resume is not None and layout.joining:
         if vectors.layout(resume.point[0]) != vectors.layout(jax.eval_shape(layout.unpack, x0)):
             raise ValueError("`resume` does not fit this call: its point is not shaped like `x0`.")
         resume = resume._replace(point=(layout.pack(resume.point[0]), layout.pack(resume.point[1])))
     if resume is not None:
-        lifecycle.check_resumable(options, resume, x0, objective.output_shapes[1])
+        resuming.check(options, resume, x0, objective.output_shapes[1])
     task = vectors.frozen(Task(objective.ready_for_products(x0) if options.checked else objective, options, x0, resume))
     watched, place = progress or time_limit is not None, Placement.of(task)
     jit = checked_jit(jit, place)

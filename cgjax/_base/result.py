@@ -118,7 +118,7 @@ class Result:
 
     @property
     def state(self) -> State | None:
-        """What `resume=` takes. `multistart` keeps none."""
+        """What `resume=` takes. It is None from `multistart`, or with `resumable=False`."""
         point = unknowns_of(self), self.grad
         return None if self._packed is None else State(point, (self.aux, self.history), self._packed)
 

@@ -11,7 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from cgjax._base import xp
-from cgjax._base.xp.host import NOT_JAX, NUMPY, is_key, is_traced
+from cgjax._base.xp.host import is_key, is_traced
+from cgjax._base.xp.types import cast_like as cast_like
+from cgjax._base.xp.types import varying_axes as varying_axes
+from cgjax._base.xp.types import varying_over as varying_over
 
 Tree = Any
 
@@ -83,10 +86,14 @@ def _at_least_single(array: Array) -> Array:
     return array if array.dtype.itemsize >= 4 else array.astype(_SINGLE)
 
 
-def rough_dot(a: Tree, b: Tree) -> Array:
-    """The same to fewer digits, with no copy of a long formula's terms."""
-    dtype = real_dtype((a, b))
-    return _total([xp.rough_sum(u * v) for u, v in zip(_parts(a, dtype), _parts(b, dtype), strict=True)])
+def moduli(tree: Tree) -> Tree:
+    """The modulus of each entry, in at least float32."""
+    return jax.tree.map(lambda leaf: _at_least_single(xp.abs(leaf)), tree)
+
+
+def sizes(tree: Tree) -> Tree:
+    """The same, but a huge leaf has one for all its entries, its largest. That saves a copy of it."""
+    return jax.tree.map(lambda leaf: max_abs(leaf) if leaf.size >= _HUGE else moduli(leaf), tree)
 
 
 def max_abs(tree: Tree) -> Array:
@@ -131,32 +138,6 @@ def conj(tree: Tree) -> Tree:
 
 def zeros_like(tree: Tree, *, like: Tree = None) -> Tree:
     return jax.tree.map(lambda leaf: xp.zeros_like(leaf, like=like), tree)
-
-
-def cast_like(tree: Tree, model: Tree) -> Tree:
-    """`tree` with the types of `model`, none of them weak."""
-
-    def cast(leaf: Any, like: Any) -> Array:
-        if isinstance(like, NUMPY) and isinstance(leaf, NOT_JAX):
-            return leaf if type(leaf) is type(like) and leaf.dtype == like.dtype else xp.asarray(leaf, like.dtype)
-        if leaf is like and isinstance(leaf, jax.Array) and (is_key(leaf) or not leaf.weak_type):
-            return leaf
-        return varying_over(lax.convert_element_type(leaf, jnp.result_type(like)), varying_axes(like))
-
-    return jax.tree.map(cast, tree, model)
-
-
-def varying_axes(tree: Tree) -> frozenset[Any]:
-    """Inside `shard_map`, the mesh axes along which some leaf differs between devices."""
-    traced = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]
-    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in traced))
-
-
-def varying_over(tree: Tree, axes: frozenset[Any]) -> Tree:
-    """`tree`, typed as differing between devices along those mesh axes."""
-    if not axes:
-        return tree
-    return jax.tree.map(lambda leaf: lax.pcast(leaf, tuple(axes - varying_axes(leaf)), to="varying"), tree)
 
 
 def where(condition: Any, a: Tree, b: Tree) -> Tree:
@@ -247,31 +228,6 @@ def join_complex(parts: list[Any], model: Tree) -> Tree:
     """The inverse of `split_complex`."""
     leaves = [xp.complex(*part) if isinstance(part, tuple) else part for part in parts]
     return jax.tree.unflatten(jax.tree.structure(model), leaves)
-
-
-def shortened(tree: Tree) -> Tree:
-    """The moduli, cut to their first 16 bits. That keeps their order, their whole range, and over a digit of each.
-
-    A huge leaf keeps only its largest, so that a solve of a million unknowns fits in seven copies of x.
-    """
-
-    def leaf(array: Array) -> Array:
-        dtype = real_dtype(array)
-        moduli = max_abs(array) if array.size >= _HUGE else xp.abs(array).astype(dtype)
-        bits = xp.bitcast(moduli, f"uint{8 * dtype.itemsize}")
-        return (bits >> (8 * dtype.itemsize - 16)).astype(np.uint16)
-
-    return jax.tree.map(leaf, tree)
-
-
-def lengthened(short: Tree, model: Tree) -> Tree:
-    """The floats that `shortened` made of a tree like `model`."""
-
-    def leaf(bits: Array, like: Array) -> Array:
-        dtype = real_dtype(like)
-        return xp.bitcast(bits.astype(f"uint{8 * dtype.itemsize}") << (8 * dtype.itemsize - 16), dtype)
-
-    return jax.tree.map(leaf, short, model)
 
 
 def mixed_signs(like: Tree, seed: Array) -> Tree:

@@ -9,37 +9,31 @@ from jax import Array
 
 from cgjax._base import vectors, xp
 from cgjax._base.state import CHECK_MARK, VERSION, State, in_layout_of
-from cgjax._core import forward_error
 from cgjax._core.carry import Carry
-from cgjax._core.options import Options
-
-
-def _shares_room(carry: Carry) -> bool:
-    """Whether one vector holds either an interpolated gradient, which the result lacks, or the residual of a review."""
-    return carry.best is None and carry.interpolation is not None
+from cgjax._core.common.options import Options
+from cgjax._core.review.state import blank_newton
 
 
 def _parts(options: Options, carry: Carry) -> tuple[Any, Any, Any]:
     """What the result itself does not hold: the direction, what only a large run with no `gtol` has, and the rest."""
-    rest, newton = carry._replace(history=None, direction=carry.direction._replace(d=None)), carry.newton
-    if options.small:
-        # One layout serves with a `gtol` and without. It has as many arrays as the first release's, whose recipe for
-        # checkpoints relies on that.
-        unchecked = {"span": vectors.shortened(carry.x), "newton": forward_error.blank(options, carry.x)}
-        return carry.direction.d, None, rest._replace(**unchecked) if newton is None else rest
-    if carry.best is None:
-        rest = rest._replace(x=None, aux=None, grad=carry.grad if _shares_room(carry) else None)
-    if newton is not None and _shares_room(carry):
-        rest = rest._replace(grad=vectors.where(carry.is_interpolated, carry.grad, newton.residual))
-        newton = newton._replace(residual=None)
-    return carry.direction.d, newton and (carry.span, newton), rest._replace(span=None, newton=None)
+    step, review = carry.step, carry.review
+    d, check = step.direction.d, (step.largest, review.newton)
+    step = step._replace(direction=step.direction._replace(d=None), largest=None)
+    if step.best is None:  # Then the result holds the iterate, but never an interpolated gradient.
+        step = step._replace(x=None, aux=None, grad=step.interpolation and step.grad)
+    rest = Carry(step, carry.metric, review._replace(newton=None), None)
+    if not options.small:
+        return d, check if options.checked else None, (rest, None)
+    # One layout serves with a `gtol` and without. It has as many arrays as the first release's, whose recipe for
+    # checkpoints relies on that.
+    return d, None, (rest, check if options.checked else (vectors.sizes(d), blank_newton(options, d)))
 
 
 def _stack_of(options: Options, leaf: Array) -> str | None:
     """The dtype of the stack that a leaf joins, or None if it stays apart."""
     if (leaf.ndim and not options.small) or vectors.is_key(leaf):
         return None
-    return "int32" if leaf.dtype in (bool, np.uint16) else leaf.dtype.name
+    return "int32" if leaf.dtype == np.dtype(bool) else leaf.dtype.name
 
 
 def _stacks(options: Options, leaves: list[Array]) -> list[str]:
@@ -74,29 +68,24 @@ def pack(options: Options, carry: Carry) -> State:
     d, check, rest = _parts(options, carry)
     check = [] if check is None else [np.zeros((), CHECK_MARK), *_joined(options, check)]
     packed = *_joined(options, (xp.int32(VERSION), rest)), *jax.tree.leaves(d), *check
-    return State((carry.x, carry.grad), (carry.aux, carry.history), packed)
+    return State((carry.step.x, carry.step.grad), (carry.step.aux, carry.history), packed)
 
 
 def unpack(options: Options, state: State, blank: Carry) -> tuple[Carry, Array]:
     """The carry that `state` holds, in the layout of `blank`, and whether it holds more than a point and counts."""
     like = jax.eval_shape(lambda: pack(options, blank))
     state = in_layout_of(jax.tree.leaves(state), like, "`resume`", any_method=True)
-    state = xp.to_numpy(state) if xp.is_numpy(blank.x) else state
+    state = xp.to_numpy(state) if xp.is_numpy(blank.step.x) else state
     (d, check, model), arrays = _parts(options, blank), iter(state.packed)
-    version, carry = _split(options, arrays, (xp.int32(0), model))
-    carry = carry._replace(direction=carry.direction._replace(d=jax.tree.map(lambda _: next(arrays), d)))
-    if not options.checked:
-        carry = carry._replace(span=None, newton=None)
-    elif next(arrays, None) is not None:
-        span, newton = _split(options, arrays, check)
-        carry = carry._replace(
-            span=span, newton=newton._replace(residual=carry.grad) if _shares_room(blank) else newton
-        )
-    if _shares_room(blank):
-        carry = carry._replace(grad=vectors.where(carry.is_interpolated, carry.grad, state.point[1]))
+    version, ((step, learnt, review, _), stacked) = _split(options, arrays, (xp.int32(0), model))
+    d = jax.tree.map(lambda _: next(arrays), d)
+    if options.checked:
+        largest, newton = _split(options, arrays, check) if next(arrays, None) is not None else stacked
+        step, review = step._replace(largest=largest), review._replace(newton=newton)
     whole = version == VERSION
     x, grad, aux = (
         other if own is None else vectors.where(whole, own, other)
-        for own, other in zip((carry.x, carry.grad, carry.aux), (*state.point, state.extras[0]), strict=True)
+        for own, other in zip((step.x, step.grad, step.aux), (*state.point, state.extras[0]), strict=True)
     )
-    return carry._replace(x=x, grad=grad, aux=aux, history=state.extras[1]), whole
+    step = step._replace(x=x, grad=grad, aux=aux, direction=step.direction._replace(d=d))
+    return Carry(step, learnt, review, state.extras[1]), whole

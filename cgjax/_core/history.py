@@ -8,11 +8,10 @@ import numpy as np
 from jax import Array
 
 from cgjax._base import vectors, xp
-from cgjax._base.protocols import Trial
 from cgjax._base.result import History
-from cgjax._core import stopping
-from cgjax._core.carry import Carry
-from cgjax._core.options import Options
+from cgjax._core.common import feasible
+from cgjax._core.common.options import Options
+from cgjax._core.step.state import Step
 
 
 def initial(options: Options, x: Any) -> History | None:
@@ -30,32 +29,32 @@ def initial(options: Options, x: Any) -> History | None:
     return History(reals, reals, reals, reals, reals, counts, counts, xp.int32(0), xp.bool_(False), flags, recorded)
 
 
-def call_back(options: Options, carry: Carry, moved: Array) -> None:
+def call_back(options: Options, step: Step, moved: Array) -> None:
     """Show the user's `callback` the iterate, if it has just `moved`."""
     if options.callback is not None:
-        xp.call_back(moved, options.callback, lambda: stopping.iterate_of(options, carry))
+        xp.call_back(moved, options.callback, lambda: step.iterate(options))
 
 
-def extended(options: Options, carry: Carry, after: Carry, trial: Trial, moved: Array) -> History | None:
-    """The history with a row for the step from `carry` to `after`, if x has `moved`."""
-    if (old := carry.history) is None:
+def extended(options: Options, old: History | None, before: Step, after: Step, alpha: Array) -> History | None:
+    """The history with a row for the step of `alpha` from `before` to `after`, unless that is 0."""
+    if old is None:
         return None
-    room = old.length < old.value.size
+    moved, room = alpha > 0, old.length < old.value.size
     row: dict[str, Any] = {
-        "value": trial.value,
-        "grad_norm": stopping.gradient_norm(options, after.x, after.grad),
-        "alpha": trial.step,
-        "beta": carry.direction.beta,
-        "descent": carry.line.slope / carry.direction.gg,
-        "num_evals": carry.counts.evals,
-        "restart": carry.direction.restart,
+        "value": after.line.value,
+        "grad_norm": feasible.gradient_norm(options.region, after.point, options.norm),
+        "alpha": alpha,
+        "beta": before.direction.beta,
+        "descent": before.line.slope / before.direction.gg,
+        "num_evals": after.counts.evals,
+        "restart": before.direction.restart,
         "interpolated": after.is_interpolated,
     }
     if (record := options.record) is not None:
         unused = jax.tree.map(lambda column: column[0], old.recorded)
 
         def recorded() -> Any:
-            return vectors.cast_like(record(stopping.iterate_of(options, after)), unused)
+            return vectors.cast_like(record(after.iterate(options)), unused)
 
         row["recorded"] = xp.one_of(moved & room, lambda: unused, recorded, always=True)
 

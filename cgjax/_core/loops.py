@@ -1,123 +1,149 @@
-"""The two loops, and the budgets that cut them short. Every driver turns these."""
+"""The two loops, which pass a run between the rooms. Every driver turns these.
+
+The inner loop only takes steps. The outer one runs when that stops: it makes the evaluations that the review or the
+metric asks for, and then ends the run or sends it on.
+"""
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 from jax import Array
 
 from cgjax._base import vectors, xp
-from cgjax._base.checks import NO_LIMIT
-from cgjax._base.vectors import Tree
-from cgjax._core import backward_error, equilibration, feasible, forward_error, review, trip
-from cgjax._core.carry import Carry, Counts, Point
-from cgjax._core.options import Options
+from cgjax._core import history
+from cgjax._core.carry import Carry, Limits
+from cgjax._core.common import feasible
+from cgjax._core.common.options import Options
+from cgjax._core.common.report import RUNNING
+from cgjax._core.review import backward_error, ending, forward_error
+from cgjax._core.review.state import DONE, PROBED, PROBES, PRODUCTS, is_called_for
+from cgjax._core.step import restart
+from cgjax._core.step import trip as algorithm
 from cgjax._tracing.objective import Objective
 
-# JAX calls a program of under 1,000 operations on the caller's own thread, which halves the time of a tiny solve. Of
-# two branches it counts only the larger. So for this few unknowns, a review and the decision on it take turns.
-_TINY = 4
+
+def run(objective: Objective, options: Options, carry: Carry, limits: Limits) -> Carry:
+    """The carry when the run has ended, or a budget has run out."""
+
+    def outer(carry: Carry) -> Carry:
+        carry = xp.while_loop(lambda c: is_stepping(options, c, limits), partial(trip, objective, options), carry)
+        return decide(options, reviewed(objective, options, carry, limits))
+
+    return xp.while_loop(lambda c: is_running(options, c, limits), outer, carry)
 
 
-class Limits(NamedTuple):
-    """The counts at which this call's budgets run out."""
+def turn(objective: Objective, options: Options, carry: Carry, limits: Limits) -> Carry:
+    """The carry after what `run` would do next: one evaluation, or one decision. Its arrays must be NumPy's."""
+    if is_stepping(options, carry, limits):
+        return trip(objective, options, carry)
+    if _is_due(options, carry):
+        return decide(options, carry)
+    return reviewed(objective, options, carry, limits.paused(carry, xp.int32(1)))
 
-    steps: Array
-    evals: Array
 
-    @classmethod
-    def after(cls, options: Options, counts: Counts) -> "Limits":
-        # If the last step may be interpolated, one evaluation is kept back for the point that is returned.
-        kept = options.may_interpolate & (options.max_evals > 1)
-        budgets = zip(counts[:2], (options.max_steps, options.max_evals - kept), strict=True)
-        return cls(*(count + xp.minimum(more, NO_LIMIT - count) for count, more in budgets))
+def trip(objective: Objective, options: Options, carry: Carry, going: Any = True) -> Carry:
+    """The carry after one trip of the inner loop. A lane that is not `going` is left as it is."""
+    step, learnt, taken = algorithm.trip(objective, options, carry.step, carry.metric, going)
+    watched = options.metric.watched(learnt, step.report(options), taken.bent)
+    learnt = vectors.where(taken.step > 0, vectors.cast_like(watched, learnt), learnt)
+    history.call_back(options, step, taken.step > 0)
+    return Carry(step, learnt, carry.review, history.extended(options, carry.history, carry.step, step, taken.step))
 
-    def paused(self, carry: Carry, evals: Array) -> "Limits":
-        """These limits, brought forward to at most `evals` more evaluations."""
-        return self._replace(evals=carry.counts.evals + xp.minimum(evals, self.evals - carry.counts.evals))
+
+def reviewed(objective: Objective, options: Options, carry: Carry, limits: Limits) -> Carry:
+    """The carry after the evaluations that the review or the metric is waiting for."""
+    metric = options.metric
+
+    def wants_probe(c: Carry) -> Array:
+        return _is_at(PROBES, options, c) | (_metric_wants_probe(options, c) & _may_step(c, limits))
+
+    def probe(c: Carry) -> Carry:
+        at, for_metric = c.step.report(options), _metric_wants_probe(options, c)
+        x = xp.one_of(
+            for_metric, lambda: backward_error.next_point(c.review, at), lambda: metric.probe_point(c.metric, at)
+        )
+        point = feasible.evaluate(objective, options.region, x)
+        return xp.branch(
+            for_metric,
+            lambda c: c._replace(review=backward_error.advance(options, c.review, at, point)),
+            lambda c: c._replace(metric=metric.probed(c.metric, at, point)),
+            c,
+        )
+
+    def begin(c: Carry) -> Carry:
+        review, learnt = forward_error.begin(options, c.review, c.metric, c.step.report(options))
+        return c._replace(review=review, metric=learnt)
+
+    def product(c: Carry) -> Carry:
+        review, learnt = forward_error.advance(objective, options, c.review, c.metric, c.step.report(options))
+        return c._replace(review=review, metric=learnt)
+
+    def repeat(wanted: Callable[[Carry], Array], evaluate: Callable[[Carry], Carry], carry: Carry) -> Carry:
+        return xp.while_loop(
+            lambda c: wanted(c) & (c.step.counts.evals < limits.evals),
+            lambda c: evaluate(c)._replace(step=c.step.after_probe()),
+            carry,
+            lean=True,
+        )
+
+    carry = repeat(wants_probe, probe, carry)
+    if options.checked:
+        carry = xp.update_if(carry.review.stage == PROBED, begin, carry)
+        carry = repeat(partial(_is_at, PRODUCTS, options), product, carry)
+    return carry
+
+
+def decide(options: Options, carry: Carry) -> Carry:
+    """The carry with a status, or ready for the inner loop to go on; or as it is, if no decision is due."""
+
+    def go_on(c: Carry) -> Carry:
+        review, advice = ending.going_on(options, c.review, c.step.report(options))
+        step, learnt = restart.restarted(options, c.step, c.metric, advice)
+        return Carry(step, learnt, review, c.history)
+
+    def decided(c: Carry) -> Carry:
+        status = ending.ending(options, c.review, c.step.report(options), ending.Cut())
+        c = c._replace(step=restart.with_start(options, c.step), review=c.review._replace(status=status))
+        return xp.update_if(status == RUNNING, go_on, c)
+
+    return xp.update_if(_is_due(options, carry), decided, carry)
+
+
+def is_stepping(options: Options, carry: Carry, limits: Limits) -> Array:
+    """Whether the inner loop goes on."""
+    return xp.either(_metric_wants_probe(options, carry), xp.bool_(False), _may_step(carry, limits))
+
+
+def is_running(options: Options, carry: Carry, limits: Limits) -> Array:
+    """Whether the outer loop goes on. The last step allowed still gets its review."""
+    reviewing = _is_waiting(carry) & (carry.step.counts.evals < limits.evals)
+    return _may_step(carry, limits) | reviewing | _is_due(options, carry)
 
 
 def _may_step(carry: Carry, limits: Limits) -> Array:
     """Whether a line is under way, and the budgets allow a trial on it. The start is always evaluated."""
-    within = (carry.counts.steps < limits.steps) & (carry.counts.evals < limits.evals)
-    return ~carry.has_stopped & (within | carry.is_unevaluated)
+    within = (carry.step.counts.steps < limits.steps) & (carry.step.counts.evals < limits.evals)
+    return ~carry.step.has_stopped & (within | carry.step.is_unevaluated)
 
 
-def is_stepping(carry: Carry, limits: Limits) -> Array:
-    """Whether the inner loop goes on."""
-    return xp.either(equilibration.is_due(carry), xp.bool_(False), _may_step(carry, limits))
+def _metric_wants_probe(options: Options, carry: Carry) -> Any:
+    """Differences need a gradient that was evaluated."""
+    wanted = options.metric.wants_probe(carry.metric)
+    return wanted is not False and wanted & carry.step.is_unhindered & ~carry.step.is_interpolated
 
 
-def probe_point(options: Options, carry: Carry) -> Tree:
-    """Where the outer loop next wants f and g."""
-    reviewing = partial(backward_error.next_point, options, carry)
-    if not options.escalates:
-        return reviewing()
-    return xp.one_of(equilibration.is_due(carry), reviewing, partial(equilibration.next_point, options, carry))
+def _is_waiting(carry: Carry) -> Array:
+    """Whether the steps have stopped, and the run has not ended."""
+    return carry.step.has_stopped & (carry.review.status == RUNNING)
 
 
-def probed(options: Options, carry: Carry, point: Point) -> Carry:
-    """The carry after the evaluation of `probe_point`."""
-    takers = [backward_error.advance, equilibration.advance]
-    cases = [lambda take=take: vectors.cast_like(take(options, carry, point), carry) for take in takers]
-    return xp.one_of(equilibration.is_due(carry), *cases) if options.escalates else cases[0]()
+def _is_at(stage: int, options: Options, carry: Carry) -> Array:
+    """Whether the run waits for that stage of a review."""
+    return _is_waiting(carry) & is_called_for(carry.step.report(options)) & (carry.review.stage == stage)
 
 
-def is_running(options: Options, carry: Carry, limits: Limits) -> Array:
-    """The last step allowed still gets its review."""
-    reviewing = carry.is_waiting & (carry.counts.evals < limits.evals)
-    return _may_step(carry, limits) | reviewing | review.is_due(options, carry)
-
-
-def reviewed(objective: Objective, options: Options, carry: Carry, limits: Limits) -> Carry:
-    """The carry after the evaluations of a review, if one is called for."""
-
-    def probe(carry: Carry) -> Carry:
-        x = xp.once(probe_point(options, carry))
-        point = Point(x, *xp.once(feasible.evaluate(objective, options, x)[:2]), None)
-        return trip.with_spare_room(options, probed(options, carry, point), point)
-
-    def product(carry: Carry) -> Carry:
-        x = trip.on_path(options, carry)[0]
-        grad, by_jax = options.region.with_product(objective.with_product, x, carry.direction.d)
-        return forward_error.advance(options, carry, grad, by_jax)
-
-    def repeat(wanted: Callable[[Carry], Array], step: Callable[[Carry], Carry], carry: Carry) -> Carry:
-        return xp.while_loop(
-            lambda c: wanted(c) & (c.counts.evals < limits.evals),
-            lambda c: vectors.cast_like(step(c).counted(), c),
-            carry,
-            whole=True,
-        )
-
-    carry = repeat(lambda c: review.wants_probe(c) | (equilibration.is_due(c) & _may_step(c, limits)), probe, carry)
-    if options.checked:
-        carry = repeat(partial(review.wants_product, options), product, _between(forward_error.begin, options, carry))
-    return carry
-
-
-def _between(update: Callable[[Options, Carry], Carry], options: Options, carry: Carry) -> Carry:
-    """An update between two loops. A run that can escalate is too long to be one CPU kernel, so each part is one."""
-    return xp.in_one_kernel(partial(update, options), carry) if options.escalates else update(options, carry)
-
-
-def turn(objective: Objective, options: Options, carry: Carry, limits: Limits) -> Carry:
-    """The carry after what `run` would do next: one evaluation, or one decision."""
-    cases = (
-        lambda: trip.trip(objective, options, carry),
-        lambda: review.decide(options, carry),
-        lambda: reviewed(objective, options, carry, limits.paused(carry, xp.int32(1))),
-    )
-    index = xp.select([is_stepping(carry, limits), review.is_due(options, carry)], [0, 1], 2)
-    return vectors.cast_like(xp.one_of(index, *cases), carry)
-
-
-def run(objective: Objective, options: Options, carry: Carry, limits: Limits) -> Carry:
-    def outer(carry: Carry) -> Carry:
-        carry = xp.while_loop(lambda c: is_stepping(c, limits), lambda c: trip.trip(objective, options, c), carry)
-        evaluate = partial(reviewed, objective, options, carry, limits)
-        if options.checked or vectors.size(carry.x) > _TINY:
-            return _between(review.decide, options, evaluate())
-        return xp.one_of(review.wants_probe(carry), partial(review.decide, options, carry), evaluate)
-
-    return xp.while_loop(lambda c: is_running(options, c, limits), outer, carry)
+def _is_due(options: Options, carry: Carry) -> Array:
+    """Whether it waits for `decide`."""
+    complete = carry.review.stage == (DONE if options.checked else PROBED)
+    return _is_waiting(carry) & (complete | ~is_called_for(carry.step.report(options)))

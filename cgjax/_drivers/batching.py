@@ -47,7 +47,7 @@ def _solve_batch(batch: Batch) -> Result:
         return _in_step(batch)
     if width == 1:
         return jax.lax.map(lambda row: compiled.run_cached(batch.task(row)), batch.rows)
-    return pool.solve_all(batch, jnp.int32(batch.size), width, resumable=True)
+    return pool.solve_all(batch, jnp.int32(batch.size), width)
 
 
 def _in_step(batch: Batch) -> Result:

@@ -1,5 +1,6 @@
 """A compiled run in chunks of a fraction of a second, between which Python can watch the clock and the keyboard."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -12,9 +13,8 @@ from cgjax._base.result import Result
 from cgjax._base.state import State
 from cgjax._base.vectors import Tree
 from cgjax._core import checkpoint, lifecycle, loops
-from cgjax._core.carry import Carry
-from cgjax._core.loops import Limits
-from cgjax._core.options import Options
+from cgjax._core.carry import Carry, Limits
+from cgjax._core.common.options import Options
 from cgjax._drivers.compiled import Task
 from cgjax._drivers.supervisor import Supervisor, first_chunk
 from cgjax._tracing.objective import Objective
@@ -24,7 +24,7 @@ from cgjax._tracing.objective import Objective
 def _begin(options: Options, x0: Tree, aux_like: Any) -> tuple[State, Array]:
     """The opening of a fresh run. It leaves the objective out, so that one compilation serves them all."""
     carry = lifecycle.begin(options, x0, aux_like)
-    return _owned(options, carry, Limits.after(options, carry.counts))
+    return _owned(options, carry, Limits.after(options, carry))
 
 
 @jax.jit
@@ -58,7 +58,7 @@ def opening(task: Task) -> tuple[State, Array]:
 
 def run(task: Task, state: State, ends: Array, supervisor: Supervisor) -> Result:
     """The rest of a run from `state`, which is overwritten."""
-    objective, options, x0, _ = task
+    objective, options, x0 = task.objective, replace(task.options, resumable=True), task.x0
     numbers = sum(np.size(leaf) for leaf in jax.tree.leaves((x0, objective)))
     evals = 1 if supervisor.is_watched else min(64, first_chunk(numbers, objective.work))
     platform = next(iter(ends.devices())).platform
@@ -70,6 +70,6 @@ def run(task: Task, state: State, ends: Array, supervisor: Supervisor) -> Result
         over = bool(halt or not running)
         supervisor.report(result, final=over)
         if over:
-            return result
+            return result if task.options.resumable else replace(result, _packed=None)
         state, halt = result.state, supervisor.check()
         evals = 0 if halt else supervisor.next_chunk(evals)

@@ -9,10 +9,9 @@ from cgjax._base.modes import standard_modes
 from cgjax._base.result import Result
 from cgjax._base.state import State
 from cgjax._base.vectors import Tree
-from cgjax._core import lifecycle, loops
-from cgjax._core.carry import Carry
-from cgjax._core.loops import Limits
-from cgjax._core.options import Options
+from cgjax._core import lifecycle, loops, resuming
+from cgjax._core.carry import Carry, Limits
+from cgjax._core.common.options import Options
 from cgjax._tracing.objective import Objective
 
 
@@ -28,16 +27,16 @@ class Task(NamedTuple):
         """The carry that the loop begins with, and the counts at which it must stop."""
         carry = lifecycle.begin(self.options, self.x0, self.objective.output_shapes[1])
         if self.state is None:
-            return carry, Limits.after(self.options, carry.counts)
-        return lifecycle.resume(self.objective, self.options, self.state, carry)
+            return carry, Limits.after(self.options, carry)
+        return resuming.resume(self.objective, self.options, self.state, carry)
 
 
 @standard_modes
 def run(task: Task) -> Result:
     carry, limits = task.opening()
-    axes = vectors.varying_axes(task.x0)
-    carry = xla.set_together(xla.set_in_turn(carry) if task.options.escalates else carry)
-    carry = vectors.varying_over(carry, axes)
+    if task.options.metric.waits:  # Its carry is long, and many of its runs are short.
+        carry = xla.set_quietly(carry)
+    carry = vectors.varying_over(carry, vectors.varying_axes(task.x0))
     return lifecycle.finish(
         task.objective, task.options, loops.run(task.objective, task.options, carry, limits), limits
     )

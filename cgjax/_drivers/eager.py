@@ -3,13 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from cgjax._base import vectors
 from cgjax._base.result import Result
-from cgjax._core import checkpoint, lifecycle, loops, stopping
-from cgjax._core.carry import Carry
-from cgjax._core.loops import Limits
+from cgjax._core import checkpoint, lifecycle, loops
+from cgjax._core.carry import Carry, Limits
 from cgjax._drivers import chunked, payback, stepped
 from cgjax._drivers.compiled import Task
 from cgjax._drivers.placement import Placement
@@ -31,7 +31,7 @@ def run(task: Task, place: Placement, jit: bool | None, time_limit: float | None
             if halt or not loops.is_running(own.options, carry, limits):
                 result = lifecycle.finish(own.objective, own.options, carry, limits, halt=halt)
                 supervisor.report(result, final=True)
-                return place.put(result)
+                return place.put(jax.tree.map(stepped.untouched, result))
             state, ends = place.put((checkpoint.pack(own.options, carry), np.stack(limits)))
         return chunked.run(task._replace(objective=own.objective), state, ends, supervisor)
 
@@ -44,9 +44,9 @@ def _step(
     while not (account and account.should_compile) and (new := next(turns, None)):
         carry, halt = new, supervisor.check()
         if account:
-            account.charge(payback.turn(carry))
+            account.charge(payback.turn(task.options, carry))
         if supervisor.wants_report:
-            supervisor.report(stopping.iterate_of(task.options, carry))
+            supervisor.report(carry.step.iterate(task.options))
         if halt and loops.is_running(task.options, carry, limits):
             return carry, halt.value
     return carry, 0

@@ -65,9 +65,7 @@ def on_mesh(batch: Batch, count: Any, width: int, mesh: Mesh) -> Result:
 
     def local(shared: Any, hand: Any, count: Any) -> Result:
         own = (count - lax.axis_index("starts") + devices - 1) // devices
-        result = pool.solve_all(
-            replace(batch, shared=shared, rows=[leaf[:, 0] for leaf in hand]), own, width, resumable=False
-        )
+        result = pool.solve_all(replace(batch, shared=shared, rows=[leaf[:, 0] for leaf in hand]), own, width)
         return jax.tree.map(lambda leaf: lax.all_gather(leaf, "starts", axis=1), result)
 
     whole, dealt = PartitionSpec(), PartitionSpec(None, "starts")

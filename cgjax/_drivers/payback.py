@@ -12,17 +12,18 @@ import jax
 
 from cgjax._base import vectors
 from cgjax._core.carry import Carry
+from cgjax._core.common.options import Options
 from cgjax._tracing.staging import Program
 
 # Compiling the loop, and each operation of the objective in it.
 _LOOP, _OPERATION = 3e6, 3e3
 # Stepping through one evaluation, and what each unknown adds to that.
 _TURN, _UNKNOWN = 650, 0.05
-# What a limited metric adds, then each of its pairs, and each entry of a pair; and each entry of a dense metric.
-_MEMORY, _PAIR, _PAIR_ENTRY, _ENTRY = 500, 10, 0.003, 0.005
+# What a learnt metric adds, and each number in it.
+_METRIC, _ENTRY = 250, 0.002
 # The objective's own cost for each unit of `Objective.work`. If it is this many times a turn's, nothing can be gained.
 _WORK, _DWARFING = 0.002, 10
-# No run is stepped if x and what goes with it hold this many numbers. On a CPU, only the compiled loop fits in seven
+# No run is stepped if x and what goes with it hold this many numbers. On a CPU, only the compiled loop fits in ten
 # copies of x. From an accelerator they would travel to the host and back on every evaluation.
 _MOST_ON_CPU, _MOST_ON_ACCELERATOR = 10**6, 10**4
 
@@ -70,10 +71,7 @@ def evaluations(n: int) -> float:
     return _LOOP / plain_turn(n)
 
 
-def turn(carry: Carry) -> float:
+def turn(options: Options, carry: Carry) -> float:
     """The cost of stepping from this carry."""
-    n, metric = vectors.size(carry.x), carry.metric
-    if hasattr(metric, "matrix"):
-        return plain_turn(n) + _ENTRY * n * n
-    pairs = 0 if metric is None else int(metric.filled)
-    return plain_turn(n) + _MEMORY * (pairs > 0) + pairs * (_PAIR + _PAIR_ENTRY * n)
+    n, learning = vectors.size(carry.step.x), options.metric.use(carry.metric).learning
+    return plain_turn(n) + learning * (_METRIC + _ENTRY * options.metric.numbers(n))

@@ -15,10 +15,8 @@ from cgjax._base.checks import NO_LIMIT
 from cgjax._base.pytree import pytree, static
 from cgjax._base.result import Result
 from cgjax._base.status import Status
-from cgjax._core import lifecycle, loops, review, trip
-from cgjax._core.carry import Carry
-from cgjax._core.loops import Limits
-from cgjax._core.method import SHORT_MEMORY
+from cgjax._core import lifecycle, loops
+from cgjax._core.carry import Carry, Limits
 from cgjax._drivers.compiled import Task
 
 # A refill costs about as much as a trip, so it waits until this part of the lanes is idle. A review costs several.
@@ -30,7 +28,7 @@ _CPU, _SHARING, _ACCELERATOR = (1024, 256), (2**19, 32), (2**24, 2**18)
 _TEMPORARY = 2**28
 # Wide lanes take seconds longer to compile, which this few starts cannot win back on a CPU.
 _FEW_STARTS = 1000
-# A matrix of this many entries is worth reading once for all lanes. But their dense metrics then leave the cache, so
+# A matrix of this many entries is worth reading once for all lanes. But their metrics then leave the cache, so
 # it must also be this many times as large as one of those.
 _LARGE_MATRIX, _OUTWEIGHING = 2**15, 32
 
@@ -76,9 +74,8 @@ class Batch:
 def width_for(batch: Batch, platform: str) -> int:
     """The number of lanes that suits the work."""
     task = batch.example
-    n = vectors.size(task.x0)
-    metric = n * n if task.options.metric == "dense" else 0
-    large = max(_LARGE_MATRIX, _OUTWEIGHING * metric)
+    numbers = task.options.metric.numbers(vectors.size(task.x0))
+    large = max(_LARGE_MATRIX, 0 if task.options.metric.waits else _OUTWEIGHING * numbers)
     shared = [leaf for leaf in batch.shared if np.ndim(leaf) > 1 and np.size(leaf) >= large]
     if task.options.callback is not None:
         return 1  # A lane that is idle must not call back.
@@ -91,11 +88,7 @@ def width_for(batch: Batch, platform: str) -> int:
         room, most = _CPU  # Each operation is a kernel of its own, whose cost many lanes can share.
     else:
         return 1  # The whole loop is one kernel, and one lane with real branches beats many with masks.
-    # On a CPU the room is that of the cache, which a memory takes only once a run has escalated.
-    pairs = (
-        min(task.options.memory, SHORT_MEMORY) if task.options.escalates and platform == "cpu" else task.options.memory
-    )
-    lane = sum(leaf.size // batch.size for leaf in batch.rows) + metric // 4 + pairs * n
+    lane = sum(leaf.size // batch.size for leaf in batch.rows) + numbers // 4
     return max(1, min(most, room // lane, batch.size))
 
 
@@ -120,11 +113,11 @@ def _each_lane(width: int, function: Callable[..., Any]) -> Callable[..., Any]:
     return function if width == 1 else xla.tracing_as("choose")(jax.vmap(function))
 
 
-def empty(batch: Batch, width: int, resumable: bool) -> Pool:
+def empty(batch: Batch, width: int) -> Pool:
     def one(batch: Batch) -> tuple[tuple[Carry, Limits], Result]:
         task = batch.task(batch.row(jnp.int32(0)))
         lane = task.opening()
-        return lane, lifecycle.finish(None, task.options, *lane, resumable=resumable)
+        return lane, lifecycle.finish(None, task.options, *lane)
 
     def zeros(tree: Any, *rows: int) -> Any:
         return jax.tree.map(lambda leaf: jnp.zeros((*rows, *leaf.shape), leaf.dtype), tree)
@@ -142,7 +135,7 @@ def is_done(pool: Pool, count: Array) -> Array:
 
 def work(batch: Batch, pool: Pool, count: Array, trips: Array | int = NO_LIMIT) -> Pool:
     """Work on the first `count` rows, until they are done or the lanes have made about `trips` trips."""
-    width, resumable = pool.idle.size, pool.results._packed is not None
+    width = pool.idle.size
 
     def refill(row: list[Any], lane: tuple[Carry, Limits], fresh: Array) -> tuple[Carry, Limits]:
         return xla.one_of(fresh, lambda: lane, lambda: vectors.cast_like(batch.task(row).opening(), lane))
@@ -150,7 +143,7 @@ def work(batch: Batch, pool: Pool, count: Array, trips: Array | int = NO_LIMIT) 
     def run_alone(row: list[Any], carry: Carry, limits: Limits, left: Array, *_: Array) -> tuple[Carry, Array]:
         task = batch.task(row)
         after = loops.run(task.objective, task.options, carry, limits.paused(carry, left))
-        return after, after.counts.evals - carry.counts.evals
+        return after, after.step.counts.evals - carry.step.counts.evals
 
     def run_together(
         rows: list[Any], carries: Carry, limits: Limits, left: Array, fresh: Array, taken: Array
@@ -159,15 +152,15 @@ def work(batch: Batch, pool: Pool, count: Array, trips: Array | int = NO_LIMIT) 
 
         def step(row: list[Any], carry: Carry, going: Array) -> Carry:
             task = batch.task(row)
-            return trip.trip(task.objective, task.options, carry, going)
+            return loops.trip(task.objective, task.options, carry, going)
 
         def attend(row: list[Any], carry: Carry, limits: Limits) -> Carry:
             task = batch.task(row)
-            return review.decide(
+            return loops.decide(
                 task.options, loops.reviewed(task.objective, task.options, carry, limits.paused(carry, left))
             )
 
-        going = partial(loops.is_stepping, limits=limits)
+        going = partial(loops.is_stepping, batch.example.options, limits=limits)
         idle = _IDLE_IF_CHECKED if batch.example.options.checked else _IDLE
         fewest = jnp.where(taken < count, int(width * (1 - idle)), 0)
         # A fresh lane stops after one trip, to be given its first direction.
@@ -178,20 +171,22 @@ def work(batch: Batch, pool: Pool, count: Array, trips: Array | int = NO_LIMIT) 
             (carries, jnp.int32(0)),
         )
         after = _each_lane(width, attend)(rows, after, limits)
-        return after, jnp.max(after.counts.evals - carries.counts.evals)
+        return after, jnp.max(after.step.counts.evals - carries.step.counts.evals)
 
     def results_of(rows: list[Any], lanes: tuple[Carry, Limits], unevaluated: Array) -> Result:
         def finish(evaluating: bool, row: list[Any], lane: tuple[Carry, Limits], due: Array) -> Result:
             task = batch.task(row)
-            return lifecycle.finish(
-                task.objective if evaluating else None, task.options, *lane, resumable=resumable, final=due
-            )
+            return lifecycle.finish(task.objective if evaluating else None, task.options, *lane, final=due)
 
         plain, evaluated = (
             partial(_each_lane(width, partial(finish, flag)), rows, lanes, unevaluated) for flag in (False, True)
         )
         # Under `vmap` a lane's own branch would evaluate on every round.
-        return lax.cond(jnp.any(unevaluated), evaluated, plain) if width > 1 and lanes[0].interpolation else evaluated()
+        return (
+            lax.cond(jnp.any(unevaluated), evaluated, plain)
+            if width > 1 and lanes[0].step.interpolation
+            else evaluated()
+        )
 
     def round_of_trips(state: tuple[Pool, Array]) -> tuple[Pool, Array]:
         pool, left = state
@@ -202,7 +197,7 @@ def work(batch: Batch, pool: Pool, count: Array, trips: Array | int = NO_LIMIT) 
         carries, limits = _each_lane(width, refill)(rows, pool.lanes, fresh)
         carries, used = (run_alone if width == 1 else run_together)(rows, carries, limits, left, fresh, taken)
         lanes, idle = (carries, limits), ~(busy & loops.is_running(batch.example.options, carries, limits))
-        results = results_of(rows, lanes, idle & busy & carries.is_interpolated)
+        results = results_of(rows, lanes, idle & busy & carries.step.is_interpolated)
 
         def store(column: Array, new: Array) -> Array:
             if width == 1:
@@ -219,7 +214,7 @@ def work(batch: Batch, pool: Pool, count: Array, trips: Array | int = NO_LIMIT) 
 def cut_short(pool: Pool) -> Pool:
     """The pool with no evaluations left in any lane's budget, so that one more round gives each its last result."""
     carries, limits = pool.lanes
-    return pool._replace(lanes=(carries, limits._replace(evals=jnp.copy(carries.counts.evals))))
+    return pool._replace(lanes=(carries, limits._replace(evals=jnp.copy(carries.step.counts.evals))))
 
 
 def interrupted(batch: Batch, results: Result, taken: int, under_way: Any = ()) -> Result:
@@ -237,6 +232,6 @@ def interrupted(batch: Batch, results: Result, taken: int, under_way: Any = ()) 
     return replace(results, x=x, status=status, **unknown)
 
 
-def solve_all(batch: Batch, count: Array, width: int, *, resumable: bool) -> Result:
+def solve_all(batch: Batch, count: Array, width: int) -> Result:
     """A result for each of the first `count` rows. Later rows are padding."""
-    return work(batch, empty(batch, min(width, batch.size), resumable), count).results
+    return work(batch, empty(batch, min(width, batch.size)), count).results

@@ -46,7 +46,7 @@ def _work(batch: Batch, lanes: Pool, count: Array, trips: Array, on_cpu: bool) -
 def _programs(example: Batch, width: int, device: Any) -> tuple[Any, Any]:
     """The code that opens a pool and that works on it, compiled under this thread's settings for any thread to run."""
     with jax.default_device(device):
-        traced = xla.jit_at_top(pool.empty, device.platform, static_argnums=(1, 2)).trace(example, width, False)
+        traced = xla.jit_at_top(pool.empty, device.platform, static_argnums=1).trace(example, width)
         # JAX gives the same jaxpr for the same shapes and settings. The first call of new compiled code is slow.
         kept = _programs_for(traced.jaxpr, device)
         if not kept:

@@ -82,11 +82,6 @@ class Objective:
         return (self(x)[1], None) if second is None else second(x, v, self.batched_args, self.args)
 
     @property
-    def is_long(self) -> bool:
-        """Whether it has so many operations that compiling them, and not running them, is the cost to watch."""
-        return len(self.function.program.jaxpr.eqns) > 150
-
-    @property
     def work(self) -> float:
         """About how many numbers a value of f reads and writes. A gradient takes about twice as many again."""
         return self.function.program.work / (3 if self.gives_grad else 1)

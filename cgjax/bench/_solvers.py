@@ -11,7 +11,7 @@ from cgjax._base import checks
 
 _NOT_SETTINGS = {
     "fun", "x0", "args", "has_aux", "value_and_grad", "bounds", "resume", "time_limit", "progress", "record",
-    "callback", "manifold", "jit",
+    "callback", "manifold", "jit", "resumable",
 }  # fmt: skip
 OF_EQUATIONS = ("first_step", "rho", "sigma", "gamma")
 _SETTINGS = {name: name for name in (*inspect.signature(solve).parameters, *OF_EQUATIONS) if name not in _NOT_SETTINGS}

@@ -90,8 +90,8 @@ class TunedWolfe(SelfContained):
         return line.guess, self.init(line)._replace(quadratic_steps=state.quadratic_steps, lines=lines)
 
     def update(self, line: Line, trial: Trial, state: _State) -> tuple[Array, Array, _State]:
-        measured = xp.once(as_measured(line, trial))
-        point, first = xp.once(denoised(line, measured, line.noise)), state.trials == 0
+        measured = as_measured(line, trial)
+        point, first = denoised(line, measured, line.noise), state.trials == 0
 
         enough = decreases(line, point, self.delta)
         departure = (departure_from_parabola(origin(line), measured) - line.noise) / (-point.step * line.slope)
@@ -99,9 +99,9 @@ class TunedWolfe(SelfContained):
         quadratic = departure <= xp.where(invested, self.refine_invested_below, self.refine_below)
         refine = first & quadratic & ~levels_off(line, point, xp.finfo(departure.dtype).eps ** 0.5)
         sigma = xp.where(state.lines == 1, self.opening_sigma, xp.where(first, self.sigma, self.later_sigma))
-        accept = xp.once(enough & levels_off(line, point, sigma) & ~refine)
+        accept = enough & levels_off(line, point, sigma) & ~refine
 
-        falling = xp.once(enough & (point.slope < 0) & (point.rise <= state.low.rise + line.noise))
+        falling = enough & (point.slope < 0) & (point.rise <= state.low.rise + line.noise)
         low, high = vectors.where(falling, point, state.low), vectors.where(falling, state.high, point)
         width = high.step - low.step
         step = xp.one_of(

@@ -14,7 +14,8 @@ from cgjax import line_search
 from cgjax._base import checks
 from cgjax._base.result import Result
 from cgjax._base.status import Status, explain
-from cgjax._core.options import SMALL, configure
+from cgjax._core.common.options import SMALL
+from cgjax._core.configure import configure
 from cgjax._sets.bounds import checked_box
 from cgjax._tracing.layout import Layout
 from cgjax.scipy import _runs

@@ -14,7 +14,7 @@ from cgjax._base import vectors
 from cgjax._base.checks import NO_LIMIT
 from cgjax._base.result import Result
 from cgjax._base.status import Status
-from cgjax._core.options import Options
+from cgjax._core.common.options import Options
 from cgjax._drivers import eager
 from cgjax._drivers.compiled import Task
 from cgjax._drivers.placement import Placement

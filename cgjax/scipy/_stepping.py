@@ -8,8 +8,8 @@ import numpy as np
 
 from cgjax._base.result import Result
 from cgjax._core import lifecycle
-from cgjax._core.loops import Limits
-from cgjax._core.options import Options
+from cgjax._core.carry import Limits
+from cgjax._core.common.options import Options
 from cgjax._drivers import stepped
 
 Evaluate = Callable[[np.ndarray], tuple[Any, Any]]
@@ -17,8 +17,6 @@ Evaluate = Callable[[np.ndarray], tuple[Any, Any]]
 
 class _Objective:
     """`x -> (value, gradient)` as the core calls an `Objective`, under the settings that its user had."""
-
-    is_long = False
 
     def __init__(self, evaluate: Evaluate) -> None:
         self.evaluate, self.x64, self.errors = evaluate, jax.config.jax_enable_x64, np.geterr()  # type: ignore[attr-defined]
@@ -41,10 +39,10 @@ def results(evaluate: Evaluate, options: Options, x0: np.ndarray, watched: bool)
     """The result at the end, and if it is `watched`, after each step."""
     options, x0 = in_float64(stepped.on_host, (options, x0))
     carry = in_float64(lifecycle.begin, options, x0)
-    limits = Limits.after(options, carry.counts)
+    limits = Limits.after(options, carry)
     turns = stepped.carries(_Objective(evaluate), options, carry, limits)
     while new := in_float64(next, turns, None):
-        if watched and new.counts.steps > carry.counts.steps:
+        if watched and new.step.counts.steps > carry.step.counts.steps:
             yield in_float64(lifecycle.finish, None, options, new, limits)
         carry = new
     yield in_float64(lifecycle.finish, None, options, carry, limits)

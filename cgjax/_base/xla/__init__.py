@@ -1,22 +1,12 @@
 """Workarounds for XLA, each with its reason. None changes more than the rounding of what is computed."""
 
 from cgjax._base.xla.arrays import call_back, concatenate, once, split, with_row, zeros_like
-from cgjax._base.xla.branches import (
-    branch,
-    either,
-    in_one_kernel,
-    in_place_if,
-    one_of,
-    set_in_turn,
-    set_together,
-    tracing_as,
-    while_loop,
-)
-from cgjax._base.xla.kernels import in_separate_kernels, jit_at_top
-from cgjax._base.xla.reductions import any_of, largest, matrix_times, rough_sum, rows_times, times_rows, totals
+from cgjax._base.xla.branches import branch, either, in_place_if, one_of, tracing_as, while_loop
+from cgjax._base.xla.kernels import jit_at_top
+from cgjax._base.xla.reductions import any_of, largest, matrix_times, rows_times, times_rows, totals
+from cgjax._base.xla.threads import set_quietly
 
 __all__ = [
-    "any_of", "branch", "call_back", "concatenate", "either", "in_one_kernel", "in_place_if", "in_separate_kernels",
-    "jit_at_top", "largest", "matrix_times", "once", "one_of", "rough_sum", "rows_times", "set_in_turn", "set_together",
-    "split", "times_rows", "totals", "tracing_as", "while_loop", "with_row", "zeros_like",
+    "any_of", "branch", "call_back", "concatenate", "either", "in_place_if", "jit_at_top", "largest", "matrix_times",
+    "once", "one_of", "rows_times", "set_quietly", "split", "times_rows", "totals", "tracing_as", "while_loop", "with_row", "zeros_like",
 ]  # fmt: skip

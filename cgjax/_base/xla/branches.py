@@ -11,14 +11,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
-from cgjax._base.xla.arrays import once
-
 T = TypeVar("T")
 
 # On an accelerator, a pass over fewer numbers than this costs less than a branch round it.
 _WORTH_WAITING = 2**20
-# Longer arrays than this, or more of them, make a solve so long that waking XLA's thread pool no longer shows.
-_SHORT, _FEW_ARRAYS = 2**17, 32
+# A copy of this many numbers costs next to nothing.
+_SHORT = 1000
 
 _Form = Literal["branch", "choose", "either"]
 _form: ContextVar[_Form] = ContextVar("form", default="either")
@@ -87,14 +85,23 @@ def _choose(index: Array, cases: Sequence[Callable[[], T]]) -> T:
     return chosen
 
 
-def branch(flag: Array, if_not: Callable[[], T], if_so: Callable[[], T], *, size: int) -> tuple[Array, T]:
-    """The flag, and `one_of` the two cases.
+def branch(flag: Array, if_not: Callable[[T], T], if_so: Callable[[T], T], tree: T) -> T:
+    """One of two updates of a tree. `if_not` is cheap.
 
-    XLA copies, on every trip, an array that a branch both reads and replaces. So the cases leave the large ones out,
-    and the caller updates those in place. An array whose old value the cases read must be updated by the flag
-    returned here, which has been through the branch, so that XLA knows that the update comes last.
+    XLA copies an array that a branch both reads and replaces, so long ones are updated by `in_place_if`.
     """
-    return one_of(flag, lambda: (once(jnp.bool_(False)), if_not()), lambda: (once(jnp.bool_(True)), if_so()), size=size)
+    size = sum(leaf.size for leaf in jax.tree.leaves(tree))
+    if size <= _SHORT or jax.typeof(flag).manual_axis_type.varying:
+        return one_of(flag, lambda: if_not(tree), lambda: if_so(tree))
+    if _form.get() != "either" or size >= _WORTH_WAITING:
+        new = in_place_if(flag, if_so, tree)
+    else:
+        update = jax.jit(if_so)  # So that it is traced once, for both.
+        looped, chosen = partial(in_place_if, flag, update), lambda old: either(flag, update(old), old)
+        new = lax.platform_dependent(tree, cpu=looped, default=chosen)
+    return jax.tree.map(
+        lambda old, so, other: so if other is old else jnp.where(flag, so, other), tree, new, if_not(tree)
+    )
 
 
 def either(flag: Any, if_so: T, if_not: T) -> T:
@@ -107,47 +114,11 @@ def in_place_if(flag: Array, update: Callable[[T], T], tree: T) -> T:
     return lax.while_loop(lambda state: state[0], lambda state: (state[0] & False, update(state[1])), (flag, tree))[1]
 
 
-def set_together(carry: T) -> T:
-    """The same carry, with its scalars set by one operation.
-
-    Set apart they are dozens of independent copies, for which XLA's CPU runtime wakes its thread pool. That can take
-    longer than a whole solve in a thousand unknowns.
-    """
-    leaves, structure = jax.tree.flatten(carry)
-    scalars = [leaf for leaf in leaves if not leaf.ndim]
-    grouped = iter(one_of(once(jnp.bool_(True)), lambda: once(scalars), lambda: once(scalars)))
-    return jax.tree.unflatten(structure, [leaf if leaf.ndim else next(grouped) for leaf in leaves])
-
-
-def set_in_turn(carry: T) -> T:
-    """The same carry, with each short array set after the last. More than eight at once would also wake the pool."""
-    leaves, structure = jax.tree.flatten(carry)
-    short = [
-        at for at, leaf in enumerate(leaves)
-        if 1 < leaf.size <= _SHORT and jnp.issubdtype(leaf.dtype, jnp.inexact) and jax.typeof(leaf).sharding.mesh.empty
-    ]  # fmt: skip
-    if len(short) > _FEW_ARRAYS:
-        return carry
-    true = once(jnp.bool_(True))
-    for at in short:
-        leaves[at] = once(jnp.where(true, leaves[at], jnp.nan))
-        true |= jnp.isnan(leaves[at].ravel()[0])
-    return jax.tree.unflatten(structure, leaves)
-
-
-def in_one_kernel(update: Callable[[T], T], tree: T) -> T:
-    """`update(tree)`, as a loop. XLA's CPU compiler makes one kernel of a loop with up to 64 passes over arrays."""
-    return in_place_if(once(jnp.bool_(True)), update, tree)
-
-
 def while_loop(going: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
-    """`lax.while_loop`, with no formula moved out of it. XLA would make a kernel, and store a vector, for each one."""
+    """`lax.while_loop`, with no formula of the carry moved out of it. XLA would store a vector for each one."""
 
     def tied(carry: T) -> T:
-        (leaves, structure), (inner, _) = jax.tree.flatten(carry), jax.tree.flatten(once(carry))
-        after = jax.tree.leaves(body(jax.tree.unflatten(structure, inner)))
-        return jax.tree.unflatten(
-            structure, [old if new is own else new for old, own, new in zip(leaves, inner, after, strict=True)]
-        )
+        inner = lax.optimization_barrier(carry)
+        return jax.tree.map(lambda old, own, new: old if new is own else new, carry, inner, body(inner))
 
     return lax.while_loop(going, tied, carry)

@@ -5,8 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
 
 # On a CPU, XLA hands sums of more than a few thousand numbers to the YNNPACK library. Each call to it costs more than
 # such a sum, and leaks memory while every core is busy. So the library is left only its matrix products.
@@ -27,11 +25,3 @@ def _cpu_options() -> dict[str, Any] | None:
 def jit_at_top(function: Callable[..., Any], platform: str, **settings: Any) -> Any:
     """`jax.jit(function)` for an eager call, the only kind for which JAX takes compiler options."""
     return jax.jit(function, compiler_options=_cpu_options() if platform == "cpu" else None, **settings)
-
-
-def in_separate_kernels(value: Array) -> Array:
-    """The same value, by a sort, which keeps XLA from compiling the loop round it as one CPU kernel.
-
-    One kernel is the fastest for a short loop, but its compile time grows with the square of the loop's length.
-    """
-    return lax.platform_dependent(value, cpu=lambda v: lax.sort(jnp.stack([v, v]))[0], default=lambda v: v)

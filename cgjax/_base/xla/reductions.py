@@ -71,17 +71,11 @@ def any_of(flags: Array) -> Array:
 
 
 @jax.jit
-def rough_sum(terms: Array) -> Array:
-    """The sum, with no copy of a long formula's terms. They may be added in order, so it is good to fewer digits."""
-    return _reduced(lax.add, jnp.sum, terms)
-
-
-@jax.jit
 def totals(terms: list[Array]) -> list[Array]:
     """The sum of each of some arrays of one shape and dtype, in one pass. Long ones are summed in blocks."""
     apart = terms[0].size <= (_PLAIN if len(terms) == 1 else max(_WRITTEN_OUT, 1))
     if apart or not all(jax.typeof(array).sharding.mesh.empty for array in terms):
-        return [rough_sum(array) for array in terms]
+        return [_reduced(lax.add, jnp.sum, array) for array in terms]
     return lax.platform_dependent(terms, cpu=_in_stages, default=lambda arrays: list(map(jnp.sum, arrays)))
 
 

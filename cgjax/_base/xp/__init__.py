@@ -15,7 +15,6 @@ from cgjax._base.xp.arrays import (
     arange,
     asarray,
     astype,
-    bitcast,
     bool_,
     concatenate,
     eye,
@@ -37,7 +36,6 @@ from cgjax._base.xp.arrays import (
 from cgjax._base.xp.entrywise import (
     abs,
     clip,
-    clz,
     complex,
     exp,
     fmax,
@@ -45,7 +43,6 @@ from cgjax._base.xp.entrywise import (
     hypot,
     isclose,
     isfinite,
-    isin,
     isinf,
     isnan,
     log,
@@ -65,9 +62,7 @@ from cgjax._base.xp.flow import (
     call_back,
     cond,
     either,
-    in_one_kernel,
     in_place_if,
-    in_separate_kernels,
     once,
     one_of,
     repeat,
@@ -75,15 +70,15 @@ from cgjax._base.xp.flow import (
     while_loop,
 )
 from cgjax._base.xp.host import by_jax, by_jax_at_top, is_numpy, to_numpy
-from cgjax._base.xp.reductions import any, any_of, largest, matrix_times, rough_sum, rows_times, sum, times_rows, totals
+from cgjax._base.xp.reductions import any, any_of, largest, matrix_times, rows_times, sum, times_rows, totals
 
 __all__ = [
-    "abs", "any", "any_of", "arange", "asarray", "astype", "bitcast", "bool_", "branch", "by_jax", "by_jax_at_top",
-    "call_back", "clip", "clz", "complex", "concatenate", "cond", "either", "exp", "eye", "finfo", "fmax", "fmin",
-    "full", "full_like", "hypot", "in_one_kernel", "in_place_if", "in_separate_kernels", "inf", "int32", "iota",
-    "is_numpy", "isclose", "iscomplexobj", "isfinite", "isin", "isinf", "isnan", "join", "largest", "log",
+    "abs", "any", "any_of", "arange", "asarray", "astype", "bool_", "branch", "by_jax", "by_jax_at_top",
+    "call_back", "clip", "complex", "concatenate", "cond", "either", "exp", "eye", "finfo", "fmax", "fmin",
+    "full", "full_like", "hypot", "in_place_if", "inf", "int32", "iota",
+    "is_numpy", "isclose", "iscomplexobj", "isfinite", "isinf", "isnan", "join", "largest", "log",
     "logical_not", "logical_or", "matrix_times", "maximum", "minimum", "nan", "nan_to_num", "once", "one_of",
-    "ones_like", "repeat", "repeated", "rough_sum", "row", "rows", "rows_times", "select", "sign", "split", "sqrt",
+    "ones_like", "repeat", "repeated", "row", "rows", "rows_times", "select", "sign", "split", "sqrt",
     "square", "stack", "sum", "times_rows", "to_numpy", "totals", "update_if", "where", "while_loop", "with_row",
     "zeros_like",
 ]  # fmt: skip

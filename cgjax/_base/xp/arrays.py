@@ -17,7 +17,6 @@ def _astype_in_jax(array: Any, dtype: Any) -> Any:
 
 asarray = of_one(lambda a, dtype=None: np.asarray(a, dtype)[()], jnp.asarray)
 astype = of_one(lambda a, dtype: a if a.dtype == dtype else a.astype(dtype), _astype_in_jax)
-bitcast = of_one(lambda a, dtype: a.view(dtype), lax.bitcast_convert_type)
 bool_ = of_one(np.bool_, jnp.bool_)
 int32 = of_one(np.int32, jnp.int32)
 full_like = of_one(lambda a, value: np.full_like(a, value)[()], jnp.full_like)

@@ -16,10 +16,8 @@ def _joined(real: Any, imag: Any) -> Any:
 
 
 abs = of_one(np.abs, jnp.abs)
-clz = of_one(lambda count: np.int32(32 - int(count).bit_length()), lax.clz)
 exp = of_one(np.exp, jnp.exp)
 isfinite = of_one(np.isfinite, jnp.isfinite)
-isin = of_one(lambda a, choices: np.isin(a, choices)[()], jnp.isin)
 isinf = of_one(np.isinf, jnp.isinf)
 isnan = of_one(np.isnan, jnp.isnan)
 log = of_one(np.log, jnp.log)
@@ -61,5 +59,7 @@ def where(condition: Any, a: Any, b: Any) -> Any:
 def select(conditions: Sequence[Any], choices: Sequence[Any], otherwise: Any) -> Any:
     """The first choice whose condition holds."""
     for condition, choice in zip(conditions[::-1], choices[::-1], strict=True):
-        otherwise = where(condition, choice, otherwise)
+        otherwise = (
+            choice if condition is True else otherwise if condition is False else where(condition, choice, otherwise)
+        )
     return otherwise

@@ -9,6 +9,7 @@ from jax.core import Tracer
 
 from cgjax._base import xla
 from cgjax._base.xp.host import is_traced
+from cgjax._base.xp.types import cast_like
 
 T = TypeVar("T")
 
@@ -22,11 +23,14 @@ def cond(flag: Any, if_so: Callable[[], T], if_not: Callable[[], T]) -> T:
     return lax.cond(flag, if_so, if_not) if isinstance(flag, Tracer) else if_so() if flag else if_not()
 
 
-def branch(flag: Any, if_not: Callable[[], T], if_so: Callable[[], T], *, size: int) -> tuple[Any, T]:
-    """The flag, and `one_of` the two cases."""
-    if isinstance(flag, Tracer):
-        return xla.branch(flag, if_not, if_so, size=size)
-    return flag, if_so() if flag else if_not()
+def branch(flag: Any, if_not: Callable[[T], T], if_so: Callable[[T], T], tree: T) -> T:
+    """One of two updates of a tree, which keeps its types. Only `if_so` may be costly."""
+    cases = _typed(if_not), _typed(if_so)
+    return xla.branch(flag, *cases, tree) if isinstance(flag, Tracer) else cases[int(flag)](tree)
+
+
+def _typed(update: Callable[[T], T]) -> Callable[[T], T]:
+    return lambda tree: cast_like(update(tree), tree)
 
 
 def either(flag: Any, if_so: T, if_not: T) -> T:
@@ -35,21 +39,21 @@ def either(flag: Any, if_so: T, if_not: T) -> T:
 
 
 def update_if(flag: Any, update: Callable[[T], T], tree: T) -> T:
-    """`update(tree)` if `flag`. Compiled, it is always computed."""
-    return xla.either(flag, update(tree), tree) if isinstance(flag, Tracer) else update(tree) if flag else tree
+    """`update(tree)` if `flag`."""
+    return branch(flag, lambda same: same, update, tree) if isinstance(flag, Tracer) or flag else tree
 
 
 def in_place_if(flag: Any, update: Callable[[T], T], tree: T) -> T:
-    """The same, where that would cost too much."""
-    return xla.in_place_if(flag, update, tree) if isinstance(flag, Tracer) else update(tree) if flag else tree
+    """The same for an update so costly that no device, and no batch of lanes, should compute it and then choose."""
+    return xla.in_place_if(flag, _typed(update), tree) if isinstance(flag, Tracer) else update_if(flag, update, tree)
 
 
-def while_loop(going: Callable[[T], Any], body: Callable[[T], T], carry: T, *, whole: bool = False) -> T:
-    """With `whole`, XLA moves no formula out of the loop."""
+def while_loop(going: Callable[[T], Any], body: Callable[[T], T], carry: T, *, lean: bool = False) -> T:
+    """If it is `lean`, the compiler saves memory and not work: it moves no formula out of the loop."""
     if is_traced(carry):
-        return (xla.while_loop if whole else lax.while_loop)(going, body, carry)
+        return (xla.while_loop if lean else lax.while_loop)(going, _typed(body), carry)
     while going(carry):
-        carry = body(carry)
+        carry = _typed(body)(carry)
     return carry
 
 
@@ -70,14 +74,6 @@ def call_back(flag: Any, function: Callable[[T], Any], argument: Callable[[], T]
         function(jax.device_put(argument()))
 
 
-def _only_if_traced(hint: Callable[..., Any]) -> Callable[[T], T]:
-    return lambda tree: hint(tree) if is_traced(tree) else tree
-
-
-# Hints to the compiler, which change no value.
-once = _only_if_traced(xla.once)
-in_separate_kernels = _only_if_traced(xla.in_separate_kernels)
-
-
-def in_one_kernel(update: Callable[[T], T], tree: T) -> T:
-    return xla.in_one_kernel(update, tree) if is_traced(tree) else update(tree)
+def once(tree: T) -> T:
+    """A hint to the compiler, which changes no value."""
+    return xla.once(tree) if is_traced(tree) else tree

@@ -19,7 +19,6 @@ _any, _sum, _max = _over_all(np.logical_or), _over_all(np.add), _over_all(np.max
 any = of_one(_any, jnp.any)
 any_of = of_one(_any, xla.any_of)
 sum = of_one(_sum, jnp.sum)
-rough_sum = of_one(_sum, xla.rough_sum)
 totals = of_list(lambda terms: list(map(_sum, terms)), xla.totals)
 largest = of_list(lambda moduli: functools.reduce(np.maximum, map(_max, moduli)), xla.largest)
 matrix_times = of_two(np.matmul, xla.matrix_times)

@@ -15,7 +15,7 @@ from cgjax import problems as shipped
 from cgjax._base import vectors
 from cgjax._base.pytree import is_self_contained
 from cgjax._base.version import __version__
-from cgjax._core.options import configure
+from cgjax._core.configure import configure
 from cgjax._sets.bounds import in_full
 from cgjax._tracing.staging import Staged
 from cgjax.bench._results.describe import describe
@@ -48,7 +48,7 @@ def _users_code(options: dict[str, Any], x0: Any) -> str:
         checked = configure(x, vectors.real_dtype(x), **{k: v for k, v in options.items() if k not in OF_EQUATIONS})
     except Exception as error:  # The run itself will report it.
         return type(error).__name__
-    plugged = checked.rule, checked.search, checked.preconditioner, checked.stop, checked.converged
+    plugged = checked.rule, checked.search, checked.metric.preconditioner, checked.stop, checked.converged
     staged = jax.tree.leaves(plugged, is_leaf=lambda node: isinstance(node, Staged))
     texts = [_without_addresses(part.program.jaxpr) for part in staged if isinstance(part, Staged)]
     return digest(*texts, *map(_content, jax.tree.leaves(plugged)))

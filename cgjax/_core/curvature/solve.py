@@ -15,7 +15,8 @@ from jax import Array, lax
 from cgjax._base import vectors
 from cgjax._base.modes import standard_modes
 from cgjax._base.vectors import Tree
-from cgjax._core.options import SMALL
+from cgjax._core.common.options import SMALL
+from cgjax._core.curvature import linear_cg
 from cgjax._tracing.staging import Staged
 
 # The largest estimated error, as a part of y, for which y is returned.
@@ -139,28 +140,25 @@ def _equilibrated(system: System) -> Tree:
     return jax.tree.map(lambda s: jnp.where(alike | (s == 0), largest, s).astype(s.dtype) ** 2, scale)
 
 
-class _Krylov(NamedTuple):
-    """Preconditioned linear CG. Lengths are those of the preconditioned system.
+class _Progress(NamedTuple):
+    """Lengths are those of the preconditioned system.
 
     Attributes:
-        y: The iterate.
-        residual: b − Hy, by recurrence.
-        direction: The next direction, p.
-        rr: The residual's squared length.
-        growth: ‖p‖²/‖r‖².
-        yy: Σα²‖p‖², a lower bound on ‖y‖².
-        softness: Σ‖p‖²/pᵀHp: the trace of the inverse Lanczos matrix, and so at least 1 / its least eigenvalue.
+        cg: Linear CG on Hy = b.
+        growth: ‖v‖²/‖r‖², for its direction v.
+        yy: Σα²‖v‖², a lower bound on ‖y‖².
+        softness: Σ‖v‖²/vᵀHv: the trace of the inverse Lanczos matrix, and so at least 1 / its least eigenvalue.
         steps: The steps taken.
     """
 
-    y: Tree
-    residual: Tree
-    direction: Tree
-    rr: Array
+    cg: linear_cg.Krylov
     growth: Array
     yy: Array
     softness: Array
     steps: Array
+
+    def as_kept(self) -> "_Progress":
+        return self._replace(cg=self.cg._replace(residual=None, direction=None))
 
 
 def _iterative(system: System, b: Tree) -> tuple[Tree, Array]:
@@ -168,31 +166,29 @@ def _iterative(system: System, b: Tree) -> tuple[Tree, Array]:
     eps, n = vectors.coarsest_eps(b), vectors.size(b)
     precondition = system.preconditioner or partial(vectors.multiply, _equilibrated(system))
 
-    def going(states: tuple[_Krylov, _Krylov]) -> Array:
+    def going(states: tuple[_Progress, _Progress]) -> Array:
         # Once the consistent part is solved, rounding along a null direction makes the residual grow again.
         now, best = states
-        return (now.rr > (2 * eps) ** 2 * bb) & (now.rr < best.rr / eps) & (now.steps < min(1000 + 20 * n, 2**30))
+        unsolved = (now.cg.rz > (2 * eps) ** 2 * bb) & (now.cg.rz < best.cg.rz / eps)
+        return unsolved & (now.steps < min(1000 + 20 * n, 2**30))
 
-    def step(states: tuple[_Krylov, _Krylov]) -> tuple[_Krylov, _Krylov]:
-        s, best = states
-        image = system.hessian_times(system.x, s.direction)
-        alpha = s.rr / vectors.dot(s.direction, image)
-        y, residual = vectors.add_scaled(s.y, alpha, s.direction), vectors.add_scaled(s.residual, -alpha, image)
-        z = precondition(residual)
-        rr = vectors.dot(residual, z)
-        direction, growth = vectors.add_scaled(z, rr / s.rr, s.direction), 1 + rr / s.rr * s.growth
-        yy, softness = s.yy + alpha**2 * s.growth * s.rr, s.softness + jnp.abs(alpha) * s.growth
-        now = _Krylov(y, residual, direction, rr, growth, yy, softness, s.steps + 1)
-        return now, vectors.where(rr < best.rr, now._replace(residual=None, direction=None), best)
+    def step(states: tuple[_Progress, _Progress]) -> tuple[_Progress, _Progress]:
+        old, best = states
+        product = system.hessian_times(system.x, old.cg.direction)
+        alpha = old.cg.rz / vectors.dot(old.cg.direction, product)
+        cg = linear_cg.moved(old.cg, alpha, product)
+        cg = linear_cg.turned(cg, precondition(cg.residual))
+        yy, softness = old.yy + alpha**2 * old.growth * old.cg.rz, old.softness + jnp.abs(alpha) * old.growth
+        now = _Progress(cg, 1 + cg.rz / old.cg.rz * old.growth, yy, softness, old.steps + 1)
+        return now, vectors.where(cg.rz < best.cg.rz, now.as_kept(), best)
 
     z = precondition(b)
     bb = vectors.dot(b, z)
-    first = _Krylov(
-        vectors.zeros_like(b), b, z, bb, 0 * bb + 1, 0 * bb, 0 * bb, vectors.cast_like(0, bb.astype(jnp.int32))
-    )
-    _, best = lax.while_loop(going, step, (first, first._replace(residual=None, direction=None)))
-    residual = vectors.subtract(b, system.hessian_times(system.x, best.y))
+    cg = linear_cg.Krylov(vectors.zeros_like(b), vectors.scale(-1, b), z, bb)
+    first = _Progress(cg, 0 * bb + 1, 0 * bb, 0 * bb, vectors.cast_like(0, bb.astype(jnp.int32)))
+    _, best = lax.while_loop(going, step, (first, first.as_kept()))
+    residual = vectors.subtract(b, system.hessian_times(system.x, best.cg.solution))
     true_rr = vectors.dot(residual, precondition(residual))
     # What CG left may lie along the softest direction. Rounding is spread over all n of them.
-    error = best.softness * (jnp.sqrt(best.rr) + (jnp.sqrt(true_rr) + eps * jnp.sqrt(bb)) / min(n, 100) ** 0.5)
-    return best.y, (error <= _TOLERANCE * jnp.sqrt(best.yy)) & (true_rr <= eps**0.5 * bb)
+    error = best.softness * (jnp.sqrt(best.cg.rz) + (jnp.sqrt(true_rr) + eps * jnp.sqrt(bb)) / min(n, 100) ** 0.5)
+    return best.cg.solution, (error <= _TOLERANCE * jnp.sqrt(best.yy)) & (true_rr <= eps**0.5 * bb)

@@ -1,8 +1,8 @@
-"""The options of a solve, checked and gathered into one pytree."""
+"""Checking the options of a solve, and settling their defaults."""
 
 import math
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,105 +12,23 @@ from jax.typing import ArrayLike
 from cgjax import line_search as searches
 from cgjax import rules
 from cgjax._base import checks, vectors
-from cgjax._base.feasible_set import FeasibleSet
-from cgjax._base.protocols import RuleLike, RuleOption, Search, SearchOption
-from cgjax._base.pytree import is_self_contained, parts, pytree, static
+from cgjax._base.protocols import RuleOption, Search, SearchOption
+from cgjax._base.pytree import is_self_contained, parts
 from cgjax._base.result import Iterate
 from cgjax._base.vectors import Tree
-from cgjax._core import dense_bfgs, limited_bfgs, method
+from cgjax._core.common.metric import Map, Metric
+from cgjax._core.common.options import SMALL, Options
+from cgjax._core.metric import choice
 from cgjax._sets import feasible_set
 from cgjax._tracing import plugins
 from cgjax._tracing.layout import AS_IT_IS, Layout, split_model
-from cgjax._tracing.staging import Staged
 from cgjax.line_search._cubic_wolfe import CubicWolfe
 from cgjax.line_search._nonmonotone_wolfe import NonmonotoneWolfe
 from cgjax.line_search._strong_wolfe import TunedWolfe
 from cgjax.rules._base import Plain
 
-# The most unknowns of a small problem, for which copies of x cost nothing.
-SMALL = 200
-# Enough to bisect a bracket down to the last digit of a float64.
-_MOST_TRIALS = 60
 # Limits that refuse a slip of the finger before it exhausts the machine.
 _MOST_HISTORY, _MOST_MEMORY, _MOST_BYTES = 10**8, 10**6, 2**38
-
-
-@pytree
-class Options:
-    """The options of `solve`, with every default settled.
-
-    Attributes:
-        rule: The rule for β.
-        search: The line search.
-        preconditioner: The user's map v -> Pv, if any.
-        region: The feasible set.
-        stop: The user's predicate for `STOPPED`, if any.
-        converged: That for `SUCCESS`.
-        record: The user's function for the history.
-        callback: The user's Python function.
-        gtol: The absolute tolerance, if any.
-        gtol_rel: The tolerance as a part of ‖g₀‖, if any.
-        checked: Neither `gtol` nor `converged` was given, so success is for the review to decide.
-        stops_short: Whether a negligible step calls for that review. If not, only a stall does.
-        interpolate: Whether a step may end at an interpolated point.
-        watched: Whether a user's function needs true values, so that none does after all.
-        keeps_best: Whether the lowest point is kept beside the iterate.
-        max_steps: This call's budget of steps.
-        max_evals: Its budget of evaluations.
-        safeguard: Whether the solver may restart and retry unasked.
-        max_move: The cap on max|x_new − x|, if any.
-        norm: The order of the gradient's norm.
-        metric: The kind of metric that is learnt, if any.
-        memory: The pairs that a limited metric keeps.
-        urgency: If that metric waits until the run has proved slow, how soon it does. See `method.Method`.
-        names_search: Whether the search is the user's choice.
-        small: Whether copies of x cost nothing.
-        history: The rows of the history.
-        dtype: The type of every real scalar in the carry.
-        value_eps: The rounding unit of f.
-        gradient_eps: That of its gradient, which is larger if it comes from differences.
-        max_trials: The most trials in one search.
-    """
-
-    rule: RuleLike
-    search: Search
-    preconditioner: Staged | None
-    region: FeasibleSet
-    stop: Staged | None
-    converged: Staged | None
-    record: Staged | None
-    gtol: Any
-    gtol_rel: Any
-    max_steps: Any
-    max_evals: Any
-    safeguard: Any
-    max_move: Any
-    callback: plugins.Callback | None = static()
-    checked: bool = static()
-    stops_short: bool = static()
-    interpolate: bool = static()
-    watched: bool = static()
-    keeps_best: bool = static()
-    norm: float = static()
-    metric: Literal["dense", "limited"] | None = static()
-    memory: int = static()
-    urgency: float | None = static()
-    names_search: bool = static()
-    small: bool = static()
-    history: int = static()
-    dtype: np.dtype = static()
-    value_eps: float = static()
-    gradient_eps: float = static()
-    max_trials: int = static()
-
-    @property
-    def escalates(self) -> bool:
-        """Whether the metric waits until the run proves slow. While it then changes, the steps are BFGS's own."""
-        return self.urgency is not None
-
-    @property
-    def may_interpolate(self) -> bool:
-        return self.interpolate and not self.watched
 
 
 def checked_start(x0: Any, name: str = "x0") -> Tree:
@@ -178,13 +96,16 @@ def configure(
     # A traced `safeguard` may be False, and then the method must be the published one.
     unnamed = all(option is None for option in (rule, line_search, preconditioner, memory))
     unnamed = unnamed and not vectors.is_traced(safeguard) and bool(safeguard)
-    memory, urgency = method.default(n, work, small) if unnamed else (0 if memory is None else memory, None)
-    memory = checks.size("memory", memory, most=_MOST_MEMORY)
-    # With room for n pairs, the whole matrix is the smaller and the faster way to keep them.
-    dense = memory >= n and preconditioner is None and not vectors.is_sharded(x) and urgency is None
-    if (size := (n if dense else 2 * memory) * n * dtype.itemsize) > _MOST_BYTES:
+    staged = plugins.stage_preconditioner(preconditioner, x, layout)
+    gtol = None if gtol is None else _as_float(checks.non_negative("gtol", gtol))
+    if unnamed:
+        metric = choice.default(x, work, small, gtol)
+    else:
+        memory = checks.size("memory", 0 if memory is None else memory, most=_MOST_MEMORY)
+        metric = choice.with_memory(x, memory, staged)
+    if (size := metric.numbers(n) * dtype.itemsize) > _MOST_BYTES:
         raise ValueError(f"`memory={memory}` needs {size / 1e9:,.0f} GB for {n:,} unknowns. 11 suits most problems.")
-    search = _search(line_search, n, memory if urgency is None else 0, unnamed)
+    search = _search(line_search, metric, n, memory, unnamed)
     # A user's test must see true values, and aux cannot be interpolated.
     watched = stop is not None or converged is not None or (aux_like is not None and (record or callback) is not None)
 
@@ -194,28 +115,22 @@ def configure(
             "A plain `rule` function cannot take a `preconditioner`, since its inner products would leave P out. "
             "Write it with `cgjax.rules.from_info`, as in `from_info(lambda info: info.gy / info.dy)`."
         )
-    staged = plugins.stage_preconditioner(preconditioner, x, layout)
     iterate = plugins.example_iterate(x, aux_like, real)
 
-    def metric_like(x: Tree) -> Any:
-        if dense:
-            matrix = dense_bfgs.initial(vectors.flatten(x)).matrix
-            return dense_bfgs.Metric(matrix, matrix[0, 0])
-        if memory:
-            return limited_bfgs.Metric(limited_bfgs.initial(x, memory + 1, dtype, staged), staged, jnp.bool_(False))
-        return staged
+    def metric_like(x: Tree) -> Map | None:
+        return None if metric.is_identity else Map(metric, metric.init(x, dtype))
 
     eps = max(float(jnp.finfo(value_dtype).eps), float(jnp.finfo(vectors.real_dtype(x)).eps))
     return Options(
         rule=plugins.stage_rule(chosen, x, real, metric_like),
         search=plugins.stage_search(search, real),
-        preconditioner=staged,
+        metric=metric,
         region=region,
         stop=plugins.stage_predicate("stop", stop, iterate, layout),
         converged=plugins.stage_predicate("converged", converged, iterate, layout),
         record=plugins.stage_record(record, iterate, layout),
         callback=None if callback is None else plugins.Callback(callback, layout),
-        gtol=None if gtol is None else _as_float(checks.non_negative("gtol", gtol)),
+        gtol=gtol,
         gtol_rel=_as_float(gtol_rel)
         if vectors.is_traced(checks.non_negative("gtol_rel", gtol_rel)) or gtol_rel
         else None,
@@ -232,25 +147,23 @@ def configure(
         or not is_self_contained(search)
         or any(isinstance(p, NonmonotoneWolfe) for p in parts(search)),
         norm=_norm_order(norm),
-        metric="dense" if dense else "limited" if memory else None,
-        memory=0 if dense else memory,
-        urgency=urgency,
         names_search=line_search is not None,
         small=small,
         history=history,
         dtype=dtype,
         value_eps=eps,
         gradient_eps=eps,
-        max_trials=_MOST_TRIALS,
     )
 
 
-def _search(line_search: SearchOption, n: int, memory: int, interpolate: bool) -> Search:
+def _search(line_search: SearchOption, metric: Metric, n: int, memory: int | None, interpolate: bool) -> Search:
     if line_search is not None:
         return searches.get(line_search)
-    if memory >= n:
+    if metric.is_complete or (memory or 0) >= n:
         return CubicWolfe()
-    return searches.metric_wolfe(interpolate=n > SMALL) if memory else searches.strong_wolfe(interpolate=interpolate)
+    if metric.learns and not metric.waits:
+        return searches.metric_wolfe(interpolate=n > SMALL)
+    return searches.strong_wolfe(interpolate=interpolate)
 
 
 def _as_float(value: Any) -> Any:

@@ -13,9 +13,12 @@ from cgjax._base import vectors, xp
 from cgjax._base.protocols import SUFFICIENT_DESCENT, Direction, Info, Trial, asks_for_restart, make_info
 from cgjax._base.status import Restart
 from cgjax._base.vectors import Tree
-from cgjax._core import feasible, interpolation, metric
-from cgjax._core.carry import Carry, Point, SearchDirection
-from cgjax._core.options import Options
+from cgjax._core.common import feasible
+from cgjax._core.common.metric import Map
+from cgjax._core.common.options import Options
+from cgjax._core.common.report import Move, Point
+from cgjax._core.step import interpolation
+from cgjax._core.step.state import SearchDirection, Step
 
 
 class _Proposal(NamedTuple):
@@ -42,55 +45,55 @@ class _Proposal(NamedTuple):
     slope: Array
 
 
-def following(options: Options, carry: Carry, point: Point, trial: Trial, restart: Array) -> tuple[Carry, Array, Array]:
-    """The carry at `point`, with the next direction; gᵀg there; and whether the rule's own direction was uphill."""
-    old, free, step = feasible.transported(options, carry, point, trial)
-    learnt = metric.at_step(options, old, step, free.grad)
-    pg, changing = learnt.product, metric.is_changing(options, old)
+def move_to(options: Options, state: Step, point: Point, trial: Trial) -> tuple[Move, Array]:
+    """The step to `point` as the rule and the metric see it, and pᵀPp for its previous gradient p."""
+    move = Move(point.grad, state.grad, state.direction.d, state.line, trial)
+    move, touched = feasible.transported(options.region, move, state.point, point)
+    if touched is False or not options.metric.is_identity:
+        return move, state.direction.gg
+    return move, xp.where(
+        touched, vectors.dot(move.grad_prev, move.grad_prev).astype(options.dtype), state.direction.gg
+    )
+
+
+def following(
+    options: Options, old: Step, learnt: Any, point: Point, trial: Trial, restart: Array
+) -> tuple[Step, Array, Array]:
+    """The state at `point`, with the next direction; gᵀg there; and whether the rule's own direction was uphill."""
+    move, pp = move_to(options, old, point, trial)
+    metric, trial, use = options.metric, move.trial, options.metric.use(learnt)
+    precondition, pg = None if metric.is_identity else Map(metric, learnt), metric.apply(learnt, move.grad)
     # In a learnt metric the last step was a steepest descent, so both its lengths equal its slope.
-    pp, dd = xp.either(changing, (-old.line.slope,) * 2, (old.direction.gg, learnt.for_rule and old.direction.dd))
+    pp, dd = xp.either(use.changing, (-move.line.slope,) * 2, (pp, precondition and old.direction.dd))
     age, moved = old.line.steps_since_restart + 1, trial.step != 0
     info = make_info(
-        free.grad, old.grad, old.direction.d, metric=learnt.for_rule, preconditioned_grad=pg, alpha=step.step,
-        value=step.value, value_prev=old.line.value, pp=pp, dd=dd, gd=step.slope, pd=old.line.slope,
+        move.grad, move.grad_prev, move.d, metric=precondition, preconditioned_grad=pg, alpha=trial.step,
+        value=trial.value, value_prev=old.line.value, pp=pp, dd=dd, gd=trial.slope, pd=move.line.slope,
         num_steps=old.counts.steps + 1, steps_since_restart=age,
     )  # fmt: skip
-    answer, state = options.rule.update(info, old.rule_state)
+    answer, rule_state = options.rule.update(info, old.rule_state)
     # A step of 0, as at the start, leaves no mark on the rule's state.
-    state = vectors.where(moved, vectors.cast_like(state, old.rule_state), old.rule_state)
+    rule_state = vectors.where(moved, vectors.cast_like(rule_state, old.rule_state), old.rule_state)
 
     proposed = _propose(options, old, info, pg, answer)
-    whole = learnt.for_restart(free.grad) if learnt.for_restart else pg
-    new = _safeguard(options, info, proposed, restart, whole, changing)
-    if options.escalates:
-        # P holds the newest pair, so −Pg has the term along d_prev in it already.
-        begun = old.metric.admitted & (old.metric.stored == 1)
-        label = xp.where(begun, Restart.ESCALATED.value, Restart.NONE.value)
-        proposed, new = (vectors.where(changing, _steepest(new, pg, 1, info.gg, label), own) for own in (proposed, new))
-    d, slope = feasible.direction(options, point, _form(new, old.direction.d), new.slope)
+    restart = xp.either(use.restart != Restart.NONE.value, use.restart, restart)
+    new = _safeguard(options, info, proposed, restart, metric.completed(learnt, move.grad, pg), use.changing)
+    d, slope = feasible.direction(options.region, point, _form(new, move.d), new.slope)
+
     guess = xp.asarray(1 / new.theta, options.dtype)
-    if options.metric != "dense":
-        guess = xp.either(changing, guess, _first_trial(old, info, new))
-    guess = xp.either(options.escalates and changing, guess, interpolation.lengthened(options, old, guess))
+    if use.changing is not True:
+        guess = xp.either(use.changing, guess, _first_trial(old, info, new))
+    guess = xp.either(metric.waits and use.changing, guess, interpolation.lengthened(options, old, guess))
     age = xp.where(new.restart != Restart.NONE.value, 0, age)
-    line = old.line._replace(value=trial.value, slope=slope, guess=guess, steps_since_restart=age)
-    stored = SearchDirection(d, new.gg, new.dd, new.beta, new.restart)
-    if options.metric == "dense":
-        # Only the history reads these, and every scalar that a step changes takes time to compile.
-        stored = (
-            stored._replace(dd=old.direction.dd)
-            if options.history
-            else carry.direction._replace(d=d, restart=new.restart)
-        )
     restarts = old.counts.restarts + (moved & (old.direction.restart != Restart.NONE.value))
-    carry = carry._replace(
+    state = old._replace(
         x=point.x, grad=point.grad, aux=point.aux, value_prev=xp.where(moved, old.line.value, old.value_prev),
-        line=vectors.cast_like(line, old.line), direction=stored,
-        rule_state=state, metric=learnt.state,
+        line=old.line._replace(value=trial.value, slope=slope, guess=guess, steps_since_restart=age),
+        direction=SearchDirection(d, new.gg, new.dd, new.beta, new.restart), rule_state=rule_state,
         counts=old.counts._replace(steps=old.counts.steps + moved, restarts=restarts),
     )  # fmt: skip
-    gg = vectors.dot(free.grad, free.grad).astype(options.dtype) if learnt.for_rule else info.gg
-    return carry, gg, (proposed.slope >= 0) & (proposed.restart == Restart.NONE.value)
+    gg = vectors.dot(move.grad, move.grad).astype(options.dtype) if precondition else info.gg
+    return vectors.cast_like(state, old), gg, (proposed.slope >= 0) & (proposed.restart == Restart.NONE.value)
 
 
 def _form(new: _Proposal, d_prev: Tree) -> Tree:
@@ -102,13 +105,13 @@ def _form(new: _Proposal, d_prev: Tree) -> Tree:
     return d if new.extra is None else vectors.add_scaled(d, 1, new.extra)
 
 
-def _propose(options: Options, carry: Carry, info: Info, preconditioned_grad: Tree, answer: Direction) -> _Proposal:
+def _propose(options: Options, old: Step, info: Info, preconditioned_grad: Tree, answer: Direction) -> _Proposal:
     """The rule's direction, as it gave it."""
     beta = xp.asarray(answer.beta, options.dtype)
     # The usual θ = 1 stays a Python number, which compiles to nothing.
     theta = 1 if isinstance(answer.theta, float) and answer.theta == 1 else xp.asarray(answer.theta, options.dtype)
     slope = beta * info.gd - theta * info.gg
-    dd = theta * (theta * info.gg - 2 * beta * info.gd) + beta * (beta * carry.direction.dd)
+    dd = theta * (theta * info.gg - 2 * beta * info.gd) + beta * (beta * old.direction.dd)
     if answer.extra is not None:
         along_g = vectors.dot(info.g, answer.extra)
         slope, dd = slope + along_g, dd - 2 * theta * along_g + _extra_length(info, beta, answer.extra, along_g)
@@ -125,7 +128,7 @@ def _safeguard(options: Options, info: Info, new: _Proposal, demanded: Array, pg
     fault = xp.where(xp.isfinite(new.slope), fault, Restart.NON_FINITE.value)
     restart = xp.where(options.safeguard & (new.restart == Restart.NONE.value), fault, new.restart)
     restart = xp.where(options.safeguard & (demanded != Restart.NONE.value), demanded, restart)
-    restart = xp.once(restart.astype("int32"))
+    restart = restart.astype("int32")
 
     theta = new.theta
     if not isinstance(theta, int):
@@ -140,10 +143,10 @@ def _steepest(like: _Proposal, pg: Tree, theta: Any, gg: Array, restart: Array) 
     return _Proposal(pg, theta, xp.zeros_like(gg), vectors.zeros_like(like.extra), restart, gg, -theta * slope, slope)
 
 
-def _first_trial(carry: Carry, info: Info, new: _Proposal) -> Array:
+def _first_trial(old: Step, info: Info, new: _Proposal) -> Array:
     """The step for the same curvature as last time, or after a restart a blend with that for the same fall in f."""
     same_fall = info.alpha * (info.pd / new.slope)
-    same_curvature = info.alpha * (-new.slope / info.dy) * (carry.direction.dd / new.dd)
+    same_curvature = info.alpha * (-new.slope / info.dy) * (old.direction.dd / new.dd)
     # The steepest descent meets the higher curvatures, which the Barzilai-Borwein step sᵀy/yᵀy reflects. Its weight
     # in the geometric mean, 3/4, was tuned on Table 1.
     barzilai_borwein = info.sy / (info.pp - info.gg + 2 * info.gy) / new.theta

@@ -1,0 +1,36 @@
+"""Giving a tree the types of another, as the body of a loop or the cases of a branch must."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cgjax._base.xp.arrays import asarray
+from cgjax._base.xp.host import NOT_JAX, NUMPY, is_key
+
+
+def cast_like(tree: Any, model: Any) -> Any:
+    """`tree` with the types of `model`, none of them weak."""
+
+    def cast(leaf: Any, like: Any) -> Array:
+        if isinstance(like, NUMPY) and isinstance(leaf, NOT_JAX):
+            return leaf if type(leaf) is type(like) and leaf.dtype == like.dtype else asarray(leaf, like.dtype)
+        if leaf is like and isinstance(leaf, jax.Array) and (is_key(leaf) or not leaf.weak_type):
+            return leaf
+        return varying_over(lax.convert_element_type(leaf, jnp.result_type(like)), varying_axes(like))
+
+    return jax.tree.map(cast, tree, model)
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """Inside `shard_map`, the mesh axes along which some leaf differs between devices."""
+    traced = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]
+    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in traced))
+
+
+def varying_over(tree: Any, axes: frozenset[Any]) -> Any:
+    """`tree`, typed as differing between devices along those mesh axes."""
+    if not axes:
+        return tree
+    return jax.tree.map(lambda leaf: lax.pcast(leaf, tuple(axes - varying_axes(leaf)), to="varying"), tree)

@@ -1,0 +1,1 @@
+"""What the three rooms share: the options, the metric's protocol, and what passes between them."""

@@ -1,0 +1,103 @@
+"""Vectors on a feasible set: projected at a point, and carried along a path.
+
+At a boundary, the rule, the metric and the test see only the entries that it does not hold. On a curved set they see
+tangent vectors. So none of them needs any change. In the whole space, each function here returns what it was given.
+"""
+
+import functools
+
+import jax
+from jax import Array
+
+from cgjax._base import vectors, xp
+from cgjax._base.feasible_set import FeasibleSet
+from cgjax._base.vectors import Tree
+from cgjax._core.common.report import Move, Point
+from cgjax._tracing.objective import Objective
+
+
+def _any(mask: Tree) -> Array:
+    return functools.reduce(xp.logical_or, map(xp.any, jax.tree.leaves(mask)))
+
+
+def without(mask: Tree, tree: Tree) -> Tree:
+    return jax.tree.map(lambda drop, leaf: xp.where(drop, 0, leaf), mask, tree)
+
+
+def evaluate(objective: Objective, region: FeasibleSet, x: Tree) -> Point:
+    """The point, with its gradient along the set."""
+    x = xp.once(x)
+    value, grad, aux = objective(x)
+    return Point(x, *xp.once((value, region.gradient(x, grad), aux)))
+
+
+def moved(region: FeasibleSet, x: Tree, move: Tree) -> Tree:
+    """The point of the set that any vector leads to."""
+    return region.path(x, 1, region.tangent(x, move))[0]
+
+
+def unheld(region: FeasibleSet, point: Point, tree: Tree) -> Tree:
+    """`tree`, with zero on the entries that are held at the point."""
+    return without(region.held(point.x, point.grad), tree) if region.has_boundary else tree
+
+
+def projected(region: FeasibleSet, point: Point) -> Tree:
+    """The projected gradient."""
+    return unheld(region, point, point.grad)
+
+
+def gradient_norm(region: FeasibleSet, point: Point, order: float) -> Array:
+    return vectors.norm(projected(region, point), order).astype(point.value.dtype)
+
+
+def free_part(region: FeasibleSet, point: Point, vector: Tree) -> Tree:
+    """The projection of `vector` onto the directions in which the point is free to move."""
+    return region.tangent(point.x, unheld(region, point, vector))
+
+
+def slope(region: FeasibleSet, point: Point, d: Tree) -> Array:
+    """φ′ = gᵀd, where `d` is the path's velocity. An entry stops counting once it is blocked."""
+    if not region.has_boundary:
+        return vectors.dot(point.grad, d)
+    held, blocked = region.held(point.x, point.grad), region.blocked(point.x, d)
+    # A held entry's gradient may be infinite. Any other that is must show in the slope.
+    idle = jax.tree.map(lambda held, blocked, d: held & (blocked | (d == 0)), held, blocked, d)
+    return vectors.dot(without(idle, point.grad), without(blocked, d))
+
+
+def is_bent(region: FeasibleSet, x: Tree, d: Tree) -> Array:
+    """Whether the path along `d` has met the boundary on its way to `x`."""
+    return _any(region.blocked(x, d)) if region.has_boundary else xp.bool_(False)
+
+
+def transported(region: FeasibleSet, move: Move, old: Point, new: Point) -> tuple[Move, Array]:
+    """The move, with its vectors projected onto the directions that are free at `new`; and whether that changed any."""
+    g, p, d, touched = move.grad, move.grad_prev, move.d, region.is_curved
+    if not (region.has_boundary or region.is_curved):
+        return move, touched
+    if region.has_boundary:
+        now = region.held(new.x, g)
+        stopped = jax.tree.map(xp.logical_or, now, region.blocked(new.x, d))
+        g, p, d = without(now, g), without(now, p), without(stopped, d)
+        p = jax.tree.map(lambda leaf: xp.where(xp.isfinite(leaf), leaf, 0), p)
+        # Products that no boundary has touched are kept to the last bit, so that an idle one changes nothing.
+        touched |= _any(stopped) | _any(region.held(old.x, old.grad))
+    p, d = region.tangent(new.x, p), region.tangent(new.x, d)
+    kept = [move.trial.slope, move.line.slope]
+    gd, pd = vectors.where(touched, vectors.cast_like(vectors.dots(d, g, p), kept), kept)
+    return Move(g, p, d, move.line._replace(slope=pd), move.trial._replace(slope=gd)), touched
+
+
+def unblocked(region: FeasibleSet, point: Point, d: Tree, slope: Array) -> tuple[Tree, Array]:
+    """`d` without the entries that are held or would leave the set at once, and its slope. That can only steepen."""
+    if not region.has_boundary:
+        return d, slope
+    now, blocked = region.held(point.x, point.grad), region.blocked(point.x, d)
+    kept = without(jax.tree.map(xp.logical_or, now, blocked), d)
+    lost = vectors.dot(without(now, point.grad), vectors.subtract(d, kept))
+    return kept, slope - lost.astype(slope.dtype)
+
+
+def direction(region: FeasibleSet, point: Point, d: Tree, slope: Array) -> tuple[Tree, Array]:
+    """`d` made fit to follow from `point`, and its slope. The gradient is tangent, so projecting d keeps that."""
+    return unblocked(region, point, region.tangent(point.x, d), slope)

@@ -1,0 +1,127 @@
+"""The protocol of a metric: the positive definite map P in d = −Pg + βd.
+
+A metric is a frozen object, and what it learns is a state that the carry keeps, as in optax. A new one subclasses
+`LearntMetric` and writes `init`, `update` and `apply`. Every other method has a default.
+"""
+
+from typing import Any, ClassVar, NamedTuple
+
+from jax import Array
+
+from cgjax._base import vectors
+from cgjax._base.pytree import pytree
+from cgjax._base.status import Restart
+from cgjax._base.vectors import Tree
+from cgjax._core.common import feasible
+from cgjax._core.common.report import Move, Point, Report
+from cgjax._tracing.staging import Staged
+
+
+class Use(NamedTuple):
+    """How the steps should treat P just now. A field that never changes is a Python bool, and compiles to nothing.
+
+    Attributes:
+        learning: Whether to call `update`.
+        changing: Whether P changes from step to step. It then approximates the inverse Hessian, so α = 1 is tried.
+        has_learnt: Whether P has the units of the inverse Hessian, so that a review can precondition with it.
+        restart: The `Restart` that the next direction must make, if any.
+    """
+
+    learning: Any = False
+    changing: Any = False
+    has_learnt: Any = False
+    restart: Any = Restart.NONE.value
+
+
+@pytree
+class Metric:
+    """A fixed P: the user's preconditioner, or the identity if that is None."""
+
+    preconditioner: Staged | None
+
+    # Whether it ever learns; whether it waits before it does; and whether it can learn all of the inverse Hessian.
+    learns: ClassVar[bool] = False
+    waits: ClassVar[bool] = False
+    is_complete: ClassVar[bool] = False
+
+    def init(self, x: Tree, dtype: Any) -> Any:
+        """The first state: any pytree of arrays. `dtype` is that of the run's real scalars."""
+        return None
+
+    def update(self, state: Any, move: Move) -> Any:
+        """The state after an accepted step, with the same shapes. A step can be 0, or have sᵀy ≤ 0."""
+        return state
+
+    def apply(self, state: Any, vector: Tree) -> Tree:
+        """P times a vector."""
+        return self.preconditioner(vector) if self.preconditioner else vector
+
+    def use(self, state: Any) -> Use:
+        return Use()
+
+    def numbers(self, n: int) -> int:
+        """About how many numbers the state holds, by which drivers size their work."""
+        return 0
+
+    @property
+    def is_identity(self) -> bool:
+        return self.preconditioner is None and not self.learns
+
+    # When the run restarts or is reviewed:
+
+    def completed(self, state: Any, vector: Tree, product: Tree) -> Tree:
+        """The `product` from `apply`, plus any part of P that `apply` leaves to the rule's β."""
+        return product
+
+    def restarted(self, state: Any, at: Report, keep: Any) -> tuple[Any, Tree]:
+        """The state for a new beginning, which forgets unless it must `keep`; and Pg as if it had forgotten."""
+        return state, Metric.apply(self, None, feasible.projected(at.region, at.point))
+
+    def before_review(self, state: Any, at: Report, diagonal: Tree, progressed: Array) -> Any:
+        """The state for a review's solve, which has measured this estimate of 1/∇²fᵢᵢ."""
+        return state
+
+    def after_product(self, state: Any, s: Tree, y: Tree, sy: Array) -> Any:
+        """The state after that solve has found y = ∇²f s. Only a metric that `is_complete` may learn from it."""
+        return state
+
+    # For a metric that watches the run, or makes evaluations of its own:
+
+    def watched(self, state: Any, at: Report, bent: Array) -> Any:
+        """The state after any step, whether it is learning or not. `bent` says that the step met a bound."""
+        return state
+
+    def wants_probe(self, state: Any) -> Any:
+        """Whether the steps should wait for an evaluation at `probe_point`."""
+        return False
+
+    def probe_point(self, state: Any, at: Report) -> Tree:
+        raise NotImplementedError
+
+    def probed(self, state: Any, at: Report, probe: Point) -> Any:
+        raise NotImplementedError
+
+
+@pytree
+class LearntMetric(Metric):
+    """A P that learns from every step."""
+
+    learns: ClassVar[bool] = True
+
+    def use(self, state: Any) -> Use:
+        return Use(learning=True, changing=True, has_learnt=True)
+
+    def restarted(self, state: Any, at: Report, keep: Any) -> tuple[Any, Tree]:
+        blank = self.init(at.point.x, at.point.value.dtype)
+        return vectors.where(keep, state, blank), self.apply(blank, feasible.projected(at.region, at.point))
+
+
+@pytree
+class Map:
+    """P as a function of a vector alone, which is what a rule finds behind `info.precondition`."""
+
+    metric: Metric
+    state: Any
+
+    def __call__(self, vector: Tree) -> Tree:
+        return self.metric.apply(self.state, vector)

@@ -1,0 +1,83 @@
+"""What "negligible" means for each entry of x. Every constant here is a ratio, so none has the units of f or x."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+
+from cgjax._base import vectors, xp
+from cgjax._base.vectors import Tree
+from cgjax._core.common.report import Report
+
+# The units in the last place that a computed value is taken to be off by.
+ULPS = 4
+# f is flat to second order at a minimum, so its values fix x to only half the digits of a float64.
+_TIGHTEST = 1e-8
+# Newton's step may be this many times the negligible change, since the steps only estimate it.
+SLACK = 10
+# A probe that measures curvature is this many times as wide as the negligible change.
+WIDE = 128
+# The steps take an entry this much nearer to zero than the review asks, in case it is merely tiny.
+_PAST_ZERO = 1e-3
+# Under a learnt metric a first step moves x by this part of its size, since the first pair sets the size of every later
+# step. From x = 0 it is the length itself: a search can lengthen a step quickly, but cannot come back from a plateau.
+CAUTIOUS_MOVE = 0.01
+
+
+def is_step(step: Any) -> Array:
+    return (step > 0) & xp.isfinite(step)
+
+
+def first_step(at: Report, d: Tree, part: Any) -> Array:
+    """The step along `d` that moves x by that part of its size."""
+    size = vectors.max_abs(at.scale)
+    step = xp.where(size > 0, part * size, CAUTIOUS_MOVE) / vectors.max_abs(d)
+    return xp.where(is_step(step), step, 1)
+
+
+def tolerance(at: Report, leaf: Array) -> float:
+    """The relative change in x that is negligible: 1e-8 in float64, and 2e-6 in float32."""
+    eps = max(float(xp.finfo(leaf.dtype).eps), at.gradient_eps)
+    # Half precision has too few digits to give up 16 units in the last place.
+    return max(min(16 * eps, eps**0.5 / 16), _TIGHTEST)
+
+
+def extent(at: Report) -> Array:
+    """The range of f that the run has seen, or its own size if that is more."""
+    return xp.abs(at.point.value) + xp.abs(at.start.value - at.point.value)
+
+
+def _by_entry(function: Callable[[float, Array, Array], Array], at: Report) -> Tree:
+    """`function(tolerance, |x|, past)`. The past size is the largest so far if f hardly slopes over it, or else 0."""
+
+    def leaf(x: Array, g: Array, past: Array) -> Array:
+        tol = tolerance(at, x)
+        return function(tol, xp.abs(x).astype(past.dtype), xp.where(xp.abs(g) * past <= tol**0.5 * whole, past, 0))
+
+    whole = extent(at)
+    return jax.tree.map(leaf, at.scale, at.point.grad, at.largest)
+
+
+def shortest_step(at: Report) -> Tree:
+    """The step below which the steps stop, and a review takes over."""
+    return _by_entry(lambda tol, x, past: tol * xp.maximum(x, _PAST_ZERO * past), at)
+
+
+def sizes(at: Report) -> Tree:
+    """|x|. But zero has no size, so an entry that has shrunk to nothing beside its past keeps its past size."""
+    if at.largest is None:
+        return vectors.moduli(at.scale)
+    return _by_entry(lambda tol, x, past: xp.where(x <= SLACK * tol * past, past, x), at)
+
+
+def negligible(at: Report, sizes: Tree, factor: float = 1) -> Tree:
+    """`factor` times the negligible change in entries of those sizes. It is never more than half of them."""
+    return jax.tree.map(lambda x, size: min(factor * tolerance(at, x), 0.5) * size, at.point.x, sizes)
+
+
+def all_within(tree: Tree, limits: Tree) -> Array:
+    """Whether no entry is larger than its limit, or NaN."""
+    beyond = jax.tree.map(lambda leaf, limit: xp.any_of(~(xp.abs(leaf) <= limit)), tree, limits)
+    return ~functools.reduce(xp.logical_or, jax.tree.leaves(beyond))

@@ -1,0 +1,108 @@
+"""A metric learnt from every step so far: the BFGS inverse Hessian, as an n by n matrix.
+
+The rule sees it without the newest pair: under an exact search, β d_prev is that pair's BFGS correction.
+"""
+
+from typing import Any, ClassVar, NamedTuple
+
+from jax import Array
+
+from cgjax._base import vectors, xp
+from cgjax._base.pytree import pytree
+from cgjax._base.vectors import Tree
+from cgjax._core.common import feasible, precision
+from cgjax._core.common.metric import LearntMetric
+from cgjax._core.common.report import Move, Report
+
+
+class Matrix(NamedTuple):
+    """H = cB + usᵀ + suᵀ, on x as one real vector. The last two terms are the newest pair's.
+
+    Attributes:
+        before: B.
+        factor: c.
+        u: u.
+        s: s.
+        sized: Whether a pair has set the overall size of H.
+    """
+
+    before: Array
+    factor: Array
+    u: Array
+    s: Array
+    sized: Array
+
+    @property
+    def whole(self) -> Array:
+        return self.factor * self.before + (self.u[:, None] * self.s[None] + self.s[:, None] * self.u[None])
+
+
+def _diagonal_matrix(diagonal: Array) -> Array:
+    return xp.where(xp.eye(diagonal.size, like=diagonal), diagonal[None], 0)
+
+
+def _of(matrix: Array, sized: Any) -> Matrix:
+    zeros, one = (xp.full(shape, c, matrix.dtype, like=matrix) for shape, c in ((matrix.shape[:1], 0), ((), 1)))
+    return Matrix(matrix, one, zeros, zeros, xp.bool_(sized))
+
+
+def _first_diagonal(x: Tree) -> Array:
+    """diag(x²), roughly: the sizes that the user gave are the only hint of the units. A zero gives no hint.
+
+    Of n random entries in the same units, the least is about 1/3n of the largest. So only smaller ones count as small.
+    """
+    sizes = xp.abs(vectors.flatten(x))
+    ratios = xp.clip(max(10, 3 * sizes.size) * sizes / vectors.max_abs(x), xp.finfo(sizes.dtype).tiny ** 0.25, 1)
+    return xp.where(xp.any_of(sizes == 0), 1, ratios**2)
+
+
+def _updated(state: Matrix, step: Tree, change: Tree, sy: Array, *, resize: bool) -> Matrix:
+    """The BFGS update (Nocedal and Wright, 6.17).
+
+    With `resize`, the first pair multiplies H by sᵀy/yᵀHy (their 6.20). Later ones do so when that exceeds 1, because
+    the update shrinks too large an H quickly, but is slow to enlarge a small one.
+    """
+    old, s, y = state.whole, vectors.flatten(step), vectors.flatten(change)
+    sy, hy = sy.astype(s.dtype), xp.matrix_times(old, y)
+    ratio = sy / vectors.dot(y, hy)
+    usable = (sy > 0) & precision.is_step(ratio)
+    factor = xp.where(resize & usable & ((ratio > 1) | ~state.sized), ratio, 1)
+    # H + (1 + yᵀHy/sᵀy) ssᵀ/sᵀy − (Hy sᵀ + s yᵀH)/sᵀy, written as H + usᵀ + suᵀ.
+    u = xp.where(usable, ((1 + factor / ratio) / 2 * s - factor * hy) / sy, 0)
+    return Matrix(old, factor, u, xp.where(usable, s, 0), state.sized | usable)
+
+
+@pytree
+class Dense(LearntMetric):
+    is_complete: ClassVar[bool] = True
+
+    def init(self, x: Tree, dtype: Any) -> Matrix:
+        n = vectors.size(x)
+        return _of(xp.full((n, n), 0, vectors.real_dtype(x), like=x), False)
+
+    def update(self, state: Matrix, move: Move) -> Matrix:
+        return _updated(state, move.s, move.y, move.sy, resize=True)
+
+    def apply(self, state: Matrix, vector: Tree) -> Tree:
+        return vectors.unflatten(state.factor * xp.matrix_times(state.before, vectors.flatten(vector)), vector)
+
+    def numbers(self, n: int) -> int:
+        return n * n
+
+    def completed(self, state: Matrix, vector: Tree, product: Tree) -> Tree:
+        along_s, along_u = vectors.dots(vectors.flatten(vector), state.s, state.u)
+        return vectors.unflatten(vectors.flatten(product) + (state.u * along_s + state.s * along_u), vector)
+
+    def restarted(self, state: Matrix, at: Report, keep: Any) -> tuple[Matrix, Tree]:
+        grad, diagonal = feasible.projected(at.region, at.point), _first_diagonal(at.scale)
+        pg = vectors.unflatten(diagonal * vectors.flatten(grad), grad)
+        first = _diagonal_matrix(precision.first_step(at, pg, precision.CAUTIOUS_MOVE) * diagonal)
+        return vectors.where(keep, state, _of(first, False)), pg
+
+    def before_review(self, state: Matrix, at: Report, diagonal: Tree, progressed: Array) -> Matrix:
+        """The diagonal restores directions that H has shrunk. An H that has led nowhere is dropped."""
+        measured = _diagonal_matrix(vectors.flatten_real(diagonal, at.point.x))
+        return _of(xp.where(progressed, state.whole, 0) + measured, state.sized)
+
+    def after_product(self, state: Matrix, s: Tree, y: Tree, sy: Array) -> Matrix:
+        return _updated(state, s, y, sy, resize=False)

@@ -1,0 +1,98 @@
+"""The units of the unknowns, measured for a run that stays slow under its learnt metric.
+
+Steps teach a diagonal about one entry each, which is too slow where hundreds of entries are in unlike units. So g is
+evaluated at x + δ, with signs that look random, and δ is scaled by Ruiz's iteration δᵢ ← δᵢ √(e/|δᵢ Δgᵢ|),
+until each entry answers with about the same e. Then δᵢ²/e stands in for 1/∇²fᵢᵢ. The line under way is left as it is.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from cgjax._base import vectors, xp
+from cgjax._base.vectors import Tree
+from cgjax._core.common import feasible, precision
+from cgjax._core.common.report import Point, Report
+
+# Each sweep about halves the logarithm of the error, and takes the root mean square over a few probes.
+_SWEEPS, _PROBES = 4, 4
+# The steps under a metric before the first measurement. Each later one waits this many times as long.
+_FIRST, _LATER = 28, 4
+# An entry that gives no answer is moved this much further in the next sweep.
+_BOLDER = 1000
+# The learnt diagonal is replaced if the logarithms of their ratios have a standard deviation above this.
+_UNLIKE = 1.2
+
+
+class Units(NamedTuple):
+    """Attributes:
+    wait: The steps under the metric that remain before the next measurement.
+    made: The probes of the measurement under way.
+    target: The answer that every entry should give, e.
+    widths: |δ|.
+    answers: The root sum of squares of δᵢ Δgᵢ in this sweep.
+    """
+
+    wait: Array
+    made: Array
+    target: Array
+    widths: Tree
+    answers: Tree
+
+
+def blank(x: Tree, dtype: Any) -> Units:
+    zeros = jax.tree.map(lambda zero: zero.real.astype(vectors.real_dtype(x)), vectors.zeros_like(x))
+    return Units(xp.int32(_FIRST), xp.int32(0), xp.full((), 0, dtype, like=x), zeros, zeros)
+
+
+def _widths(state: Units, at: Report) -> Tree:
+    """|δ|. It starts as wide as a review's probes, and far narrower for an entry of 0, which has no size."""
+    largest = vectors.max_abs(at.scale)
+
+    def leaf(x: Array, width: Array) -> Array:
+        tolerance = precision.tolerance(at, x)
+        size = xp.where(x == 0, tolerance * largest, xp.abs(x))
+        return xp.where(state.made == 0, min(precision.WIDE * tolerance, 0.5) * size, width).astype(width.dtype)
+
+    return jax.tree.map(leaf, at.scale, state.widths)
+
+
+def next_point(state: Units, at: Report) -> Tree:
+    x = at.point.x
+    move = vectors.multiply(_widths(state, at), vectors.mixed_signs(x, at.evals))
+    return feasible.moved(at.region, x, at.region.reflected(x, move))
+
+
+def advance(old: Units, at: Report, probe: Point, learnt: Tree) -> tuple[Units, Tree, Array]:
+    """The state after the probe at `next_point`; the diagonal so far; and whether it should replace the `learnt` one."""
+    widths, made, largest = _widths(old, at), old.made + 1, vectors.max_abs(at.scale)
+    swept, over = made % _PROBES == 0, made >= _PROBES * _SWEEPS
+
+    def answer(sum_: Array, width: Array, new: Array, g: Array) -> Array:
+        own = width * xp.abs(new - g)
+        return xp.hypot(sum_, xp.where(xp.isfinite(own + probe.value), own, 0)).astype(sum_.dtype)
+
+    answers = jax.tree.map(answer, old.answers, widths, probe.grad, at.point.grad)
+    target = xp.where(made == _PROBES, vectors.max_abs(answers), old.target)
+
+    def rescaled(width: Array, answer: Array) -> Array:
+        new = xp.fmin(width * xp.where(answer > 0, xp.sqrt(target / answer), _BOLDER), largest)
+        return xp.where(swept, new, width).astype(width.dtype)
+
+    widths = jax.tree.map(rescaled, widths, answers)
+    diagonal, unlike = _fitted(learnt, widths, answers, target)
+    answers = jax.tree.map(lambda answer: xp.where(swept, 0, answer), answers)
+    wait = xp.where(over, (_LATER - 1) * xp.minimum(at.steps, 2**28), old.wait)
+    return Units(wait, xp.where(over, 0, made), target, widths, answers), diagonal, over & unlike
+
+
+def _fitted(learnt: Tree, widths: Tree, answers: Tree, target: Array) -> tuple[Tree, Array]:
+    """The measured diagonal at the size of the learnt one, which fills its gaps; and whether the two are unlike."""
+    logs = jax.tree.map(lambda width, old: xp.log(width / old * (width / target)), widths, learnt)
+    known = jax.tree.map(lambda log, answer: (xp.isfinite(log) & (answer > 0)).astype(log.dtype), logs, answers)
+    logs = jax.tree.map(lambda log, known: xp.where(known > 0, log, 0), logs, known)
+    count, total = vectors.dots(known, known, logs)
+    logs = vectors.add_scaled(logs, -total / count, known)
+    diagonal = jax.tree.map(lambda old, log: (old * xp.exp(log)).astype(old.dtype), learnt, logs)
+    return diagonal, vectors.dot(logs, logs) > _UNLIKE**2 * count

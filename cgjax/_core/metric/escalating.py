@@ -1,0 +1,106 @@
+"""The default for all but small problems: plain ZA, and a limited memory once the run proves slow or meets a bound."""
+
+import math
+from typing import Any, ClassVar, NamedTuple
+
+from jax import Array
+
+from cgjax._base import vectors, xp
+from cgjax._base.pytree import pytree, static
+from cgjax._base.status import Restart
+from cgjax._base.vectors import Tree
+from cgjax._core.common.metric import LearntMetric, Use
+from cgjax._core.common.report import Move, Point, Report
+from cgjax._core.metric import equilibration
+from cgjax._core.metric.limited import Limited, Memory
+
+# A run is slow once log gᵀg is 1/c behind a fall of 0.6c a step from any earlier point, where c is the `share`.
+_RATE = 0.6
+# From this many steps, a run whose ‖g‖ has been within `_NEAR` times its `gtol` sets the memory aside now and then.
+_LONG, _NEAR = 1024, 1000
+_ESCALATED = -1.0
+
+
+class Escalation(NamedTuple):
+    """Attributes:
+    memory: The limited memory.
+    limit: The gᵀg that the run must be under to stay plain. It is negative once it has escalated.
+    plain_until: The count of steps up to which the memory has been set aside.
+    restart: The `Restart` that setting it aside calls for.
+    units: The measurement of the units of x.
+    """
+
+    memory: Memory
+    limit: Array
+    plain_until: Array
+    restart: Array
+    units: equilibration.Units
+
+
+@pytree
+class Escalating(LearntMetric):
+    """Attributes:
+    limited: The metric that it escalates to.
+    gtol: The run's `gtol`, if any.
+    share: The objective's share of the cost of a step under that metric. The smaller it is, the longer the run waits.
+    """
+
+    limited: Limited
+    gtol: Any
+    share: float = static()
+
+    waits: ClassVar[bool] = True
+
+    def init(self, x: Tree, dtype: Any) -> Escalation:
+        limit, none = xp.full((), xp.inf, dtype, like=x), xp.int32(0)
+        return Escalation(self.limited.init(x, dtype), limit, none, none, equilibration.blank(x, dtype))
+
+    def update(self, state: Escalation, move: Move) -> Escalation:
+        return state._replace(memory=self.limited.update(state.memory, move))
+
+    def apply(self, state: Escalation, vector: Tree) -> Tree:
+        return xp.in_place_if(state.limit < 0, lambda v: self.limited.apply(state.memory, v), vector)
+
+    def use(self, state: Escalation) -> Use:
+        learning, own = state.limit < 0, self.limited.use(state.memory)
+        begun = learning & state.memory.admitted & (state.memory.pairs.stored == 1)
+        restart = xp.where(begun, Restart.ESCALATED.value, state.restart)
+        return Use(learning, learning & own.changing, learning & own.has_learnt, restart)
+
+    def numbers(self, n: int) -> int:
+        return self.limited.numbers(n)
+
+    def restarted(self, state: Escalation, at: Report, keep: Any) -> tuple[Escalation, Tree]:
+        memory, pg = self.limited.restarted(state.memory, at, keep | (state.limit >= 0))
+        return state._replace(memory=memory), pg
+
+    def watched(self, state: Escalation, at: Report, bent: Array) -> Escalation:
+        learning, gg = state.limit < 0, at.records.gg
+        limit = xp.fmin(math.exp(-_RATE * self.share) * state.limit, math.exp(1 / self.share) * gg)
+        # CG loses its conjugacy at every bend, and a metric does not.
+        limit = xp.where(learning | (gg > limit) | bent, _ESCALATED, limit)
+        state = state._replace(limit=limit, units=state.units._replace(wait=state.units.wait - learning))
+        return state if self.gtol is None else self._set_aside(state, at, learning)
+
+    def _set_aside(self, state: Escalation, at: Report, learning: Array) -> Escalation:
+        """The state with no memory in force, from 2ᵏ steps to 9/8 of that, if the run has been near its `gtol`.
+
+        Long steps down a valley keep throwing x up its walls, so ‖g‖ stays far above the slope of its floor. Plain
+        steps settle the stiff directions first, which can be all that a `gtol` asks.
+        """
+        steps = at.steps + 1  # The next direction is already made.
+        due = learning & (steps >= _LONG) & (steps & at.steps == 0) & (at.records.gg < xp.square(_NEAR * self.gtol))
+        until = xp.where(due, steps + steps // 8, state.plain_until)
+        restart = xp.where(due, Restart.METRIC_SET_ASIDE.value, xp.int32(Restart.NONE.value))
+        return state._replace(limit=xp.where(steps < until, xp.inf, state.limit), plain_until=until, restart=restart)
+
+    def wants_probe(self, state: Escalation) -> Array:
+        return state.units.wait <= 0
+
+    def probe_point(self, state: Escalation, at: Report) -> Tree:
+        return equilibration.next_point(state.units, at)
+
+    def probed(self, state: Escalation, at: Report, probe: Point) -> Escalation:
+        units, diagonal, is_better = equilibration.advance(state.units, at, probe, state.memory.diagonal)
+        memory = vectors.where(is_better, state.memory.with_diagonal(diagonal), state.memory)
+        return state._replace(memory=memory, units=units)

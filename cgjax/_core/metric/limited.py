@@ -1,0 +1,122 @@
+"""A metric learnt from the last m steps, by the limited-memory BFGS formula over a learnt diagonal.
+
+A metric that changes on every step costs CG its finite termination. So while f stays quadratic the memory takes m
+more steps over a fixed base and is then frozen, which leaves true preconditioned CG (Buckley and LeNir).
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from cgjax._base import vectors, xp
+from cgjax._base.protocols import departure_from_parabola
+from cgjax._base.pytree import pytree, static
+from cgjax._base.vectors import Tree
+from cgjax._core.common.metric import LearntMetric, Metric, Use
+from cgjax._core.common.precision import is_step
+from cgjax._core.common.report import Move, Report
+from cgjax._core.metric import pairs
+
+# f is quadratic along a step if it departs from a parabola by under this part of α |φ′(0)|.
+_QUADRATIC = 1e-6
+# The frozen base D and the diagonal D′ still being learnt are compared by gain ← 0.9 gain + log(sᵀD⁻¹s / sᵀD′⁻¹s).
+# Once the gain passes 12, D′ fits so much better that it is worth a restart to adopt. Both were tuned on CUTEst.
+_FADE, _WORTH_ADOPTING = 0.9, 12.0
+
+
+class Memory(NamedTuple):
+    """Attributes:
+    pairs: The last m pairs.
+    admitted: Whether the last step's pair is among them.
+    base: The map that they correct: a factor for each unknown, or one for each leaf to multiply the preconditioner.
+    diagonal: The newest estimate of the factors, which goes on learning while `base` is frozen.
+    gain: How much better `diagonal` has lately fitted than `base`.
+    quadratic_steps: The steps in a row along which f was quadratic.
+    """
+
+    pairs: pairs.Pairs
+    admitted: Array
+    base: Tree
+    diagonal: Tree
+    gain: Array
+    quadratic_steps: Array
+
+    @property
+    def is_frozen(self) -> Array:
+        return self.quadratic_steps > self.pairs.slots
+
+    def with_diagonal(self, diagonal: Tree) -> "Memory":
+        return self._replace(base=diagonal, diagonal=diagonal, quadratic_steps=xp.zeros_like(self.quadratic_steps))
+
+
+@pytree
+class Limited(LearntMetric):
+    """Attributes:
+    memory: m.
+    lags: Whether the newest pair is left to the rule: under an exact search, β d_prev is its BFGS correction.
+    """
+
+    memory: int = static()
+    lags: bool = static(default=True)
+
+    def init(self, x: Tree, dtype: Any) -> Memory:
+        ones = jax.tree.map(lambda zero: zero + 1, vectors.moduli(vectors.zeros_like(x)))
+        base = jax.tree.map(lambda leaf: xp.full((), 1, leaf.dtype, like=x), ones) if self.preconditioner else ones
+        ring, zero = pairs.empty(x, self.memory + self.lags, dtype), xp.full((), 0, dtype, like=x)
+        return Memory(ring, xp.bool_(False), base, None if self.preconditioner else base, zero, xp.int32(0))
+
+    def apply(self, state: Memory, vector: Tree) -> Tree:
+        skipped = self.lags and state.admitted
+        return pairs.times(state.pairs, lambda v: self._based(state.base, v), vector, skipped)
+
+    def _based(self, base: Tree, vector: Tree) -> Tree:
+        return vectors.multiply(base, Metric.apply(self, None, vector))
+
+    def update(self, state: Memory, move: Move) -> Memory:
+        s, y, sy, line = move.s, move.y, move.sy, move.line
+        usable = is_step(sy) & xp.isfinite(1 / sy)
+        allowed = line.noise - _QUADRATIC * move.trial.step * line.slope
+        quadratic = departure_from_parabola(line.origin, move.trial) <= allowed
+
+        def sound(new: Tree, old: Tree) -> Tree:
+            return jax.tree.map(lambda a, b: xp.where(usable & is_step(a), a, b), new, old)
+
+        def lengths(base: Tree) -> tuple[Array, Array]:
+            """yᵀDy/sᵀy and sᵀD⁻¹s/sᵀy. Barzilai and Borwein's two sizes for D are 1/the first, and the second."""
+            divided = jax.tree.map(lambda v, c: (v / c).astype(v.dtype), s, base)
+            return vectors.dot(y, self._based(base, y)) / sy, vectors.dot(s, divided) / sy
+
+        n, (yy, ss) = float(vectors.size(s)), lengths(state.base)
+        base, diagonal, gain = vectors.scale(1 / yy, state.base), state.diagonal, state.gain
+        if diagonal is not None:
+            new_yy, new_ss = lengths(diagonal)
+            # The more of the space the pairs span, the less D has to learn, and the more a change in it disturbs.
+            rate = (1 - state.pairs.filled.astype(sy.dtype) / n) ** 3
+
+            def updated(c: Array, u: Array, v: Array) -> Array:
+                # The diagonal of the BFGS update of a diagonal Hessian (Gilbert and Lemaréchal, 1989), applied twice.
+                change = (c * xp.abs(v) * xp.abs(v) / new_yy - xp.abs(u) / c * xp.abs(u) / new_ss) / sy
+                return (c / new_yy / xp.maximum(1 + rate * change, 0.1) ** 2).astype(c.dtype)
+
+            diagonal = sound(jax.tree.map(updated, diagonal, s, y), diagonal)
+            gain = _FADE * gain + xp.log((yy * ss) / (new_yy * new_ss))
+            quadratic &= (gain <= _WORTH_ADOPTING) & (state.pairs.slots < n)
+            base, gain = vectors.where(quadratic, base, diagonal), xp.where(quadratic, gain, 0)
+        new = state._replace(
+            diagonal=diagonal, gain=gain, quadratic_steps=xp.where(quadratic, state.quadratic_steps + 1, 0)
+        )
+        base, admitted = vectors.where(new.is_frozen, state.base, sound(base, state.base)), usable & ~new.is_frozen
+        return new._replace(pairs=pairs.extended(state.pairs, s, y, sy, admitted), admitted=admitted, base=base)
+
+    def use(self, state: Memory) -> Use:
+        return Use(learning=True, changing=~state.is_frozen, has_learnt=state.pairs.stored > 0)
+
+    def numbers(self, n: int) -> int:
+        return 2 * self.memory * n
+
+    def restarted(self, state: Memory, at: Report, keep: Any) -> tuple[Memory, Tree]:
+        # The ring's vectors stay, but none is read.
+        blank = self.init(at.point.x, state.gain.dtype)._replace(pairs=replace(state.pairs, stored=xp.int32(0)))
+        return Metric.restarted(self, vectors.where(keep, state, blank), at, keep)

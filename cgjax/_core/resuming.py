@@ -1,0 +1,138 @@
+"""Going on from a saved state, under an objective and options that may have changed."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from cgjax._base import vectors, xp
+from cgjax._base.state import State, in_layout_of, version_of
+from cgjax._base.vectors import Tree
+from cgjax._core import checkpoint
+from cgjax._core.carry import Carry, Limits
+from cgjax._core.common import feasible
+from cgjax._core.common.options import Options
+from cgjax._core.common.report import RUNNING, Point, Reason
+from cgjax._core.lifecycle import begin
+from cgjax._core.metric.limited import Limited
+from cgjax._core.review import backward_error
+from cgjax._core.review.state import PROBED
+from cgjax._core.step import search, stopping
+from cgjax._core.step.state import Step
+from cgjax._tracing.objective import Objective
+
+# A gradient that differs from the stored one by less than this part of its size is the same but for rounding.
+_SAME_GRADIENT = 1e-3
+# The same for a point that was interpolated: ten times the error that it is meant to have.
+_INTERPOLATED = 0.1
+
+
+def check(options: Options, state: State, x: Tree, aux_like: Any) -> None:
+    """Refuse what only a state's version can tell from an earlier release's, which compiled code cannot read.
+
+    Naming a rule or a preconditioner changes the default method, and a run may go on under the new one. But a ring of
+    pairs is asked for by size, so a state without it is a mistake.
+    """
+    if state.packed and state.packed[0].dtype == np.int32:
+        version_of(state.packed[0], "`resume`")
+    if isinstance(options.metric, Limited) and not vectors.is_traced(state):
+        like = jax.eval_shape(lambda x, aux: checkpoint.pack(options, begin(options, x, aux)), x, aux_like)
+        in_layout_of(jax.tree.leaves(state), like, "`resume`")
+
+
+def resume(objective: Objective, options: Options, state: State, blank: Carry) -> tuple[Carry, Limits]:
+    """The carry to go on with. The objective may have changed, so it is evaluated afresh, at no cost in the counts."""
+    carry, same = checkpoint.unpack(options, state, blank)
+    old, region = carry.step, options.region
+    x, fault = region.enter(old.x)
+    point = feasible.evaluate(objective, region, x)
+    point = point._replace(value=point.value.astype(options.dtype))
+    same &= (vectors.max_abs(vectors.subtract(x, old.x)) == 0) & xp.isfinite(old.line.value)
+    # An interpolated value is good to a part of the fall that led to it.
+    slack = 4 * old.line.noise + xp.where(old.is_interpolated, _INTERPOLATED * (old.value_prev - point.value), 0)
+    # Code that is compiled apart rounds apart, as if each entry of x had moved in its last place.
+    shifts = vectors.multiply(region.scale(x), feasible.projected(region, point))
+    slack += 4 * options.value_eps * vectors.norm(shifts, 1)
+    same &= (xp.abs(point.value - old.line.value) <= slack) & (old.start.order == options.norm)
+    same &= (fault == 0) & ~(old.is_interpolated & options.watched)
+    unchanged = is_unchanged(old, point.grad)
+    step = vectors.where(unchanged, old, _with_gradient(options, old, point, slack))
+    review = vectors.where(unchanged, carry.review, carry.review.cleared())
+
+    # A review under way holds only for the entries that it took to be free, and for the test that it began under.
+    reviewing = (review.probes.made > 0) & (review.status == RUNNING)
+    same &= ~reviewing | xp.isclose(backward_error.free_norm(step.report(options)), review.probes.free_norm, atol=0)
+    if not options.checked:
+        review = vectors.where(review.stage <= PROBED, review, review.cleared())
+    if region.has_boundary:
+        same &= _fits_boundary(options, step)
+
+    # Any ending but that of a given test leaves no direction worth keeping.
+    spent = (review.status != RUNNING) & (step.tested == RUNNING)
+    review = review._replace(status=xp.int32(RUNNING))
+    going_on = carry._replace(step=_judged_again(objective, options, step, point), review=review)
+    afresh = restart_at(options, carry, x)
+    sized = afresh._replace(step=afresh.step._replace(start=step.start, largest=step.largest))
+    afresh = vectors.where(same & unchanged, sized, afresh)
+    return vectors.cast_like(vectors.where(same & ~spent, going_on, afresh), blank), Limits.after(options, carry)
+
+
+def _judged_again(objective: Objective, options: Options, step: Step, point: Point) -> Step:
+    """The state under this call's tests and `max_move`, with its objective's aux."""
+    norm = xp.maximum(*(feasible.gradient_norm(options.region, at, options.norm) for at in (point, step.point)))
+    line, best = search.capped(options, step.line, step.direction.d), step.best
+    if point.aux is not None and best is not None:
+        best = best._replace(aux=objective(options.region.enter(best.x)[0])[2])
+    step = step._replace(aux=point.aux, line=line, best=best)
+    return step._replace(
+        tested=xp.where(step.search.forced, RUNNING, stopping.given_tests(options, step, norm)),
+        search=step.search._replace(step=xp.minimum(step.search.step, line.max_step)),
+    )
+
+
+def _with_gradient(options: Options, step: Step, point: Point, slack: Array) -> Step:
+    """The state where f is as it was, to `slack`, and g is not. That happens once g is down to its rounding.
+
+    To start anew would forget the stalls, so that calls with a small budget might never end. Only what rests on the
+    old g is dropped: a review under way, and a line whose change of slope would show in f. The new g is kept, so the
+    next call agrees with it.
+    """
+    slope = feasible.slope(options.region, point, step.direction.d)
+    searching = (step.reason == Reason.NONE.value) & ~step.search.forced
+    turned = searching & ~(step.search.step * xp.abs(slope - step.line.slope) <= slack)
+    norm = xp.where(
+        step.counts.steps == 0, feasible.gradient_norm(options.region, point, options.norm), step.start.norm
+    )
+    new = step._replace(
+        reason=xp.where(turned, Reason.NO_DIRECTION.value, step.reason),
+        interpolation=step.interpolation and step.interpolation._replace(error=xp.zeros_like(slope)),
+        grad=point.grad,
+        line=step.line._replace(value=point.value),
+        best=step.best and point,
+        start=step.start._replace(norm=norm),
+    )
+    return vectors.cast_like(new, step)
+
+
+def _fits_boundary(options: Options, step: Step) -> Array:
+    """Whether the direction and the best point are what they would be within this call's set."""
+    d, best = step.direction.d, (step.best or step.point).x
+    trimmed = vectors.subtract(feasible.unblocked(options.region, step.point, d, step.line.slope)[0], d)
+    outside = vectors.subtract(options.region.enter(best)[0], best)
+    return ((vectors.max_abs(trimmed) == 0) | step.has_stopped) & (vectors.max_abs(outside) == 0)
+
+
+def is_unchanged(step: Step, grad: Tree) -> Array:
+    """Whether `grad`, newly computed at the iterate, is the gradient that the state holds."""
+    share = xp.where(step.is_interpolated, _INTERPOLATED, _SAME_GRADIENT)
+    grad, stored = (jax.tree.map(lambda leaf: xp.nan_to_num(leaf, posinf=0, neginf=0), g) for g in (grad, step.grad))
+    same = vectors.max_abs(vectors.subtract(grad, stored)) <= share * vectors.max_abs(grad)
+    return same & xp.isfinite(step.line.value)
+
+
+def restart_at(options: Options, carry: Carry, x: Tree) -> Carry:
+    """A new beginning at `x` that keeps the counts and the history. Its first evaluation is not counted again."""
+    counts, new = carry.step.counts, begin(options, x, carry.step.aux)
+    counts = counts._replace(evals=xp.maximum(counts.evals - 1, 0))
+    return new._replace(step=new.step._replace(counts=counts), history=carry.history)

@@ -1,0 +1,131 @@
+"""Whether a run ends, and with what status; or how it goes on.
+
+Where the steps have stalled or become negligible, x has first been reviewed: `backward_error.py` probes round it, and
+unless a test was given, `forward_error.py` solves for Newton's step. Success needs both errors small. Otherwise the
+run goes on along that step, until several reviews in a row have found no progress.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from cgjax._base import vectors, xp
+from cgjax._base.status import Cause, Status
+from cgjax._core.common import feasible, precision
+from cgjax._core.common.options import Options
+from cgjax._core.common.report import RUNNING, Advice, Reason, Report, Seen
+from cgjax._core.review import forward_error
+from cgjax._core.review.state import Review, Stalls, is_called_for
+
+# The run ends when its stalls weigh this much. One weighs 4, or only 1 if x has moved since the last.
+_MOST_STALLS, _FUTILE = 12, 4
+# A run is slow if, after this many steps, log gᵀg has fallen by less than this much a step: a fifth of ‖g‖.
+_SLOW_STEPS, _SLOW_RATE = 20, 0.45
+
+
+class Cut(NamedTuple):
+    """What has cut a run short: the `Status` that a driver gives from outside, or 0; or one of its budgets."""
+
+    halt: Any = 0
+    steps: Any = False
+    evals: Any = False
+
+
+def ending(options: Options, review: Review, at: Report, cut: Cut) -> Array:
+    """The status of the first row that holds, or `RUNNING`. Unless it is `cut`, any review is complete."""
+    norm, size = feasible.gradient_norm(at.region, at.point, options.norm), vectors.max_abs(at.point.x)
+    finite = xp.isfinite(at.point.value) & xp.isfinite(norm) & xp.isfinite(size)
+    is_minimum = options.checked and (norm == 0) | (
+        review.probes.is_small & forward_error.is_small(options, review, at)
+    )
+    # Without the safeguard, nothing may be tried again.
+    unguarded = xp.logical_not(options.safeguard) & (at.reason != Reason.SHORT_STEP.value)
+    stalled = is_called_for(at) & (unguarded | (_stalls(options, review, at).weight >= _MOST_STALLS))
+    endings = [
+        (review.status != RUNNING, review.status),
+        (at.start.fault != 0, at.start.fault),
+        (cut.halt != 0, cut.halt),
+        (cut.steps, Status.MAX_STEPS),
+        (cut.evals, Status.MAX_EVALS),
+        (~finite & ~xp.isfinite(at.start.value), Status.NON_FINITE_START),
+        (~finite, Status.NON_FINITE),
+        (_is_unbounded(at, size), Status.UNBOUNDED),
+        (is_minimum | (at.tested == Status.SUCCESS.value), Status.SUCCESS),
+        (at.tested == Status.STOPPED.value, Status.STOPPED),
+        (stalled & _is_blocked(review, at), Status.NON_FINITE),
+        (stalled & _is_mismatched(review, at), Status.LINE_SEARCH_FAILED),
+        (stalled, Status.PRECISION_LIMIT),
+        ((at.reason == Reason.UPHILL.value) & (norm > 0), Status.BAD_DIRECTION),
+    ]
+    return _first_of(endings, RUNNING)
+
+
+def going_on(options: Options, review: Review, at: Report) -> tuple[Review, Advice]:
+    """For a run that does not end: the state for its next stop, and how the steps should begin again."""
+    reviewed, newton = is_called_for(at), review.newton
+    has_move = newton is not None and reviewed & precision.is_step(newton.gain)
+    advice = Advice(reviewed, review.probes.rounding, review.probes.is_hidden, has_move, newton and newton.cg.solution)
+    return review.cleared()._replace(stalls=_stalls(options, review, at)), advice
+
+
+def _stalls(options: Options, review: Review, at: Report) -> Stalls:
+    """The stalls, with this stop counted if it is one."""
+    old, progressed = review.stalls, review.has_progressed(at)
+    # Newton's steps can bring an entry a long way before f or ‖g‖ shows it.
+    weight = xp.where(progressed | (options.checked & (at.steps > old.steps)), 1, _FUTILE) * is_called_for(at)
+    # Searches that fail one after another may each gain a little, and yet never arrive.
+    crept = at.search_failed & (at.steps <= old.steps + 1)
+    never_turned = xp.where(progressed | (old.weight == 0), _never_turned(at), old.never_turned)
+    return Stalls(xp.where(progressed & ~crept, 0, old.weight + weight), never_turned, at.records, at.steps)
+
+
+def _never_turned(at: Report) -> Array:
+    return at.search_failed & ~at.saw(Seen.TURNED)
+
+
+def _is_unbounded(at: Report, size: Array) -> Array:
+    """Whether f fell through all of a failed search: until it or x overflowed, or far below all that it had seen."""
+    huge, value = xp.finfo(at.point.value.dtype).max ** 0.75, at.point.value
+    overflowed = ((value < -huge) | (size > huge)) & (value < -2 * xp.abs(at.start.value))
+    only_fell = _never_turned(at) & ~at.saw(Seen.ROSE)
+    return only_fell & xp.where(at.saw(Seen.NOT_FINITE), overflowed, at.saw(Seen.FAR_BELOW))
+
+
+def _is_blocked(review: Review, at: Report) -> Array:
+    """Whether f was still falling where it stopped being finite."""
+    return _never_turned(at) & at.saw(Seen.NOT_FINITE) & ~review.probes.is_small
+
+
+def _is_hidden(review: Review) -> Any:
+    """Whether rounding would hide the fall that Newton's step predicts."""
+    return review.newton is not None and review.newton.gain <= review.probes.rounding
+
+
+def _is_mismatched(review: Review, at: Report) -> Array:
+    """A search that never saw φ turn points to a gradient that does not match f, unless f could not show its fall."""
+    never_turned = xp.where(review.stalls.weight == 0, _never_turned(at), review.stalls.never_turned)
+    return never_turned & ~(review.probes.is_small | _is_hidden(review))
+
+
+def cause(options: Options, review: Review, at: Report) -> Array:
+    """What the evidence says of a run that has stalled for good, or was cut short: the `Cause` of its message."""
+    status, probes = review.status, review.probes
+    # Slow, or longer than twice the n steps that a quadratic would take.
+    slow = at.records.gg >= at.start.norm**2 * xp.exp(-_SLOW_RATE * at.steps)
+    slow = (slow | (at.steps // 2 > min(vectors.size(at.point.x), 2**30))) & (at.steps >= _SLOW_STEPS)
+    causes = [
+        ((status == RUNNING) & slow & (not options.metric.is_complete), Cause.SLOW),
+        ((status == Status.LINE_SEARCH_FAILED.value) & probes.jumps, Cause.NOISE),
+        (status != Status.PRECISION_LIMIT.value, Cause.NONE),
+        (probes.is_small, Cause.UNRESOLVED if options.checked else Cause.FLOOR),
+        (probes.jumps, Cause.NOISE),
+        (_is_hidden(review), Cause.PLATEAU),
+        # Until the scaling has been undone, a search fails in the same way at a kink and in a narrow valley.
+        (at.search_failed, Cause.KINK if options.checked or options.metric.is_complete else Cause.NONE),
+    ]
+    return _first_of(causes, Cause.SCALING)
+
+
+def _first_of(cases: Sequence[tuple[Any, Any]], otherwise: int) -> Array:
+    return xp.select([holds for holds, _ in cases], [xp.int32(code) for _, code in cases], xp.int32(otherwise))

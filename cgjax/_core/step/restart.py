@@ -1,0 +1,72 @@
+"""A new beginning: along the step that a review found, or else along −Pg by equation (4)."""
+
+from typing import Any
+
+from jax import Array
+
+from cgjax._base import vectors, xp
+from cgjax._base.status import Restart
+from cgjax._core.common import feasible, precision
+from cgjax._core.common.options import Options
+from cgjax._core.common.report import Advice, Reason
+from cgjax._core.step import search, stopping
+from cgjax._core.step.state import SearchDirection, Step
+
+# A first step moves x by this part of its size. Not 1, which would send a symmetric start exactly to the origin.
+_FIRST_MOVE = 0.43
+# Where f hides its changes, the allowance for rounding is this many times the change that is sought.
+_WIDER = 8
+
+
+def with_start(options: Options, state: Step) -> Step:
+    """The state with f(x₀) and ‖g₀‖, if it has stopped for the first time."""
+    norm = feasible.gradient_norm(options.region, state.point, options.norm)
+    start = state.start._replace(value=state.line.value, norm=norm)
+    return state._replace(start=vectors.where(xp.isfinite(state.start.value), state.start, start))
+
+
+def restarted(options: Options, state: Step, learnt: Any, advice: Advice) -> tuple[Step, Any]:
+    """The state and the metric's, at the start of a new line."""
+    at, region, by_newton = state.report(options), options.region, advice.has_move
+    grad, (learnt, pg) = feasible.projected(region, at.point), options.metric.restarted(learnt, at, by_newton)
+    use = options.metric.use(learnt)
+    step = precision.first_step(at, pg, xp.either(use.learning, precision.CAUTIOUS_MOVE, _FIRST_MOVE))
+    move = vectors.where(by_newton, advice.move, vectors.scale(-step, pg))
+    d, slope = feasible.direction(region, at.point, move, vectors.dot(grad, move).astype(options.dtype))
+    guess, gg, dd = xp.ones_like(slope), -slope, -slope
+    if use.learning is not True:
+        # Rules expect d in the units of Pg, so the move is given the slope of −Pg, unless that is out of range.
+        whole = vectors.dot(grad, pg).astype(options.dtype)
+        fits = stopping.is_in_range(state, whole) & xp.logical_not(use.learning)
+        guess, gg = vectors.where(fits, (xp.where(by_newton, -slope / whole, step), whole), (guess, gg))
+        d = vectors.where(fits & xp.logical_not(by_newton), vectors.scale(-1, pg), vectors.scale(1 / guess, d))
+        d, slope = feasible.direction(region, at.point, d, xp.where(slope < 0, -gg, slope))
+        dd = gg if options.metric.preconditioner else xp.either(by_newton, vectors.dot(d, d), gg)
+
+    label = xp.select(
+        [state.value_prev == xp.inf, at.search_failed, advice.reviewed],
+        [Restart.NONE.value, Restart.SEARCH_FAILED.value, Restart.UNCONVERGED_ENTRIES.value],
+        xp.int32(Restart.NON_FINITE.value),
+    )
+    # A direction with no slope is a stall in itself. Even −Pg is uphill under an indefinite preconditioner.
+    reason = xp.select(
+        [slope < 0, by_newton | (slope == 0)], [Reason.NONE.value, Reason.NO_PROGRESS.value], Reason.UPHILL.value
+    )
+    new = state._replace(
+        reason=reason,
+        line=state.line._replace(slope=slope, guess=guess, steps_since_restart=xp.int32(0)),
+        direction=SearchDirection(d, gg, dd, xp.zeros_like(gg), label),
+        last_record=state.counts.evals,
+        allowance=xp.where(advice.reviewed, _allowance(options, state, advice, -guess * slope), state.allowance),
+    )
+    return search.started(options, vectors.cast_like(new, state), state.search.own, use), learnt
+
+
+def _allowance(options: Options, state: Step, advice: Advice, sought: Array) -> Array:
+    """The rounding to allow for from now on, where the next search will look for a fall of `sought`.
+
+    Where f showed no change at all, slopes stand in for values, but never for more than half the digits of the fall.
+    """
+    most = options.value_eps**0.5 * (state.start.value - state.line.value)
+    wider = xp.minimum(_WIDER * xp.maximum(sought, state.line.noise), most)
+    return xp.fmax(advice.rounding, xp.where(advice.is_hidden & (state.reason == Reason.SEARCH_FAILED.value), wider, 0))

@@ -1,0 +1,160 @@
+"""Step 4 of Algorithm 1: the step α, by the conditions (9) and (11) or those of another search.
+
+The search itself is in `cgjax.line_search`. Here are the limits that hold for every search.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from cgjax._base import vectors, xp
+from cgjax._base.protocols import Line, Search, Trial, Verdict
+from cgjax._base.status import Restart
+from cgjax._base.vectors import Tree
+from cgjax._core.common import feasible
+from cgjax._core.common.metric import Use
+from cgjax._core.common.options import Options
+from cgjax._core.common.precision import ULPS, is_step
+from cgjax._core.common.report import Point, Reason, Seen
+from cgjax._core.step import stopping
+from cgjax._core.step.state import SearchState, Step
+from cgjax.line_search._strong_wolfe import TunedWolfe
+
+# A search that struggles from an interpolated point may have been misled by its error, so it ends sooner.
+_FEW_TRIALS = 8
+# A fall is far if it is this many times the one that the first trial was meant to make.
+_FAR = 1e6
+# σ for the first trial under a learnt metric, and for later ones.
+_SIGMA, _LATER_SIGMA = 0.9, 0.3
+# Terms that cancel inside f often cost it some digits. A failed search would cost a metric all that it has
+# learnt, so it allows from the start for this part of f, or of its fall if a constant makes f the larger.
+_CANCELLING, _CANCELLING_ULPS = 1e-11, 32
+# δ in the decrease test for a step round a bend, f(x(t)) ≤ f(x) + δ gᵀ(x(t) − x). It is Bertsekas's usual value.
+_DELTA = 1e-4
+
+
+class Answer(NamedTuple):
+    """Attributes:
+    accepted: Whether the trial becomes the iterate.
+    restart: The `Restart` that the way it was reached calls for.
+    gave_up: Whether the search has no other step to try.
+    step: The next trial, if there is one.
+    own: The search's own state.
+    """
+
+    accepted: Array
+    restart: Array
+    gave_up: Array
+    step: Array
+    own: Any
+
+
+def capped(options: Options, line: Line, d: Tree) -> Line:
+    """`line` with the longest step along `d` that `max_move` allows."""
+    longest = xp.inf if options.max_move is None else options.max_move / vectors.max_abs(d)
+    return line._replace(max_step=xp.asarray(longest, options.dtype))
+
+
+def _noise(options: Options, state: Step, use: Use) -> Array:
+    """The rounding error allowed for in f: a few units in its last place, or what a review has asked for."""
+    value = state.line.value
+    noise = xp.maximum(ULPS * options.value_eps * xp.abs(value), state.allowance)
+    if options.metric.learns:
+        fall = xp.where(xp.isfinite(state.start.value), state.start.value - value, 0)
+        part = max(_CANCELLING, _CANCELLING_ULPS * options.value_eps)
+        noise = xp.either(use.learning, xp.fmax(noise, part * xp.minimum(xp.abs(value), fall)), noise)
+    # Rises that add up are no rounding, but the work of a gradient that does not match f.
+    return xp.where(value > state.records.value + 4 * noise, 0, noise)
+
+
+def started(options: Options, state: Step, old: Any, use: Use) -> Step:
+    """Start a search along the direction, whose slope and guess are in `state.line`. `old` is the search's own state."""
+    d = state.direction.d
+    line = capped(options, state.line._replace(noise=_noise(options, state, use)), d)
+    if line.dd is not None:  # Only users' searches read these.
+        free = feasible.projected(options.region, state.point)
+        line = vectors.cast_like(line._replace(dd=vectors.dot(d, d), gg=vectors.dot(free, free)), state.line)
+    step, own = options.search.start(line, old)
+    step = xp.minimum(xp.where(is_step(step), step, line.guess), line.max_step)
+    step = xp.where(is_step(step), step, 1).astype(options.dtype)
+    # A line that will be replaced must leave no mark on the search, and a review wants what a failed one saw.
+    own = vectors.where(state.reason != Reason.NONE.value, old, vectors.cast_like(own, old))
+    seen = xp.where(state.reason == Reason.SEARCH_FAILED.value, state.search.seen, 0)
+    search = SearchState(step, xp.bool_(False), xp.int32(0), seen, xp.zeros_like(step), line.value, own)
+    return state._replace(line=line, search=search)
+
+
+def _in_force(options: Options, use: Use) -> Search:
+    """The search. Once a run has escalated, α = 1 is usually right, so the default search asks less of it."""
+    search = options.search
+    if not (options.metric.waits and isinstance(search, TunedWolfe)):
+        return search
+    loose = replace(search, sigma=_SIGMA, later_sigma=_LATER_SIGMA, refine_below=-xp.inf, refine_invested_below=-xp.inf)
+    return xp.either(use.changing, loose, search)
+
+
+def judge(options: Options, state: Step, point: Point, trial: Trial, use: Use) -> Answer:
+    """Ask the search about a trial. A forced one is accepted as it is."""
+    line, old = state.line, state.search
+    verdict, step, own = _in_force(options, use).update(line, trial, old.own)
+    verdict = xp.int32(verdict)
+    approved = (verdict == Verdict.ACCEPT.value) | (verdict == Verdict.RESTART.value)
+    restart = xp.where(verdict == Verdict.RESTART.value, Restart.SEARCH_ASKED.value, Restart.NONE.value)
+    # An approved trial that is not finite is a step too long.
+    step = xp.where(approved, trial.step / 10, step).astype(options.dtype)
+    if options.max_move is not None:
+        falling = (trial.slope < 0) & (trial.value <= line.value + line.noise)
+        at_cap = ~approved & (trial.step >= line.max_step) & falling
+        approved, restart = approved | at_cap, xp.where(at_cap, Restart.CAPPED.value, restart)
+        step = xp.minimum(step, line.max_step)
+    if options.region.has_boundary:
+        # No step need meet the curvature condition at a bend, so once a bracket holds one, a good step is taken.
+        turning_back = ~approved & ~(step > trial.step) & ((trial.slope <= 0) | (old.trials > 0))
+        lowest_yet = trial.value <= old.best_value + line.noise
+        approved |= turning_back & lowest_yet & _decreases_round_bend(options, state, point)
+    own = vectors.where(old.forced, old.own, vectors.cast_like(own, old.own))
+    accepted = (approved & _is_finite(trial)) | old.forced
+    return Answer(accepted, restart, verdict == Verdict.FAIL.value, step, own)
+
+
+def _decreases_round_bend(options: Options, state: Step, point: Point) -> Array:
+    """Whether `point` lies past a bend, and is lower by enough for the move that was really made."""
+    s, line = options.region.chord(state.x, point.x), state.line
+    unmoved = jax.tree.map(lambda leaf: leaf == 0, s)
+    before, after = (vectors.dot(feasible.without(unmoved, grad), s) for grad in (state.grad, point.grad))
+    rise = point.value - line.value
+    # As in the searches, slopes stand in for values that rounding hides.
+    rise = xp.where((xp.abs(rise) <= line.noise) & (-before <= 10 * line.noise), (before + after) / 2, rise)
+    return feasible.is_bent(options.region, point.x, state.direction.d) & (before < 0) & (rise <= _DELTA * before)
+
+
+def refused(options: Options, state: Step, trial: Trial, answer: Answer) -> Step:
+    """The state with the next trial pending. If the search has failed, that is a forced one at its best point."""
+    line, old = state.line, state.search
+    far = trial.value < line.value + xp.minimum(_FAR * line.guess * line.slope, line.value - state.start.value)
+    seen = old.seen | xp.select(
+        [~_is_finite(trial), trial.slope >= 0, trial.value > line.value, far],
+        [Seen.NOT_FINITE.value, Seen.TURNED.value, Seen.ROSE.value, Seen.FAR_BELOW.value],
+        xp.int32(0),
+    )
+    failed = answer.gave_up | (answer.step == trial.step) | ~is_step(answer.step)
+    failed |= (old.trials + 1 >= options.max_trials) | (state.is_interpolated & (old.trials + 1 >= _FEW_TRIALS))
+    # A search is not cut off while it is still lengthening its step.
+    failed |= (seen & (Seen.TURNED | Seen.ROSE).value != 0) & stopping.is_out_of_patience(options, state, trial.step)
+    reason = xp.where(state.is_interpolated, Reason.NO_DIRECTION.value, Reason.SEARCH_FAILED.value)
+
+    lowest = _is_finite(trial) & (trial.value < old.best_value)
+    best_step, best_value = vectors.where(lowest, trial[:2], (old.best_step, old.best_value))
+    if options.checked:
+        # Where rounding hides the fall that Newton's step was after, a longer step that still slopes down is better.
+        level = _is_finite(trial) & (trial.slope < 0) & (trial.value <= best_value + line.noise)
+        best_step = xp.where(level & (trial.step >= xp.maximum(line.guess, best_step)), trial.step, best_step)
+    step = xp.where(failed, best_step, answer.step)
+    search = SearchState(step, failed, old.trials + 1, seen, best_step, best_value, answer.own)
+    return state._replace(reason=xp.where(failed, reason, state.reason), search=search)
+
+
+def _is_finite(trial: Trial) -> Array:
+    return xp.isfinite(trial.value) & xp.isfinite(trial.slope)

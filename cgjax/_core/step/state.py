@@ -1,0 +1,187 @@
+"""All that the steps remember from one evaluation to the next."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from cgjax._base import vectors, xp
+from cgjax._base.protocols import Line
+from cgjax._base.pytree import is_self_contained
+from cgjax._base.result import Iterate
+from cgjax._base.vectors import Tree
+from cgjax._core.common import feasible
+from cgjax._core.common.options import Options
+from cgjax._core.common.report import RUNNING, Point, Reason, Records, Report, Start
+
+
+class Counts(NamedTuple):
+    """The `num_steps`, `num_evals`, `num_restarts` and `num_uphill` of the result."""
+
+    steps: Array
+    evals: Array
+    restarts: Array
+    uphill: Array
+
+
+class SearchState(NamedTuple):
+    """What the solver knows of the search under way, whichever search that is.
+
+    Attributes:
+        step: The pending trial step.
+        forced: Whether that is taken whatever it shows: the start, a failed search's best point, or an interpolated x.
+        trials: The trials made on this line.
+        seen: What they showed, as the bits of `Seen`.
+        best_step: The step with the lowest value, to fall back on if the search fails.
+        best_value: That value.
+        own: The search's own state.
+    """
+
+    step: Array
+    forced: Array
+    trials: Array
+    seen: Array
+    best_step: Array
+    best_value: Array
+    own: Any
+
+
+class SearchDirection(NamedTuple):
+    """Attributes:
+    d: The direction.
+    gg: gᵀPg where the direction begins.
+    dd: dᵀP⁻¹d, by recurrence.
+    beta: The β that made it.
+    restart: Why it dropped the previous direction, as a `Restart`.
+    """
+
+    d: Tree
+    gg: Array
+    dd: Array
+    beta: Array
+    restart: Array
+
+
+class Interpolation(NamedTuple):
+    """Attributes:
+    error: A bound on the 2-norm of the error in the gradient at the iterate. It is 0 if that was evaluated.
+    departure: How far φ was from a parabola at the last trial, as a part of t |φ′(0)|.
+    gg: gᵀg at the iterate.
+    """
+
+    error: Array
+    departure: Array
+    gg: Array
+
+
+class Step(NamedTuple):
+    """Attributes:
+    counts: The work so far. It comes first, since a saved state begins with it.
+    reason: Why the steps have stopped, as a `Reason`.
+    tested: The outcome of the given tests, as in `Report`.
+    x: The iterate: the last accepted point.
+    grad: The gradient there.
+    aux: What else the objective returned there.
+    value_prev: f one step before.
+    line: f and the slope at x, as the search sees them.
+    direction: The direction from x.
+    rule_state: The rule's own state.
+    search: The search along the direction.
+    interpolation: What is known of the error of interpolated steps, if those are allowed.
+    records: What tells slow progress from none.
+    last_record: The count of evaluations when one of those was set.
+    best: The lowest accepted point, if it is kept. It differs from x only after a step has raised f.
+    largest: The largest |x| so far, entry by entry. None under a given test.
+    allowance: The rounding in f that the last review asked searches to allow for.
+    start: Sizes at the start.
+    """
+
+    counts: Counts
+    reason: Array
+    tested: Array
+    x: Tree
+    grad: Tree
+    aux: Any
+    value_prev: Array
+    line: Line
+    direction: SearchDirection
+    rule_state: Any
+    search: SearchState
+    interpolation: Interpolation | None
+    records: Records
+    last_record: Array
+    best: Point | None
+    largest: Tree
+    allowance: Array
+    start: Start
+
+    @property
+    def point(self) -> Point:
+        return Point(self.x, self.line.value, self.grad, self.aux)
+
+    @property
+    def is_interpolated(self) -> Array:
+        """Whether the value and the gradient at the iterate were interpolated, and not evaluated."""
+        return xp.bool_(False) if self.interpolation is None else self.interpolation.error > 0
+
+    @property
+    def is_unhindered(self) -> Array:
+        """Whether there is no cause to stop."""
+        return (self.reason == Reason.NONE.value) & (self.tested == RUNNING)
+
+    @property
+    def has_stopped(self) -> Array:
+        """Whether there is one, and no forced trial must come first."""
+        return ~(self.is_unhindered | self.search.forced)
+
+    @property
+    def is_unevaluated(self) -> Array:
+        """Whether the start has yet to be evaluated."""
+        return self.search.forced & (self.line.value == xp.inf)
+
+    def after_probe(self) -> "Step":
+        """The state after another room's evaluation, which counts, but is no sign of a stall."""
+        return self._replace(counts=self.counts._replace(evals=self.counts.evals + 1), last_record=self.last_record + 1)
+
+    def report(self, options: Options) -> Report:
+        return Report(
+            self.point, self.counts.steps, self.counts.evals, self.reason, self.tested, self.search.seen, self.records,
+            self.start, self.largest, self.line.noise, options.region, options.gradient_eps,
+        )  # fmt: skip
+
+    def iterate(self, options: Options) -> Iterate:
+        """What users' functions see."""
+        norm, (steps, evals, *_) = feasible.gradient_norm(options.region, self.point, options.norm), self.counts
+        return Iterate(self.x, self.line.value, self.grad, steps, self.aux, norm, self.value_prev, evals)
+
+
+def initial(options: Options, x: Tree, aux_like: Any) -> Step:
+    """The state before any evaluation. Its first trial, a forced step of 0, evaluates the start."""
+    zero, one, infinite = (xp.full((), value, options.dtype, like=x) for value in (0, 1, np.inf))
+    none, zeros, aux = xp.int32(0), vectors.zeros_like(x), vectors.zeros_like(aux_like, like=x)
+    lengths = () if is_self_contained(options.search) else (one, one)
+    line = Line(infinite, -one, one, infinite, zero, none, one * float(vectors.size(x)), *lengths)
+    x, fault = options.region.enter(x)
+    own, sizes = options.search.init(line._replace(value=zero)), vectors.flatten(x) if options.small else None
+    return Step(
+        counts=Counts(none, none, none, none),
+        reason=xp.int32(Reason.NO_DIRECTION.value),
+        tested=xp.int32(RUNNING),
+        x=x,
+        grad=zeros,
+        aux=aux,
+        value_prev=infinite,
+        line=line,
+        direction=SearchDirection(zeros, zero, zero, zero, none),
+        rule_state=options.rule.init(x),
+        search=SearchState(zero, xp.bool_(fault == 0), none, none, zero, zero, own),
+        interpolation=Interpolation(zero, one, zero) if options.interpolate else None,
+        records=Records(infinite, infinite),
+        last_record=none,
+        best=Point(x, infinite, zeros, aux) if options.keeps_best else None,
+        largest=vectors.sizes(zeros) if options.checked else None,
+        allowance=zero,
+        start=Start(
+            infinite, zero, one * options.norm, vectors.max_abs(x)[None] if sizes is None else sizes, xp.int32(fault)
+        ),
+    )

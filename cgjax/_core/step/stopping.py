@@ -1,0 +1,106 @@
+"""Steps 1 and 6 of Algorithm 1: the test ‖g‖ ≤ ε, and the other reasons for the steps to stop."""
+
+from typing import Any
+
+import jax
+from jax import Array
+
+from cgjax._base import vectors, xp
+from cgjax._base.status import Status
+from cgjax._core.common import feasible, precision
+from cgjax._core.common.metric import Use
+from cgjax._core.common.options import Options
+from cgjax._core.common.precision import is_step
+from cgjax._core.common.report import RUNNING, Reason, Records
+from cgjax._core.step.state import Step
+
+# The evaluations that may pass with no record in f or ‖g‖. CG can go far between records and still be converging.
+_PATIENCE = 80
+# The same where rounding hides the fall in f, and a review can take over with Newton's method.
+_PATIENCE_IN_ROUNDING = 6
+# A step is taken to be at most this many times as long as the last, in units of its direction.
+_LONGER = 100
+# A change in f is visible if it is this many times its rounding.
+_VISIBLE = 100
+
+
+def is_in_range(state: Step, gg: Array) -> Array:
+    """Whether gᵀPg is far enough from overflow and underflow for a rule to work with."""
+    limits = xp.finfo(vectors.real_dtype(state.x))
+    return (gg > limits.tiny / limits.eps) & (gg < limits.max * limits.eps)
+
+
+def threshold(options: Options, start_norm: Array) -> Any:
+    """The ‖g‖ at which the run succeeds, or None if no such test was given."""
+    if options.gtol_rel is None:
+        return options.gtol
+    relative = xp.where(xp.isfinite(start_norm) & (options.gtol_rel > 0), options.gtol_rel * start_norm, -1)
+    return relative if options.gtol is None else xp.maximum(options.gtol, relative)
+
+
+def may_pass(options: Options, state: Step, gg: Array) -> Array:
+    """False where gᵀg alone shows that ‖g‖ is above the threshold, as it does on most steps."""
+    spread = 2 * float(vectors.size(state.x)) ** max(0, 1 - 2 / options.norm)
+    return ~(xp.isfinite(gg) & (gg > spread * xp.square(threshold(options, state.start.norm))))
+
+
+def given_tests(options: Options, state: Step, norm: Array) -> Array:
+    """`SUCCESS`, `STOPPED` or `RUNNING`, at an iterate with ‖g‖ = `norm`."""
+    limit = threshold(options, xp.where(xp.isfinite(state.start.value), state.start.norm, norm))
+    passed = limit is not None and (norm <= limit) & ~state.is_interpolated
+    passed |= options.converged is not None and options.converged(state.iterate(options))
+    stopped = options.stop is not None and options.stop(state.iterate(options))
+    return xp.select([passed, stopped], [Status.SUCCESS.value, Status.STOPPED.value], xp.int32(RUNNING))
+
+
+def tested(options: Options, state: Step, gg: Array, use: Use) -> Step:
+    """The state with the records of its new iterate, at which gᵀg = `gg`, and any cause to stop there."""
+    state, line, forced = _with_records(options, state, gg), state.line, state.search.forced
+    descends, guarded = is_step(-line.slope), xp.asarray(options.safeguard)
+    # With the safeguard on, a direction is also dropped if its products have left the range of the dtype.
+    usable = descends & ((is_in_range(state, state.direction.gg) & is_step(line.guess)) | ~guarded)
+    # After a step that nearly ended the run, the guess assumes the same fall again and is far too long.
+    step = xp.either(use.changing, line.guess, xp.minimum(line.guess, _LONGER * state.search.step))
+    short = options.stops_short and usable & precision.all_within(
+        vectors.scale(step, state.direction.d), precision.shortest_step(state.report(options))
+    )
+    reason = xp.select(
+        [forced, short, is_out_of_patience(options, state, line.guess), ~(descends | guarded), ~usable],
+        [
+            state.reason,
+            Reason.SHORT_STEP.value,
+            Reason.NO_PROGRESS.value,
+            Reason.UPHILL.value,
+            Reason.NO_DIRECTION.value,
+        ],
+        xp.int32(Reason.NONE.value),
+    )
+
+    def measured() -> Array:
+        return feasible.gradient_norm(options.region, state.point, options.norm)
+
+    norm = xp.full_like(gg, xp.inf)
+    if threshold(options, norm) is not None:
+        norm = xp.update_if(forced | may_pass(options, state, gg), lambda _: measured(), norm)
+    return state._replace(reason=reason, tested=given_tests(options, state, norm))
+
+
+def _with_records(options: Options, state: Step, gg: Array) -> Step:
+    value, old = state.line.value, state.records
+    # Under a nonmonotone search f can go long without a record. It has not stalled while it visibly moves.
+    moving = xp.abs(value - state.value_prev) > _VISIBLE * state.line.noise
+    last_record = xp.where((value < old.value) | (gg < old.gg) | moving, state.counts.evals, state.last_record)
+    if state.largest is not None:
+        sizes = vectors.sizes(options.region.scale(state.x))
+        state = state._replace(largest=jax.tree.map(xp.maximum, state.largest, sizes))
+    return state._replace(records=Records(xp.fmin(value, old.value), xp.fmin(gg, old.gg)), last_record=last_record)
+
+
+def is_out_of_patience(options: Options, state: Step, step: Array) -> Array:
+    """Whether too many evaluations have set no record, where `step` is about to be tried."""
+    patience: Any = _PATIENCE
+    if options.checked:
+        patience = xp.where(-step * state.line.slope <= 4 * state.line.noise, _PATIENCE_IN_ROUNDING, patience)
+    elif options.value_eps < 1e-10:
+        patience += state.last_record // 2  # In float64 the gaps between records grow with the length of the run.
+    return state.counts.evals - state.last_record >= patience

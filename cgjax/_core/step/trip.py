@@ -1,0 +1,75 @@
+"""Algorithm 1 of Salleh and Alhawarat (2016), turned so that each trip makes one evaluation.
+
+The start is a forced trial with α = 0, and `restart.py` then gives the first direction, equation (4).
+"""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from cgjax._base import vectors, xp
+from cgjax._base.protocols import Trial
+from cgjax._core.common import feasible
+from cgjax._core.common.options import Options
+from cgjax._core.common.report import RUNNING, Point, Reason
+from cgjax._core.step import direction, interpolation, search, stopping
+from cgjax._core.step.state import Step
+from cgjax._tracing.objective import Objective
+
+
+class Taken(NamedTuple):
+    """The α by which a trip moved x, or 0; and whether its path met a bound."""
+
+    step: Array
+    bent: Array
+
+
+def trip(objective: Objective, options: Options, state: Step, learnt: Any, going: Any) -> tuple[Step, Any, Taken]:
+    """The state and the metric's, after one more evaluation. A lane that is not `going` is left as it is."""
+    old, metric = state, options.metric
+    state = state._replace(counts=state.counts._replace(evals=state.counts.evals + 1))
+    # Step 5, equation (2): f and g at x + αd.
+    point, trial = _evaluated(objective, options, state)
+    reached, trial, accuracy = interpolation.improved(options, state, point, trial)
+    # Step 4, (9) and (11): accept that α, or choose another.
+    answer = search.judge(options, state, point, trial, metric.use(learnt))
+    accepted = answer.accepted & going
+
+    def learn(learnt: Any) -> Any:
+        return metric.update(learnt, direction.move_to(options, state, reached(state), trial)[0])
+
+    learnt = xp.update_if(accepted & metric.use(learnt).learning, learn, learnt)
+    use = metric.use(learnt)
+
+    def accept(state: Step) -> Step:
+        # Steps 2 and 3, (17) and (3): β from the rule, and d = −g + βd.
+        new, gg, uphill = direction.following(options, state, learnt, reached(state), trial, answer.restart)
+        # Steps 1 and 6: stop if ‖g‖ ≤ ε, or if there is no use in going on.
+        new = stopping.tested(options, new._replace(interpolation=accuracy and accuracy._replace(gg=gg)), gg, use)
+        new = search.started(options, new, answer.own, use)
+        return interpolation.before_review(_noted(state, new, uphill))
+
+    state = xp.branch(answer.accepted, lambda state: search.refused(options, state, trial, answer), accept, state)
+    taken = Taken(xp.where(accepted, trial.step, 0), feasible.is_bent(options.region, point.x, old.direction.d))
+    return xp.either(going, state, old), learnt, taken
+
+
+def _evaluated(objective: Objective, options: Options, state: Step) -> tuple[Point, Trial]:
+    """The pending trial, as a point and as φ(α) and φ′(α)."""
+    step = state.search.step
+    x, velocity = options.region.path(state.x, step, state.direction.d)
+    # A forced step of 0 must stay at x even if d is not finite.
+    point = feasible.evaluate(objective, options.region, vectors.where(step == 0, state.x, x))
+    value, slope = point.value.astype(options.dtype), feasible.slope(options.region, point, velocity)
+    return point._replace(value=value), Trial(step, value, slope.astype(options.dtype))
+
+
+def _noted(old: Step, new: Step, uphill: Array) -> Step:
+    """The new state, with its count of uphill directions and its lowest point brought up to date."""
+    # A direction that is never used is not held against the rule.
+    used = ~old.search.forced & (new.reason < Reason.SEARCH_FAILED.value) & (new.tested == RUNNING)
+    new = new._replace(counts=new.counts._replace(uphill=new.counts.uphill + (uphill & used)))
+    if old.best is not None:
+        lowest = ((new.line.value <= old.best.value) & ~new.is_interpolated) | old.is_unevaluated
+        new = new._replace(best=vectors.where(lowest, new.point, old.best))
+    return new

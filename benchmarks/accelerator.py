@@ -12,10 +12,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import many_starts
 import numpy as np
 import peers
-import workloads
+from jobs import workloads
+from races import many_starts
 from timing import race, report
 
 import cgjax

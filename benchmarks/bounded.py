@@ -10,7 +10,6 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
 
-import fits
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +17,7 @@ import pandas as pd
 import peers
 import scipy.optimize
 from cutest import PARTS, keep_to_one_core, perturbed
+from jobs import fits
 from timing import geometric_mean, race, report
 
 import cgjax

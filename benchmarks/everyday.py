@@ -7,13 +7,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import fits
 import jax
 import jax.numpy as jnp
-import more_fits
 import numpy as np
 import peers
 import scipy.optimize
+from jobs import fits, unseen_fits
 from timing import geometric_mean, report
 
 import cgjax
@@ -59,7 +58,7 @@ def main() -> None:
         "optax L-BFGS": lbfgs,
         "SciPy BFGS": bfgs,
     }
-    for title, jobs in (("The twelve fits", fits.jobs()), ("Fits never tuned on", more_fits.jobs())):
+    for title, jobs in (("The twelve fits", fits.jobs()), ("Fits never tuned on", unseen_fits.jobs())):
         rows = []
         for bits in (32, 64):
             for name, solver in solvers.items():

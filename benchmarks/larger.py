@@ -10,14 +10,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import larger_jobs
-import more_larger_jobs
 import numpy as np
 import peers
 import scipy.optimize
 from everyday import tally
 from jax.flatten_util import ravel_pytree
-from larger_jobs import Job
+from jobs import larger_by_newton, larger_known
+from jobs.larger_known import Job
 from timing import geometric_mean, once, race, report
 
 import cgjax
@@ -62,9 +61,9 @@ def lbfgsb(job: Job) -> Call:
 
 SOLVERS = {"cgjax": ours, "optax L-BFGS": lbfgs, "SciPy L-BFGS-B": lbfgsb}
 SETS = {
-    "The eight": larger_jobs.JOBS,
-    "Five more": more_larger_jobs.TUNED_ON,
-    "Never tuned on": more_larger_jobs.UNSEEN,
+    "The eight": larger_known.JOBS,
+    "Five more": larger_by_newton.TUNED_ON,
+    "Never tuned on": larger_by_newton.UNSEEN,
 }
 
 
@@ -77,7 +76,7 @@ def measure(make: Callable[[], Job], solvers: list[str]) -> list[dict[str, Any]]
         # A run of many seconds is mostly not compilation, and is not repeated.
         seconds = seconds if seconds > 20 else race({name: call}, rounds=1)[name]
         rows.append({"Job": make.__name__, "Solver": name, "Success": bool(success), "Evaluations": int(evaluations)})
-        rows[-1] |= {"Excess, in slacks": larger_jobs.excess(make, x), "Seconds": seconds}
+        rows[-1] |= {"Excess, in slacks": larger_known.excess(make, x), "Seconds": seconds}
     return rows
 
 

@@ -5,10 +5,9 @@ python benchmarks/metric_size.py
 
 from functools import partial
 
-import fits
 import jax
 import numpy as np
-import workloads
+from jobs import fits, workloads
 from timing import race, report
 
 import cgjax

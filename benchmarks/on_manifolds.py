@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from manifold_jobs import Job, hanging_chain, is_right, jobs, unit
+from jobs.manifolds import Job, hanging_chain, is_right, jobs, unit
 from timing import geometric_mean, once, race, report
 
 import cgjax

@@ -16,14 +16,11 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import fits
 import jax
 import larger
-import larger_jobs
-import manifold_jobs
-import more_fits
 import numpy as np
-import verdicts
+from jobs import fits, larger_known, unseen_fits, verdicts
+from jobs import manifolds as manifold_jobs
 from timing import geometric_mean, report
 
 import cgjax
@@ -63,14 +60,14 @@ def everyday(settings: Settings) -> Iterator[Task]:
         return rows
 
     yield partial(run, "The twelve fits", fits.jobs)
-    yield partial(run, "Fits never tuned on", more_fits.jobs)
+    yield partial(run, "Fits never tuned on", unseen_fits.jobs)
 
 
 def larger_work(settings: Settings) -> Iterator[Task]:
-    def run(make: Callable[[], larger_jobs.Job]) -> list[Row]:
+    def run(make: Callable[[], larger_known.Job]) -> list[Row]:
         job = make()
         result = settings.solve(job.fun, job.x0, bounds=job.bounds)
-        return _by_excess("Larger jobs", make.__name__, result, larger_jobs.excess(make, result.x))
+        return _by_excess("Larger jobs", make.__name__, result, larger_known.excess(make, result.x))
 
     return (partial(run, make) for jobs in larger.SETS.values() for make in jobs)
 

@@ -5,13 +5,10 @@ python benchmarks/speed.py
 
 import argparse
 
-import eager
 import jax
-import large
-import many_starts
-import table1
+from races import eager, many_starts, many_unknowns, table1
 
-PARTS = {"table1": table1.main, "eager": eager.main, "many_starts": many_starts.main, "large": large.main}
+PARTS = {"table1": table1.main, "eager": eager.main, "many_starts": many_starts.main, "large": many_unknowns.main}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])

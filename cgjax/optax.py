@@ -298,6 +298,6 @@ def _turn(options: Options, state: _ScaleByCGState, x: Tree, value: Any, grad: T
     steepest = first, step.line._replace(slope=-gg, steps_since_restart=none)
     new, line = vectors.where(old.is_unevaluated, steepest, (step.direction, step.line))
     line = line._replace(value=jnp.nan_to_num(trial.value), guess=old.line.guess)
-    step = step._replace(direction=new, line=line, search=step.search._replace(forced=False))
+    step = step._replace(direction=new, line=line, search=step.search._replace(forced=jnp.bool_(False)))
     packed = checkpoint.pack(options, carry._replace(step=vectors.cast_like(step, old))).packed
     return vectors.scale(-1, new.d), _direction_apart(x, grad, packed)

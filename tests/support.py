@@ -5,9 +5,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 import cgjax
 
@@ -43,3 +45,27 @@ def python(*arguments, env=None, **options):
         [sys.executable, *map(str, arguments)],
         capture_output=True, text=True, timeout=400, env=os.environ | (env or {}), **options,
     )  # fmt: skip
+
+
+@jax.custom_vjp
+def own_square(x):
+    return x**2
+
+
+own_square.defvjp(lambda x: (own_square(x), x), lambda x, cotangent: (2 * x * cotangent,))
+
+
+def descend(solver, fun, x, steps, *, from_state=True):
+    @jax.jit
+    def step(x, state):
+        value, grad = optax.value_and_grad_from_state(fun)(x, state=state) if from_state else jax.value_and_grad(fun)(x)
+        grad = jax.tree.map(jnp.conj, grad)
+        updates, state = solver.update(grad, state, x, value=value, grad=grad, value_fn=fun)
+        return optax.apply_updates(x, updates), state
+
+    path, state = [x], solver.init(x)
+    for _ in range(steps):
+        x, new = step(x, state)
+        chex.assert_trees_all_equal_shapes_and_dtypes(new, state)
+        path, state = [*path, x], new
+    return np.array(path)

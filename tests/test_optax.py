@@ -1,30 +1,13 @@
 from functools import partial
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import START, chained, iterates, quadratic
+from support import START, chained, descend, iterates, quadratic
 
 import cgjax
-
-
-def descend(solver, fun, x, steps, *, from_state=True):
-    @jax.jit
-    def step(x, state):
-        value, grad = optax.value_and_grad_from_state(fun)(x, state=state) if from_state else jax.value_and_grad(fun)(x)
-        grad = jax.tree.map(jnp.conj, grad)
-        updates, state = solver.update(grad, state, x, value=value, grad=grad, value_fn=fun)
-        return optax.apply_updates(x, updates), state
-
-    path, state = [x], solver.init(x)
-    for _ in range(steps):
-        x, new = step(x, state)
-        chex.assert_trees_all_equal_shapes_and_dtypes(new, state)
-        path, state = [*path, x], new
-    return np.array(path)
 
 
 @pytest.mark.thorough(after=1)

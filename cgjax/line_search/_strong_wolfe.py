@@ -30,6 +30,8 @@ _EXACTLY = 1e-8
 _LONG_RUN = 20
 # On a quadratic only rounding spoils conjugacy, and an ill-conditioned one needs this many times n steps in one piece.
 _QUADRATIC_CYCLES = 30
+# φ is flattening out if it looks like (T − t)^(k+1) with 1/k below this.
+_FLATTENING = 0.9
 
 
 class _State(NamedTuple):
@@ -146,7 +148,7 @@ def _extrapolate(a: Point, b: Point, noise: Array, trials: Array) -> Array:
     log_ratio = xp.log(ratio)
     exponential = (ratio - 1) / log_ratio
     root = ((b.rise - a.rise) / (width * a.slope) - exponential) / ((1 + ratio) / 2 - exponential)
-    flattening = ~parabolic & (ratio < 1) & (root < 0.9)
+    flattening = ~parabolic & (ratio < 1) & (root < _FLATTENING)
     step = xp.where(flattening, a.step + width / (1 - xp.exp(log_ratio * xp.maximum(root, 0.25))), step)
     step = xp.where(step > b.step, xp.minimum(step, 1000 * b.step), 10 * b.step)
     # A model that keeps falling short is wrong, as under an inexact gradient, so the strides must soon grow.

@@ -8,5 +8,6 @@ from cgjax._base.xla.threads import set_quietly
 
 __all__ = [
     "any_of", "branch", "call_back", "concatenate", "either", "in_place_if", "jit_at_top", "largest", "matrix_times",
-    "once", "one_of", "rows_times", "set_quietly", "split", "times_rows", "totals", "tracing_as", "while_loop", "with_row", "zeros_like",
+    "once", "one_of", "rows_times", "set_quietly", "split", "times_rows", "totals", "tracing_as", "while_loop",
+    "with_row", "zeros_like",
 ]  # fmt: skip

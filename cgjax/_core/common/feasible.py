@@ -5,6 +5,7 @@ tangent vectors. So none of them needs any change. In the whole space, each func
 """
 
 import functools
+from typing import Any
 
 import jax
 from jax import Array
@@ -70,9 +71,10 @@ def is_bent(region: FeasibleSet, x: Tree, d: Tree) -> Array:
     return _any(region.blocked(x, d)) if region.has_boundary else xp.bool_(False)
 
 
-def transported(region: FeasibleSet, move: Move, old: Point, new: Point) -> tuple[Move, Array]:
+def transported(region: FeasibleSet, move: Move, old: Point, new: Point) -> tuple[Move, Any]:
     """The move, with its vectors projected onto the directions that are free at `new`; and whether that changed any."""
-    g, p, d, touched = move.grad, move.grad_prev, move.d, region.is_curved
+    g, p, d = move.grad, move.grad_prev, move.d
+    touched: Any = region.is_curved
     if not (region.has_boundary or region.is_curved):
         return move, touched
     if region.has_boundary:

@@ -14,6 +14,9 @@ from cgjax._core.common import feasible, precision
 from cgjax._core.common.metric import LearntMetric
 from cgjax._core.common.report import Move, Report
 
+# The first pair sets the size of H. Later ones may only enlarge it: the update is slow to, and quick to shrink it.
+_ENLARGE_ABOVE = 1
+
 
 class Matrix(NamedTuple):
     """H = cB + usᵀ + suᵀ, on x as one real vector. The last two terms are the newest pair's.
@@ -57,16 +60,12 @@ def _first_diagonal(x: Tree) -> Array:
 
 
 def _updated(state: Matrix, step: Tree, change: Tree, sy: Array, *, resize: bool) -> Matrix:
-    """The BFGS update (Nocedal and Wright, 6.17).
-
-    With `resize`, the first pair multiplies H by sᵀy/yᵀHy (their 6.20). Later ones do so when that exceeds 1, because
-    the update shrinks too large an H quickly, but is slow to enlarge a small one.
-    """
+    """The BFGS update (Nocedal and Wright, 6.17). With `resize`, H may first be multiplied by sᵀy/yᵀHy (their 6.20)."""
     old, s, y = state.whole, vectors.flatten(step), vectors.flatten(change)
     sy, hy = sy.astype(s.dtype), xp.matrix_times(old, y)
     ratio = sy / vectors.dot(y, hy)
     usable = (sy > 0) & precision.is_step(ratio)
-    factor = xp.where(resize & usable & ((ratio > 1) | ~state.sized), ratio, 1)
+    factor = xp.where(resize & usable & ((ratio > _ENLARGE_ABOVE) | ~state.sized), ratio, 1)
     # H + (1 + yᵀHy/sᵀy) ssᵀ/sᵀy − (Hy sᵀ + s yᵀH)/sᵀy, written as H + usᵀ + suᵀ.
     u = xp.where(usable, ((1 + factor / ratio) / 2 * s - factor * hy) / sy, 0)
     return Matrix(old, factor, u, xp.where(usable, s, 0), state.sized | usable)

@@ -65,7 +65,7 @@ def next_point(state: Units, at: Report) -> Tree:
 
 
 def advance(old: Units, at: Report, probe: Point, learnt: Tree) -> tuple[Units, Tree, Array]:
-    """The state after the probe at `next_point`; the diagonal so far; and whether it should replace the `learnt` one."""
+    """The state after the probe at `next_point`; the diagonal so far; and whether to prefer it to the `learnt` one."""
     widths, made, largest = _widths(old, at), old.made + 1, vectors.max_abs(at.scale)
     swept, over = made % _PROBES == 0, made >= _PROBES * _SWEEPS
 

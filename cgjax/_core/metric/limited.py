@@ -24,6 +24,8 @@ _QUADRATIC = 1e-6
 # The frozen base D and the diagonal D′ still being learnt are compared by gain ← 0.9 gain + log(sᵀD⁻¹s / sᵀD′⁻¹s).
 # Once the gain passes 12, D′ fits so much better that it is worth a restart to adopt. Both were tuned on CUTEst.
 _FADE, _WORTH_ADOPTING = 0.9, 12.0
+# D learns at the rate (1 − m/n)³: the more of the space the pairs span, the more a change in it disturbs them.
+_SLOWING = 3
 
 
 class Memory(NamedTuple):
@@ -92,8 +94,7 @@ class Limited(LearntMetric):
         base, diagonal, gain = vectors.scale(1 / yy, state.base), state.diagonal, state.gain
         if diagonal is not None:
             new_yy, new_ss = lengths(diagonal)
-            # The more of the space the pairs span, the less D has to learn, and the more a change in it disturbs.
-            rate = (1 - state.pairs.filled.astype(sy.dtype) / n) ** 3
+            rate = (1 - state.pairs.filled.astype(sy.dtype) / n) ** _SLOWING
 
             def updated(c: Array, u: Array, v: Array) -> Array:
                 # The diagonal of the BFGS update of a diagonal Hessian (Gilbert and Lemaréchal, 1989), applied twice.

@@ -19,11 +19,13 @@ from cgjax._core.common import feasible, precision
 from cgjax._core.common.options import Options
 from cgjax._core.common.precision import ULPS, WIDE
 from cgjax._core.common.report import Point, Report
-from cgjax._core.review.state import PROBED, PROBES, Probes, Review
+from cgjax._core.review.state import PROBED, PROBES, Review
 
 _RESPONSE = 32
 # The most wide probes. Each fails an entry at its rounding floor by chance about one time in fifty.
 _MOST = 5
+# A change in f is no rounding if it is more than this power of the rounding unit, times the range of f.
+_JUMP = 0.4
 # The downhill probe gains this part of the rounding in f.
 _DOWNHILL_GAIN = 1 / 64
 
@@ -86,13 +88,15 @@ def advance(options: Options, review: Review, at: Report, probe: Point) -> Revie
 
     # Terms that cancel inside f can make its rounding far more than its last place, but not a large part of its range.
     ulps, error = ULPS * options.value_eps * xp.abs(value), ULPS * xp.abs(rise - mean_slope)
-    jumps = error > options.value_eps**0.4 * precision.extent(at)
-    measured = xp.where(jumps, ulps, xp.fmax(error, ulps)), jumps, (rise == 0) & (xp.abs(mean_slope) > ulps)
-    measured = vectors.where(narrow, measured, (old.rounding, old.jumps, old.is_hidden))
+    jumps = error > options.value_eps**_JUMP * precision.extent(at)
+    hidden = (rise == 0) & (xp.abs(mean_slope) > ulps)
+    measured = old._replace(rounding=xp.where(jumps, ulps, xp.fmax(error, ulps)), jumps=jumps, is_hidden=hidden)
     known = small | (old.made >= xp.where(review.has_progressed(at), _MOST, _MOST + 1))
     return review._replace(
         stage=xp.where(known, PROBED, xp.int32(PROBES)),
-        probes=Probes(old.made + 1, small, *measured, free_norm(at)),
+        probes=vectors.where(narrow, measured, old)._replace(
+            made=old.made + 1, is_small=small, free_norm=free_norm(at)
+        ),
         vector=vectors.where(downhill, review.vector, response),
     )
 

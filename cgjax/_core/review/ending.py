@@ -19,7 +19,7 @@ from cgjax._core.review import forward_error
 from cgjax._core.review.state import Review, Stalls, is_called_for
 
 # The run ends when its stalls weigh this much. One weighs 4, or only 1 if x has moved since the last.
-_MOST_STALLS, _FUTILE = 12, 4
+_MOST_STALLS, _FUTILE, _AFTER_MOVING = 12, 4, 1
 # A run is slow if, after this many steps, log gᵀg has fallen by less than this much a step: a fifth of ‖g‖.
 _SLOW_STEPS, _SLOW_RATE = 20, 0.45
 
@@ -73,11 +73,17 @@ def _stalls(options: Options, review: Review, at: Report) -> Stalls:
     """The stalls, with this stop counted if it is one."""
     old, progressed = review.stalls, review.has_progressed(at)
     # Newton's steps can bring an entry a long way before f or ‖g‖ shows it.
-    weight = xp.where(progressed | (options.checked & (at.steps > old.steps)), 1, _FUTILE) * is_called_for(at)
-    # Searches that fail one after another may each gain a little, and yet never arrive.
-    crept = at.search_failed & (at.steps <= old.steps + 1)
+    has_moved = progressed | (options.checked & (at.steps > old.steps))
+    weight = xp.where(has_moved, _AFTER_MOVING, _FUTILE) * is_called_for(at)
     never_turned = xp.where(progressed | (old.weight == 0), _never_turned(at), old.never_turned)
-    return Stalls(xp.where(progressed & ~crept, 0, old.weight + weight), never_turned, at.records, at.steps)
+    return Stalls(
+        xp.where(progressed & ~_failed_at_once(old, at), 0, old.weight + weight), never_turned, at.records, at.steps
+    )
+
+
+def _failed_at_once(old: Stalls, at: Report) -> Array:
+    """Whether the first search since the last stop failed. Such searches may each gain a little, and never arrive."""
+    return at.search_failed & (at.steps <= old.steps + 1)
 
 
 def _never_turned(at: Report) -> Array:

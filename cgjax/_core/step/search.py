@@ -31,6 +31,8 @@ _SIGMA, _LATER_SIGMA = 0.9, 0.3
 # Terms that cancel inside f often cost it some digits. A failed search would cost a metric all that it has
 # learnt, so it allows from the start for this part of f, or of its fall if a constant makes f the larger.
 _CANCELLING, _CANCELLING_ULPS = 1e-11, 32
+# Rises that add up to this many allowances are no rounding, but the work of a gradient that does not match f.
+_MOST_RISE = 4
 # δ in the decrease test for a step round a bend, f(x(t)) ≤ f(x) + δ gᵀ(x(t) − x). It is Bertsekas's usual value.
 _DELTA = 1e-4
 
@@ -65,12 +67,11 @@ def _noise(options: Options, state: Step, use: Use) -> Array:
         fall = xp.where(xp.isfinite(state.start.value), state.start.value - value, 0)
         part = max(_CANCELLING, _CANCELLING_ULPS * options.value_eps)
         noise = xp.either(use.learning, xp.fmax(noise, part * xp.minimum(xp.abs(value), fall)), noise)
-    # Rises that add up are no rounding, but the work of a gradient that does not match f.
-    return xp.where(value > state.records.value + 4 * noise, 0, noise)
+    return xp.where(value > state.records.value + _MOST_RISE * noise, 0, noise)
 
 
 def started(options: Options, state: Step, old: Any, use: Use) -> Step:
-    """Start a search along the direction, whose slope and guess are in `state.line`. `old` is the search's own state."""
+    """Start a search along the direction, whose slope and guess are in `state.line`. `old` is its own state."""
     d = state.direction.d
     line = capped(options, state.line._replace(noise=_noise(options, state, use)), d)
     if line.dd is not None:  # Only users' searches read these.
@@ -141,19 +142,27 @@ def refused(options: Options, state: Step, trial: Trial, answer: Answer) -> Step
     )
     failed = answer.gave_up | (answer.step == trial.step) | ~is_step(answer.step)
     failed |= (old.trials + 1 >= options.max_trials) | (state.is_interpolated & (old.trials + 1 >= _FEW_TRIALS))
-    # A search is not cut off while it is still lengthening its step.
-    failed |= (seen & (Seen.TURNED | Seen.ROSE).value != 0) & stopping.is_out_of_patience(options, state, trial.step)
+    failed |= _is_cut_off(options, state, trial, seen)
     reason = xp.where(state.is_interpolated, Reason.NO_DIRECTION.value, Reason.SEARCH_FAILED.value)
 
     lowest = _is_finite(trial) & (trial.value < old.best_value)
     best_step, best_value = vectors.where(lowest, trial[:2], (old.best_step, old.best_value))
     if options.checked:
-        # Where rounding hides the fall that Newton's step was after, a longer step that still slopes down is better.
-        level = _is_finite(trial) & (trial.slope < 0) & (trial.value <= best_value + line.noise)
-        best_step = xp.where(level & (trial.step >= xp.maximum(line.guess, best_step)), trial.step, best_step)
+        best_step = xp.where(_is_level_and_longer(line, trial, best_step, best_value), trial.step, best_step)
     step = xp.where(failed, best_step, answer.step)
     search = SearchState(step, failed, old.trials + 1, seen, best_step, best_value, answer.own)
     return state._replace(reason=xp.where(failed, reason, state.reason), search=search)
+
+
+def _is_cut_off(options: Options, state: Step, trial: Trial, seen: Array) -> Array:
+    """A run that has stalled does not finish its search, unless that is still lengthening its step."""
+    return (seen & (Seen.TURNED | Seen.ROSE).value != 0) & stopping.is_out_of_patience(options, state, trial.step)
+
+
+def _is_level_and_longer(line: Line, trial: Trial, best_step: Array, best_value: Array) -> Array:
+    """Where rounding hides the fall that Newton's step was after, a longer step that still slopes down is better."""
+    level = _is_finite(trial) & (trial.slope < 0) & (trial.value <= best_value + line.noise)
+    return level & (trial.step >= xp.maximum(line.guess, best_step))
 
 
 def _is_finite(trial: Trial) -> Array:

@@ -18,6 +18,8 @@ from cgjax._core.step.state import Step
 _PATIENCE = 80
 # The same where rounding hides the fall in f, and a review can take over with Newton's method.
 _PATIENCE_IN_ROUNDING = 6
+# In float64 the gaps between records grow with the run, so under a given test it may wait half as long again.
+_PATIENCE_DIVISOR = 2
 # A step is taken to be at most this many times as long as the last, in units of its direction.
 _LONGER = 100
 # A change in f is visible if it is this many times its rounding.
@@ -102,5 +104,5 @@ def is_out_of_patience(options: Options, state: Step, step: Array) -> Array:
     if options.checked:
         patience = xp.where(-step * state.line.slope <= 4 * state.line.noise, _PATIENCE_IN_ROUNDING, patience)
     elif options.value_eps < 1e-10:
-        patience += state.last_record // 2  # In float64 the gaps between records grow with the length of the run.
+        patience += state.last_record // _PATIENCE_DIVISOR
     return state.counts.evals - state.last_record >= patience

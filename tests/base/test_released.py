@@ -65,9 +65,10 @@ def test_its_pickled_result_opens_whole_and_resumes():
     )
 
 
-def test_the_second_releases_checkpoint_and_pickle_keep_their_point_history_and_counts():
-    saved, like = np.load(SAVED / "51bebaa/checkpoint.npz"), cgjax.solve(rosenbrock, X0, max_steps=0).state
-    old = pickle.loads((SAVED / "51bebaa/result.pickle").read_bytes())
+@pytest.mark.parametrize("release", ["51bebaa", "ce1352a"])
+def test_later_releases_checkpoints_and_pickles_keep_their_point_history_and_counts(release):
+    saved, like = np.load(SAVED / release / "checkpoint.npz"), cgjax.solve(rosenbrock, X0, max_steps=0).state
+    old = pickle.loads((SAVED / release / "result.pickle").read_bytes())
     assert "MAX_STEPS" in repr(old) and np.isnan(old.gap) and old.history.length == 10
     for options in ({"resume": cgjax.restore_state(saved, like)}, {"resume": old.state, "history": 12}):
         kept = cgjax.solve(rosenbrock, X0, max_steps=0, **options)
@@ -77,9 +78,15 @@ def test_the_second_releases_checkpoint_and_pickle_keep_their_point_history_and_
     assert (result.history.value[:10] == old.history.value[:10]).all() and result.history.length == 12
 
 
+def test_the_third_releases_root_of_a_monotone_map():
+    old = pickle.loads((SAVED / "ce1352a/monotone.pickle").read_bytes())
+    assert old.success and np.allclose(old.x, np.log(2), atol=1e-4) and old.num_evals == 11
+
+
 @pytest.mark.thorough
-def test_the_second_releases_states_with_memory_of_a_large_problem_and_from_optax():
-    old = pickle.loads((SAVED / "51bebaa/others.pickle").read_bytes())
+@pytest.mark.parametrize("release", ["51bebaa", "ce1352a"])
+def test_later_releases_states_with_memory_of_a_large_problem_and_from_optax(release):
+    old = pickle.loads((SAVED / release / "others.pickle").read_bytes())
     for result, options in ((old["memory"], {"memory": 2}), (old["large"], {})):
         kept = cgjax.solve(rosenbrock, result.x, resume=result.state, max_steps=0, gtol=1e-3, **options)
         assert (kept.num_steps, kept.num_evals) == (5, result.num_evals) and (kept.x == result.x).all()

@@ -6,13 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import peers
-import workloads
 from jax import lax
-from table1 import ours
+from jobs import workloads
+from jobs.workloads import weighted
 from timing import once, race, report
-from workloads import weighted
 
 import cgjax
+from races.table1 import ours
 
 BARE_TRIPS = 20
 

@@ -1,6 +1,7 @@
-"""More work of the kinds in `larger_jobs.py`. Five helped to tune the defaults, and eight did not.
+"""Work of the kinds in `larger_known.py`, whose least values are computed here.
 
-Each least value comes from a closed form, from SciPy, or from Newton's method with the whole Hessian.
+Five jobs helped to tune the defaults, and eight did not. Each least value comes from
+ a closed form, from SciPy, or from Newton's method with the whole Hessian.
 """
 
 from functools import cache, wraps
@@ -10,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 from jax.flatten_util import ravel_pytree
-from larger_jobs import Job
+
+from jobs.larger_known import Job
 
 
 def by_newton(make):

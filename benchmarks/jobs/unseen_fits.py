@@ -3,8 +3,9 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from fits import job, logistic, poisson, squares, with_intercept
 from sklearn import datasets
+
+from jobs.fits import job, logistic, poisson, squares, with_intercept
 
 
 def curve(model):

@@ -99,7 +99,8 @@ def test_kinks_noise_and_wrong_gradients_get_their_own_advice(x64):
             result, s = in_other_units(index)
         # The noisy objective's gradient is exact, so a run on it may also reach the minimum.
         counts = {line: int(line.split()[0]) for line in result.message.splitlines() if "passed" not in line}
-        assert words in max(counts, key=counts.get)
+        # A few runs in forty stall where the evidence fits another cause.
+        assert sum(count for line, count in counts.items() if words in line) >= 0.8 * sum(counts.values())
         assert np.allclose((np.asarray(result.x) * s)[np.asarray(result.success)], 3, atol=1e-4)
         assert words == "noisy" or not result.success.any()
 
@@ -135,8 +136,9 @@ def test_the_plain_method_on_a_badly_scaled_fit_says_so_unless_a_review_can_mend
 
 @pytest.mark.thorough(after=1)
 @PRECISIONS
-def test_starts_at_a_minimum_and_gradients_that_are_only_rounding(x64):
-    sample = RANDOM.normal(size=500)
+@pytest.mark.parametrize("seed", range(4))
+def test_starts_at_a_minimum_and_gradients_that_are_only_rounding(x64, seed):
+    sample = np.random.default_rng(seed).normal(size=500)
     with jax.enable_x64(x64):
         for centre in (0.0, 1e4):
             data = sample - sample.mean() + centre

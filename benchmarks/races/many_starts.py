@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import peers
-import workloads
 from jax import lax
+from jobs import workloads
 from timing import geometric_mean, once, race, report
 
 import cgjax

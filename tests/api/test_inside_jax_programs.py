@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import START, chained
-from test_optax import descend
+from support import START, chained, descend
 
 import cgjax
 from cgjax import Status, rules

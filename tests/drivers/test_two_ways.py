@@ -43,7 +43,7 @@ def test_the_same_iterates_on_a_quadratic(n, options):
 
 @pytest.mark.thorough
 def test_the_same_verdicts_on_the_everyday_fits():
-    jobs = runpy.run_path(str(ROOT / "benchmarks/fits.py"))["jobs"]()
+    jobs = runpy.run_path(str(ROOT / "benchmarks/jobs/fits.py"))["jobs"]()
     for n in {job.x0.size for job in jobs}:
         alike = [job for job in jobs if job.x0.size == n]
         funs = [lambda x, job=job: job.fun(x, *(np.array(arg) for arg in job.args)) for job in alike]

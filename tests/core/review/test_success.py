@@ -41,10 +41,8 @@ def test_powers_of_two_on_f_and_x_change_no_iterate_count_or_status(x64, method,
     with jax.enable_x64(x64):
         starts = np.tile(np.resize(START, n), (6, 1))
         way = {} if method == "dense" else {"over": each, "jit": False}
-        result = in_units(lambda x: chained(x) + 1, max_steps=150 if n < 200 else 9000, **way, **METHODS[method])(
-            starts, factors, units
-        )
-    assert result.success.all() or method == "plain"
+        result = in_units(lambda x: chained(x) + 1, **way, **METHODS[method])(starts, factors, units)
+    assert result.success.all()
     for field in (result.x / units[:, None], result.gap / factors, result.num_evals, result.num_steps, result.status):
         np.testing.assert_array_equal(field, np.broadcast_to(field[0], field.shape))
 

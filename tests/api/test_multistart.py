@@ -129,7 +129,7 @@ def test_minima_of_many_clusters_that_straddle_round_numbers():
 
 @pytest.mark.thorough
 def test_several_devices():
-    done = python(ROOT / "tests/on_devices.py", env={"JAX_NUM_CPU_DEVICES": "4"})
+    done = python(ROOT / "tests/drivers/on_devices.py", env={"JAX_NUM_CPU_DEVICES": "4"})
     assert done.returncode == 0, done.stderr[-3000:]
 
 
@@ -138,7 +138,7 @@ def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    command = [sys.executable, ROOT / "tests/on_devices.py", address]
+    command = [sys.executable, ROOT / "tests/drivers/on_devices.py", address]
     workers = [subprocess.Popen([*command, str(rank)], stderr=subprocess.PIPE, text=True) for rank in range(2)]
     try:
         for worker in workers:

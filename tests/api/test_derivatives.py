@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from test_solve import own_square
+from support import own_square
 
 import cgjax
 

@@ -4,13 +4,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import fits
 import jax
 import jax.numpy as jnp
 import numpy as np
 import peers
 import scipy.optimize
-import workloads
+from jobs import fits, workloads
 from timing import geometric_mean, once, race, report
 
 import cgjax

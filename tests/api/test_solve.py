@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import START, chained, each, iterates, python
+from support import START, chained, each, iterates, own_square, python
 
 import cgjax
 from cgjax import Restart, Status
@@ -44,18 +44,13 @@ class WithAndWithoutJit(chex.TestCase):
     def test_vmap_gives_each_lane_its_own_solve(self):
         starts = np.random.default_rng(0).uniform(-4, 4, (12, 2))
         batch = self.variant(jax.vmap(lambda x: cgjax.solve(cgjax.problems.himmelblau, x)))(starts)
+        alone = jax.jit(lambda x: cgjax.solve(cgjax.problems.himmelblau, x))
         for lane, x0 in enumerate(starts):
-            single = cgjax.solve(cgjax.problems.himmelblau, x0)
+            single = alone(x0)
             assert (batch.status[lane], batch.num_evals[lane]) == (Status.SUCCESS, single.num_evals)
-            chex.assert_trees_all_close(batch.x[lane], single.x, atol=1e-9)
+            chex.assert_trees_all_close(batch.x[lane], single.x, rtol=1e-15)
 
 
-@jax.custom_vjp
-def own_square(x):
-    return x**2
-
-
-own_square.defvjp(lambda x: (own_square(x), x), lambda x, cotangent: (2 * x * cotangent,))
 DATA = np.random.default_rng(0).normal(size=(20_000, 4))
 OBJECTIVES = {
     "fft": lambda x: jnp.sum(jnp.abs(jnp.fft.fft(x - 1) * jnp.arange(1, 5)) ** 2),
@@ -144,12 +139,22 @@ def test_resuming_repeats_an_unbroken_run(budget, options):
 
 @pytest.mark.thorough
 def test_resuming_tightens_a_finished_solve_and_leaves_its_state_usable():
-    loose = cgjax.solve(chained, START, gtol=1e-2)
-    whole = cgjax.solve(chained, START)
+    loose, whole = (cgjax.solve(chained, START, gtol=gtol, jit=False) for gtol in (1e-2, None))
     for _ in range(2):
-        # With a `gtol` and without are two programs, which XLA may round differently.
-        tightened = cgjax.solve(chained, START, resume=loose.state)
-        assert tightened.num_steps == whole.num_steps and np.allclose(tightened.x, whole.x, rtol=1e-13, atol=0)
+        tightened = cgjax.solve(chained, START, resume=loose.state, jit=False)
+        assert tightened.num_steps == whole.num_steps and tightened.x.tolist() == whole.x.tolist()
+
+
+@pytest.mark.parametrize("jit", [False, pytest.param(True, marks=pytest.mark.thorough)])
+def test_a_result_may_leave_its_state_out(jit):
+    whole, lean = (cgjax.solve(chained, START, max_steps=9, resumable=flag, jit=jit) for flag in (True, False))
+    assert lean.state is None and lean.x.tolist() == whole.x.tolist() and "resume" not in lean.message
+
+
+def test_a_batch_with_no_state_is_a_few_copies_of_x():
+    starts = jax.ShapeDtypeStruct((50, 200), float)
+    batch = jax.eval_shape(jax.vmap(lambda x: cgjax.solve(chained, x, resumable=False)), starts)
+    assert sum(leaf.size for leaf in jax.tree.leaves(batch)) < 3.1 * starts.size
 
 
 @pytest.mark.thorough

@@ -70,9 +70,10 @@ def test_later_releases_checkpoints_and_pickles_keep_their_point_history_and_cou
     saved, like = np.load(SAVED / release / "checkpoint.npz"), cgjax.solve(rosenbrock, X0, max_steps=0).state
     old = pickle.loads((SAVED / release / "result.pickle").read_bytes())
     assert "MAX_STEPS" in repr(old) and np.isnan(old.gap) and old.history.length == 10
-    for options in ({"resume": cgjax.restore_state(saved, like)}, {"resume": old.state, "history": 12}):
+    restored = {"resume": cgjax.restore_state(saved, like)}
+    for options, x in ((restored, saved["arr_0"]), ({"resume": old.state, "history": 12}, old.x)):
         kept = cgjax.solve(rosenbrock, X0, max_steps=0, **options)
-        assert (kept.num_steps, kept.num_evals) == (10, 20) and (kept.x == saved["arr_0"]).all()
+        assert (kept.num_steps, kept.num_evals) == (10, 20) and (kept.x == x).all()
         result = cgjax.solve(rosenbrock, X0, **options)
         assert result.success and np.allclose(result.x, 1, atol=1e-3)
     assert (result.history.value[:10] == old.history.value[:10]).all() and result.history.length == 12

@@ -32,6 +32,7 @@ class Reason(enum.IntEnum):
     SEARCH_FAILED = 3
     NO_PROGRESS = 4  # Many evaluations have set no record.
     SHORT_STEP = 5  # The next step is negligible beside x.
+    SPOILT_METRIC = 6  # Rounding has made its direction unusable, and a review makes a better one than a restart.
 
 
 class Seen(enum.IntFlag):

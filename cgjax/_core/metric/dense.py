@@ -12,7 +12,7 @@ from cgjax._base.pytree import pytree
 from cgjax._base.vectors import Tree
 from cgjax._core.common import feasible, precision
 from cgjax._core.common.metric import LearntMetric
-from cgjax._core.common.report import Move, Report
+from cgjax._core.common.report import Move, Reason, Report
 
 # The first pair sets the size of H. Later ones may only enlarge it: the update is slow to, and quick to shrink it.
 _ENLARGE_ABOVE = 1
@@ -99,9 +99,11 @@ class Dense(LearntMetric):
         return vectors.where(keep, state, _of(first, False)), pg
 
     def before_review(self, state: Matrix, at: Report, diagonal: Tree, progressed: Array) -> Matrix:
-        """The diagonal restores directions that H has shrunk. An H that has led nowhere is dropped."""
+        """The diagonal restores directions that H has shrunk. An H that is spoilt or led nowhere is dropped."""
         measured = _diagonal_matrix(vectors.flatten_real(diagonal, at.point.x))
-        return _of(xp.where(progressed, state.whole, 0) + measured, state.sized)
+        return _of(
+            xp.where(progressed & (at.reason != Reason.SPOILT_METRIC.value), state.whole, 0) + measured, state.sized
+        )
 
     def after_product(self, state: Matrix, s: Tree, y: Tree, sy: Array) -> Matrix:
         return _updated(state, s, y, sy, resize=False)

@@ -66,17 +66,15 @@ def tested(options: Options, state: Step, gg: Array, use: Use) -> Step:
     short = options.stops_short and usable & precision.all_within(
         vectors.scale(step, state.direction.d), precision.shortest_step(state.report(options))
     )
-    reason = xp.select(
-        [forced, short, is_out_of_patience(options, state, line.guess), ~(descends | guarded), ~usable],
-        [
-            state.reason,
-            Reason.SHORT_STEP.value,
-            Reason.NO_PROGRESS.value,
-            Reason.UPHILL.value,
-            Reason.NO_DIRECTION.value,
-        ],
-        xp.int32(Reason.NONE.value),
-    )
+    reasons = [
+        (forced, state.reason),
+        (short, Reason.SHORT_STEP.value),
+        (options.checked and options.metric.is_complete and ~usable, Reason.SPOILT_METRIC.value),
+        (is_out_of_patience(options, state, line.guess), Reason.NO_PROGRESS.value),
+        (~(descends | guarded), Reason.UPHILL.value),
+        (~usable, Reason.NO_DIRECTION.value),
+    ]
+    reason = xp.select(*zip(*reasons, strict=True), xp.int32(Reason.NONE.value))
 
     def measured() -> Array:
         return feasible.gradient_norm(options.region, state.point, options.norm)

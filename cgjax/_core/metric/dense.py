@@ -99,7 +99,7 @@ class Dense(LearntMetric):
         return vectors.where(keep, state, _of(first, False)), pg
 
     def before_review(self, state: Matrix, at: Report, diagonal: Tree, progressed: Array) -> Matrix:
-        """The diagonal restores directions that H has shrunk. An H that is spoilt or led nowhere is dropped."""
+        """The diagonal restores directions that H has shrunk. An H that is spoilt, or led nowhere, is dropped."""
         measured = _diagonal_matrix(vectors.flatten_real(diagonal, at.point.x))
         return _of(
             xp.where(progressed & (at.reason != Reason.SPOILT_METRIC.value), state.whole, 0) + measured, state.sized

@@ -30,24 +30,10 @@ _JUMP = 0.4
 _DOWNHILL_GAIN = 1 / 64
 
 
-def sizes(at: Report) -> Tree:
-    """The size of each entry. One that has always been 0 takes the largest, but only if it has to move."""
-    own = precision.sizes(at)
-    if at.largest is None:
-        return own  # With a given test the probes only choose advice, and the downhill one serves for zeros.
-    largest = vectors.max_abs(at.scale)
-    largest = xp.where(largest > 0, largest, 1)
-
-    def leaf(size: Array, g: Array) -> Array:
-        return xp.where((size == 0) & (g != 0), largest.astype(size.dtype), size)
-
-    return jax.tree.map(leaf, own, at.point.grad)
-
-
 def random_move(at: Report, narrow: Any) -> Tree:
     """δ for a narrow or a wide probe."""
     x, least = at.point.x, precision.negligible(at, vectors.moduli(at.scale))
-    widths = vectors.where(narrow, least, precision.negligible(at, sizes(at), WIDE))
+    widths = vectors.where(narrow, least, precision.negligible(at, precision.sizes(at), WIDE))
     move = vectors.multiply(widths, vectors.mixed_signs(x, at.evals))
     return at.region.reflected(x, feasible.free_part(at.region, at.point, move))
 
@@ -108,6 +94,6 @@ def inverse_diagonal(review: Review, at: Report) -> Tree:
         ratio = xp.fmin(move / response.real, size / xp.abs(g))
         return xp.where(xp.isfinite(ratio), ratio, 0).astype(size.dtype)
 
-    size = sizes(at)
+    size = precision.sizes(at)
     ratios = jax.tree.map(leaf, size, precision.negligible(at, size, WIDE), review.vector, at.point.grad)
     return feasible.unheld(at.region, at.point, ratios)

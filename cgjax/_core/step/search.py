@@ -31,8 +31,6 @@ _SIGMA, _LATER_SIGMA = 0.9, 0.3
 # Terms that cancel inside f often cost it some digits. A failed search would cost a metric all that it has
 # learnt, so it allows from the start for this part of f, or of its fall if a constant makes f the larger.
 _CANCELLING, _CANCELLING_ULPS = 1e-11, 32
-# Rises that add up to this many allowances are no rounding, but the work of a gradient that does not match f.
-_MOST_RISE = 4
 # δ in the decrease test for a step round a bend, f(x(t)) ≤ f(x) + δ gᵀ(x(t) − x). It is Bertsekas's usual value.
 _DELTA = 1e-4
 
@@ -67,7 +65,7 @@ def _noise(options: Options, state: Step, use: Use) -> Array:
         fall = xp.where(xp.isfinite(state.start.value), state.start.value - value, 0)
         part = max(_CANCELLING, _CANCELLING_ULPS * options.value_eps)
         noise = xp.either(use.learning, xp.fmax(noise, part * xp.minimum(xp.abs(value), fall)), noise)
-    return xp.where(value > state.records.value + _MOST_RISE * noise, 0, noise)
+    return noise
 
 
 def started(options: Options, state: Step, old: Any, use: Use) -> Step:

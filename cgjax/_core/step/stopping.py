@@ -22,8 +22,6 @@ _PATIENCE_IN_ROUNDING = 6
 _PATIENCE_DIVISOR = 2
 # A step is taken to be at most this many times as long as the last, in units of its direction.
 _LONGER = 100
-# A change in f is visible if it is this many times its rounding.
-_VISIBLE = 100
 
 
 def is_in_range(state: Step, gg: Array) -> Array:
@@ -87,9 +85,7 @@ def tested(options: Options, state: Step, gg: Array, use: Use) -> Step:
 
 def _with_records(options: Options, state: Step, gg: Array) -> Step:
     value, old = state.line.value, state.records
-    # Under a nonmonotone search f can go long without a record. It has not stalled while it visibly moves.
-    moving = xp.abs(value - state.value_prev) > _VISIBLE * state.line.noise
-    last_record = xp.where((value < old.value) | (gg < old.gg) | moving, state.counts.evals, state.last_record)
+    last_record = xp.where((value < old.value) | (gg < old.gg), state.counts.evals, state.last_record)
     if state.largest is not None:
         sizes = vectors.sizes(options.region.scale(state.x))
         state = state._replace(largest=jax.tree.map(xp.maximum, state.largest, sizes))

@@ -8,7 +8,13 @@ import argparse
 import jax
 from races import eager, many_starts, many_unknowns, table1
 
-PARTS = {"table1": table1.main, "eager": eager.main, "many_starts": many_starts.main, "large": many_unknowns.main}
+PARTS = {
+    "table1": table1.main,
+    "eager": eager.main,
+    "compiling": eager.compiling,
+    "many_starts": many_starts.main,
+    "large": many_unknowns.main,
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])

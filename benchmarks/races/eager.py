@@ -27,10 +27,10 @@ def _lbfgsb(fun: Callable[..., Any], x0: Any) -> Any:
     return scipy.optimize.minimize(lambda x: [np.array(a) for a in both(x)], x0, jac=True, method="L-BFGS-B").x
 
 
-def _first_answers(solvers: dict[str, Solver], fun: Callable[..., Any], x0: Any) -> dict[str, float]:
-    """The least of three waits. Before each, JAX forgets all that it compiled, and solves in another shape."""
+def _first_answers(solvers: dict[str, Solver], fun: Callable[..., Any], x0: Any, tries: int = 3) -> dict[str, float]:
+    """The least of several waits. Before each, JAX forgets all that it compiled, and solves in another shape."""
     seconds = dict.fromkeys(solvers, np.inf)
-    for name, solver in 3 * list(solvers.items()):
+    for name, solver in tries * list(solvers.items()):
         jax.clear_caches()
         once(partial(solver, lambda x: jnp.sum(jnp.cosh(x - 0.3)), jnp.ones(7)))
         seconds[name] = min(seconds[name], once(partial(solver, lambda x: fun(x), x0))[1])
@@ -59,6 +59,19 @@ def first_answers() -> None:
         rows.append({"Objective": name, "solve, s": seconds["solve"]} | ratios)
     means = {column: geometric_mean(row[column] for row in rows) for column in list(rows[0])[1:]}
     report("A first answer", [*rows, {"Objective": "Geometric mean"} | means])
+
+
+def compiling() -> None:
+    solvers: dict[str, Solver] = {"L-BFGS": _lbfgs}
+    for name, gtol in (("With no option", None), ("With a gtol", peers.TOL)):
+        solvers[name] = lambda fun, x0, gtol=gtol: jax.jit(lambda x0: cgjax.solve(fun, x0, gtol=gtol).x)(x0)
+    rows = []
+    for name, (fun, x0) in _small_jobs().items():
+        seconds = _first_answers(solvers, fun, x0, tries=1)
+        peer = seconds.pop("L-BFGS")
+        rows.append({"Objective": name, "L-BFGS, s": peer} | {key: own / peer for key, own in seconds.items()})
+    means = {column: geometric_mean(row[column] for row in rows) for column in list(rows[0])[1:]}
+    report("A first answer under jit, as a multiple of L-BFGS's", [*rows, {"Objective": "Geometric mean"} | means])
 
 
 def with_options() -> None:

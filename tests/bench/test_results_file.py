@@ -138,7 +138,7 @@ def test_only_a_search_that_never_reads_a_slope_is_spared_its_gradients():
 
 
 def test_the_command_line_runs_several_searches_under_the_users_own_test(tmp_path):
-    (tmp_path / "my.py").write_text("from test_runs import ONE\ndef low(at):\n    return at.value < 1e-2")
+    (tmp_path / "my.py").write_text("from test_results_file import ONE\ndef low(at):\n    return at.value < 1e-2")
     shared = ["bench", "--no-times", "--out", str(tmp_path), "--suite", f"{tmp_path}/my.py:ONE", "--gtol", "0"]
     shared += ["--rule", "dl(t=0.5)", "--line-search", "armijo", "--line-search", "weak_wolfe(sigma=0.4)"]
     shared += ["--solver", "fr", "armijo"]
@@ -150,7 +150,7 @@ def test_the_command_line_runs_several_searches_under_the_users_own_test(tmp_pat
     assert backtracking.gradient_evaluations == backtracking.iterations + 1 < backtracking.evaluations
     assert wolfe.gradient_evaluations == wolfe.evaluations
     assert r"\multicolumn{3}{c}{fr / armijo}" in (tmp_path / "problems.tex").read_text()
-    (tmp_path / "my.py").write_text("from test_runs import ONE\ndef low(at):\n    return at.value < 1e-3")
+    (tmp_path / "my.py").write_text("from test_results_file import ONE\ndef low(at):\n    return at.value < 1e-3")
     assert main([*shared, "--converged", f"{tmp_path}/my.py:low"]) == 2
 
 

@@ -16,7 +16,7 @@ from cgjax._core.common import feasible, precision
 from cgjax._core.common.options import Options
 from cgjax._core.common.report import RUNNING, Advice, Reason, Report, Seen
 from cgjax._core.review import forward_error
-from cgjax._core.review.state import Review, Stalls, is_called_for
+from cgjax._core.review.state import DONE, Review, Stalls, is_called_for
 
 # The run ends when its stalls weigh this much. One weighs 4, or only 1 if x has moved since the last.
 _MOST_STALLS, _FUTILE, _AFTER_MOVING = 12, 4, 1
@@ -33,12 +33,11 @@ class Cut(NamedTuple):
 
 
 def ending(options: Options, review: Review, at: Report, cut: Cut) -> Array:
-    """The status of the first row that holds, or `RUNNING`. Unless it is `cut`, any review is complete."""
+    """The status of the first row that holds, or `RUNNING`."""
     norm, size = feasible.gradient_norm(at.region, at.point, options.norm), vectors.max_abs(at.point.x)
     finite = xp.isfinite(at.point.value) & xp.isfinite(norm) & xp.isfinite(size)
-    is_minimum = options.checked and (norm == 0) | (
-        review.probes.is_small & forward_error.is_small(options, review, at)
-    )
+    has_small_errors = options.checked and review.probes.is_small & forward_error.is_small(options, review, at)
+    is_minimum = ((review.stage == DONE) & has_small_errors) | (options.checked & (norm == 0))
     # Without the safeguard, nothing may be tried again.
     unguarded = xp.logical_not(options.safeguard) & (at.reason != Reason.SHORT_STEP.value)
     stalled = is_called_for(at) & (unguarded | (_stalls(options, review, at).weight >= _MOST_STALLS))
@@ -52,7 +51,7 @@ def ending(options: Options, review: Review, at: Report, cut: Cut) -> Array:
         (~finite, Status.NON_FINITE),
         (_is_unbounded(at, size), Status.UNBOUNDED),
         (is_minimum | (at.tested == Status.SUCCESS.value), Status.SUCCESS),
-        (at.tested == Status.STOPPED.value, Status.STOPPED),
+        (at.tested != RUNNING, at.tested),
         (stalled & _is_blocked(review, at), Status.NON_FINITE),
         (stalled & _is_mismatched(review, at), Status.LINE_SEARCH_FAILED),
         (stalled, Status.PRECISION_LIMIT),
@@ -76,9 +75,8 @@ def _stalls(options: Options, review: Review, at: Report) -> Stalls:
     has_moved = progressed | (options.checked & (at.steps > old.steps))
     weight = xp.where(has_moved, _AFTER_MOVING, _FUTILE) * is_called_for(at)
     never_turned = xp.where(progressed | (old.weight == 0), _never_turned(at), old.never_turned)
-    return Stalls(
-        xp.where(progressed & ~_failed_at_once(old, at), 0, old.weight + weight), never_turned, at.records, at.steps
-    )
+    weight = xp.where(progressed & ~_failed_at_once(old, at), 0, old.weight + weight)
+    return Stalls(weight, never_turned, at.search_failed, at.records, at.steps)
 
 
 def _failed_at_once(old: Stalls, at: Report) -> Array:
@@ -128,7 +126,10 @@ def cause(options: Options, review: Review, at: Report) -> Array:
         (probes.jumps, Cause.NOISE),
         (_is_hidden(review), Cause.PLATEAU),
         # Until the scaling has been undone, a search fails in the same way at a kink and in a narrow valley.
-        (at.search_failed, Cause.KINK if options.checked or options.metric.is_complete else Cause.NONE),
+        (
+            at.search_failed | review.stalls.failed,
+            Cause.KINK if options.checked or options.metric.is_complete else Cause.NONE,
+        ),
     ]
     return _first_of(causes, Cause.SCALING)
 

@@ -60,12 +60,14 @@ class Stalls(NamedTuple):
     """Attributes:
     weight: The stalls since the last real progress, weighted as in `ending.py`.
     never_turned: Whether the first of them was a failed search on which φ′ stayed negative.
+    failed: Whether the last of them was a failed search.
     records: The records when the run last went on.
     steps: The count of steps there.
     """
 
     weight: Array
     never_turned: Array
+    failed: Array
     records: Records
     steps: Array
 
@@ -112,7 +114,7 @@ def initial(options: Options, x: Tree) -> Review:
         probes=Probes(none, false, zero, false, false, zero),
         vector=vectors.zeros_like(x),
         newton=blank_newton(options, x) if options.checked else None,
-        stalls=Stalls(none, false, Records(infinite, infinite), none),
+        stalls=Stalls(none, false, false, Records(infinite, infinite), none),
     )
 
 

@@ -3,6 +3,7 @@
 The start is a forced trial with α = 0, and `restart.py` then gives the first direction, equation (4).
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 from jax import Array
@@ -49,7 +50,8 @@ def trip(objective: Objective, options: Options, state: Step, learnt: Any, going
         new = search.started(options, new, answer.own, use)
         return interpolation.before_review(_noted(state, new, uphill))
 
-    state = xp.branch(answer.accepted, lambda state: search.refused(options, state, trial, answer), accept, state)
+    refuse = partial(search.refused, options, trial=trial, answer=answer)
+    state = xp.branch(answer.accepted, if_so=accept, if_not=refuse, tree=state)
     taken = Taken(xp.where(accepted, trial.step, 0), feasible.is_bent(options.region, point.x, old.direction.d))
     return xp.either(going, state, old), learnt, taken
 

@@ -118,6 +118,8 @@ def cause(options: Options, review: Review, at: Report) -> Array:
     # Slow, or longer than twice the n steps that a quadratic would take.
     slow = at.records.gg >= at.start.norm**2 * xp.exp(-_SLOW_RATE * at.steps)
     slow = (slow | (at.steps // 2 > min(vectors.size(at.point.x), 2**30))) & (at.steps >= _SLOW_STEPS)
+    # Until the scaling has been undone, a search fails in the same way at a kink and in a narrow valley.
+    is_rescaled = options.checked or options.metric.is_complete
     causes = [
         ((status == RUNNING) & slow & (not options.metric.is_complete), Cause.SLOW),
         ((status == Status.LINE_SEARCH_FAILED.value) & probes.jumps, Cause.NOISE),
@@ -125,11 +127,7 @@ def cause(options: Options, review: Review, at: Report) -> Array:
         (probes.is_small, Cause.UNRESOLVED if options.checked else Cause.FLOOR),
         (probes.jumps, Cause.NOISE),
         (_is_hidden(review), Cause.PLATEAU),
-        # Until the scaling has been undone, a search fails in the same way at a kink and in a narrow valley.
-        (
-            at.search_failed | review.stalls.failed,
-            Cause.KINK if options.checked or options.metric.is_complete else Cause.NONE,
-        ),
+        (at.search_failed | review.stalls.failed, Cause.KINK if is_rescaled else Cause.NONE),
     ]
     return _first_of(causes, Cause.SCALING)
 

@@ -22,6 +22,8 @@ from cgjax._tracing.objective import Objective
 # CG ends once rᵀPr has shrunk by a factor between these two. A soft direction can hide behind a few stiff ones that
 # hold nearly all of r, so it first makes this many products, or n.
 _FORCING, _LOOSEST_FORCING, _FEWEST = 1e-6, 1e-2, 10
+# A large problem's solve takes hundreds of products, so it has this factor in place of the first.
+_FORCING_IF_LARGE = 1e-4
 # Curvature below this many roundings of the diagonal cannot be told from a symmetry's, which is none.
 # The longer sums of a large problem round more.
 _LEAST_CURVATURE, _LEAST_CURVATURE_IF_LARGE = 1 / 32, 32
@@ -96,7 +98,8 @@ def advance(objective: Objective, options: Options, review: Review, learnt: Any,
     first, n, made = xp.where(trying, xp.abs(cg.rz), old.first), vectors.size(v), old.products + 1
     gain = xp.where(xp.isfinite(first), old.gain + alpha * old.cg.rz / 2, xp.nan)
     # A gain that is far below the rounding in f need not be known to so many digits.
-    forcing = xp.minimum(_FORCING * xp.fmax(review.probes.rounding / gain, 1), _LOOSEST_FORCING)
+    tightest = _FORCING if options.small else _FORCING_IF_LARGE
+    forcing = xp.minimum(tightest * xp.fmax(review.probes.rounding / gain, 1), _LOOSEST_FORCING)
     converged = ~(xp.abs(cg.rz) > first * xp.where(made >= min(n, _FEWEST), forcing, options.gradient_eps**2))
     over = converged | (~afresh & ~(curvature > 0)) | (made >= min(2 * n + _FEWEST, 2**30))
     stride = xp.update_if(~by_autodiff | broken, lambda _: _stride(at, cg.direction), xp.zeros_like(old.stride))

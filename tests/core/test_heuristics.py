@@ -209,8 +209,8 @@ def test_it_earns_its_place(name, monkeypatch):
     assert harm(on, off), (on, off)
 
 
-def blank():
-    options = configure(np.ones(2), np.float64)
+def blank(**options):
+    options = configure(np.ones(2), np.float64, **options)
     carry = lifecycle.begin(options, np.ones(2))
     return options, carry._replace(step=carry.step._replace(line=carry.step.line._replace(value=np.float64(0))))
 
@@ -246,3 +246,16 @@ def test_the_matrix_outlasts_a_review_unless_it_led_nowhere():
         reviewed = metric.before_review(state, at, ones, progressed)
         with np.errstate(all="ignore"):
             np.testing.assert_array_equal(metric.restarted(reviewed, at, np.True_)[0].whole, wanted)
+
+
+def test_a_frozen_memory_thaws_at_a_review():
+    options, carry = blank(memory=1)
+    frozen = carry.metric._replace(quadratic_steps=np.int32(9))
+    assert frozen.is_frozen and not options.metric.restarted(frozen, carry.step.report(options), True)[0].is_frozen
+
+
+@pytest.mark.parametrize("memory", [0, 1])
+def test_a_run_with_a_memory_goes_further_into_the_rounding(memory):
+    options, carry = blank(memory=memory)
+    state = carry.step._replace(counts=carry.step.counts._replace(evals=10))
+    assert stopping.is_out_of_patience(options, state, 0.0) == (not memory)

@@ -120,4 +120,6 @@ class Limited(LearntMetric):
     def restarted(self, state: Memory, at: Report, keep: Any) -> tuple[Memory, Tree]:
         # The ring's vectors stay, but none is read.
         blank = self.init(at.point.x, state.gain.dtype)._replace(pairs=replace(state.pairs, stored=xp.int32(0)))
-        return Metric.restarted(self, vectors.where(keep, state, blank), at, keep)
+        # Rounding makes any short step look quadratic, so a memory that is kept must thaw.
+        thawed = state._replace(quadratic_steps=blank.quadratic_steps)
+        return Metric.restarted(self, vectors.where(keep, thawed, blank), at, keep)

@@ -18,6 +18,8 @@ from cgjax._core.step.state import Step
 _PATIENCE = 80
 # The same where rounding hides the fall in f, and a review can take over with Newton's method.
 _PATIENCE_IN_ROUNDING = 6
+# The same with a limited memory, whose own steps still gain there, and whose reviews are long.
+_PATIENCE_WITH_MEMORY = 20
 # In float64 the gaps between records grow with the run, so under a given test it may wait half as long again.
 _PATIENCE_DIVISOR = 2
 # A step is taken to be at most this many times as long as the last, in units of its direction.
@@ -96,7 +98,9 @@ def is_out_of_patience(options: Options, state: Step, step: Array) -> Array:
     """Whether too many evaluations have set no record, where `step` is about to be tried."""
     patience: Any = _PATIENCE
     if options.checked:
-        patience = xp.where(-step * state.line.slope <= 4 * state.line.noise, _PATIENCE_IN_ROUNDING, patience)
+        has_memory = options.metric.learns and not options.metric.is_complete
+        in_rounding = _PATIENCE_WITH_MEMORY if has_memory else _PATIENCE_IN_ROUNDING
+        patience = xp.where(-step * state.line.slope <= 4 * state.line.noise, in_rounding, patience)
     elif options.value_eps < 1e-10:
         patience += state.last_record // _PATIENCE_DIVISOR
     return state.counts.evals - state.last_record >= patience

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import jax
 import larger
 import numpy as np
-from jobs import fits, larger_known, unseen_fits, verdicts
+from jobs import fits, larger_known, rough_starts, unseen_fits, verdicts
 from jobs import manifolds as manifold_jobs
 from timing import geometric_mean, report
 
@@ -92,6 +92,18 @@ def regressions(settings: Settings) -> Iterator[Task]:
     return (partial(run, *case) for case in (verdicts.with_starts(settings.nist) if settings.nist else ()))
 
 
+def rough(settings: Settings) -> Iterator[Task]:
+    """A false success counts only if it is not marked flat."""
+
+    def run(family: rough_starts.Family) -> list[Row]:
+        result = settings.solve_all(family.squares, family.starts.copy(), family.times.copy(), family.data.copy())
+        right, false = family.judge(result.x, result.success).T
+        columns = zip(right, false & ~result.flat, result.num_evals, strict=True)
+        return [("Rough starts", f"{family.name} {k + 1}", *row) for k, row in enumerate(columns)]
+
+    return (partial(run, family) for family in rough_starts.families(60))
+
+
 def hard_cases(settings: Settings) -> Iterator[Task]:
     def run() -> list[Row]:
         rows = []
@@ -138,6 +150,7 @@ IN_BOTH_PRECISIONS = {
     "larger": larger_work,
     "valleys": valleys,
     "regressions": regressions,
+    "rough": rough,
     "manifolds": manifolds,
 }
 USUAL = IN_BOTH_PRECISIONS | {"hard": hard_cases, "table1": partial(_to_gtol, "Table 1", cgjax.problems.table1, norm=2)}

@@ -79,7 +79,7 @@ def _prepare(params: Tree, given: dict[str, Any]) -> tuple[Tree, Options]:
     # The caller's loop has the tolerance, so the run goes on until x is stationary to working precision. It reads the
     # value and the gradient after each step, so those are always evaluated.
     options = configure(params, vectors.real_dtype(params), max_steps=1, **given)
-    return params, replace(options, stops_short=False, interpolate=False)
+    return params, replace(options, stops_short=False, interpolate=False, tries_again=False)
 
 
 def _restore(options: Options, x: Tree, grad: Tree, packed: tuple[Array, ...]) -> Carry:

@@ -31,10 +31,14 @@ class _Aids(NamedTuple):
     normal: Staged | None
 
 
-def attach(objective: Objective, options: Options, result: Result) -> Result:
-    """`result`, with `x`, `value` and `aux` differentiable in all that the objective and the feasible set depend on."""
+def attach(objective: Objective, options: Options, result: Result, x0: Tree) -> Result:
+    """`result`, with `x`, `value` and `aux` differentiable in all that the objective and the feasible set depend on.
+
+    That includes the fixed entries of `x0`.
+    """
     region = options.region
-    if not vectors.is_traced((objective, region)):
+    has_fixed = getattr(getattr(region, "rest", region), "fixed", None) is not None
+    if not vectors.is_traced((objective, region, x0 if has_fixed else None)):
         return result
     solved, at, place, nudge, normal = is_stationary(result), result, None, None, None
     if isinstance(region, Product):
@@ -46,7 +50,7 @@ def attach(objective: Objective, options: Options, result: Result) -> Result:
             objective, solved = unconstrained.tied_to(objective, region, result.x), jnp.zeros_like(solved)
         region = region.rest
     if isinstance(region, Box):
-        objective, place = unconstrained.with_held_entries_fixed(objective, region, at, solved)
+        objective, place = unconstrained.with_held_entries_fixed(objective, region, at, solved, x0)
         nudge = unconstrained.off_infinite_slopes(frozen(region), at)
     attached = _attached_once if objective.function.program.is_whole else _attached
     aids = _Aids(frozen(options.metric.preconditioner), normal)

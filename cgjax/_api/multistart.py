@@ -113,10 +113,10 @@ def multistart(
     inputs = batch, np.int32(total), width or pool.width_for(batch, jax.default_backend())
     result = meshes.on_mesh(*inputs, mesh) if mesh else _solve_all(*inputs)
 
-    def attach(data: Any, result: Result) -> Result:
-        return derivatives.attach(replace(objective, batched_args=data), checked, result)
+    def attach(data: Any, result: Result, start: Tree) -> Result:
+        return derivatives.attach(replace(objective, batched_args=data), checked, result, start)
 
-    return shown(jax.vmap(attach)(data, result))
+    return shown(jax.vmap(attach)(data, result, starts))
 
 
 def _with_fixed_rows(fun: Callable[..., Any], fixed: Tree) -> Callable[..., Any]:

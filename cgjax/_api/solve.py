@@ -52,6 +52,7 @@ def solve(
     record: Callable[[Iterate], Any] | None = None,
     callback: Callable[[Iterate], Any] | None = None,
     bounds: tuple[Any, Any] | None = None,
+    fixed: Any = None,
     manifold: Any = None,
     resume: State | None = None,
     resumable: bool = True,
@@ -74,7 +75,7 @@ def solve(
         rule: A name, a rule, or a plain function `beta(g, g_prev, d_prev)`. None is ZA.
         line_search: A name or a search. None is a tuned strong Wolfe search.
         gtol: Succeed once ‖g‖ ≤ `gtol`. None asks that the backward error of x and its forward error, by a Newton
-            step, both be negligible beside x itself.
+            step, both be negligible beside x itself, and that f curve downward in no direction.
         gtol_rel: Succeed also once ‖g‖ ≤ `gtol_rel` · ‖g₀‖.
         norm: The order of that norm.
         max_steps: The most accepted moves in this call.
@@ -92,6 +93,8 @@ def solve(
         record: A pure function of an `Iterate`. `result.history.recorded` stacks what it returns after each step.
         callback: A Python function, called with an `Iterate` after each step, also under `jit`.
         bounds: `(lower, upper)`, each None, a number, or a pytree prefix of `x0`. f is evaluated only between them.
+        fixed: Flags, as a pytree prefix of `x0`. Those entries keep their start. Here and in `bounds` and `manifold`, a
+            dict may leave keys out.
         manifold: One of `cgjax.manifolds`, your own, or a pytree prefix of `x0` with None for the other leaves. The
             start is projected onto it, and g is then the Riemannian gradient.
         resume: A `result.state` to go on from, to the same iterates as an unbroken run if the problem is
@@ -130,7 +133,7 @@ def solve(
         rule=rule, line_search=line_search, gtol=gtol, gtol_rel=gtol_rel,
         norm=norm, max_steps=max_steps, max_evals=max_evals, safeguard=safeguard, max_move=max_move,
         preconditioner=preconditioner, memory=memory, history=history, stop=stop,
-        converged=converged, record=record, callback=callback, bounds=bounds, manifold=manifold,
+        converged=converged, record=record, callback=callback, bounds=bounds, fixed=fixed, manifold=manifold,
     )  # fmt: skip
     options = replace(options, resumable=bool(resumable))
 
@@ -154,4 +157,4 @@ def solve(
         result = eager.run(task, place, jit, time_limit, progress)
         if isinstance(task.options.region, Product) and int(result.status) == Status.INFEASIBLE:
             task.options.region.explain_start(result.x)
-    return layout.shown(derivatives.attach(objective, options, result))
+    return layout.shown(derivatives.attach(objective, options, result, x0))

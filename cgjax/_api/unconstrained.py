@@ -44,12 +44,12 @@ def tied_to(objective: Objective, region: Product, x: Tree) -> Objective:
 
 
 def with_held_entries_fixed(
-    objective: Objective, box: Box, result: Result, solved: Array
+    objective: Objective, box: Box, result: Result, solved: Array, x0: Tree
 ) -> tuple[Objective, Callable[[Tree], Tree]]:
     """An objective with no bounds and the same solution, and the map from its unknowns z to x.
 
-    A held entry of x is its bound, whatever z is, so its row of the Hessian is zero. The objective's one argument
-    is added to x, and is zero.
+    A held entry of x is its bound or its start, whatever z is, so its row of the Hessian is zero. The objective's one
+    argument is added to x, and is zero.
     """
     held = jax.tree.map(lambda mask: mask & solved, frozen(box).held(result.x, result.grad))
 
@@ -62,7 +62,12 @@ def with_held_entries_fixed(
             inside = jnp.where(z < lower, lower, jnp.where(z > upper, upper, z))
             return jnp.where(held, jnp.where(on_upper, upper, lower), inside)
 
-        return jax.tree.map(leaf, z, held, result.x, result.grad, box.lower, box.upper)
+        x = jax.tree.map(leaf, z, held, result.x, result.grad, box.lower, box.upper)
+        if box.fixed is None:
+            return x
+        # A resumed run keeps the entries of its state, which need not be those of `x0`.
+        kept = jax.tree.map(lambda start, at: jnp.where(start == at, start, at), x0, result.x)
+        return jax.tree.map(jnp.where, box.fixed, kept, x)
 
     def free(z: Tree, _: Any, args: list[Tree]) -> Any:
         value, grad, aux = objective(jax.tree.map(jnp.add, place(z), args[0]))

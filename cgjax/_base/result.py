@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from cgjax._base import vectors
+from cgjax._base import names, vectors
 from cgjax._base.pytree import pytree
 from cgjax._base.state import State
 from cgjax._base.status import Cause, Status, cause_of, explain
@@ -109,12 +109,14 @@ class Result:
     # f(x₀) and then x₀, or for a large problem only its largest entry: the scales by which `minima` judges.
     _start: Array | None = None
     gap: Any = None
+    # A mask of the unknowns that a flat minimum does not determine.
+    _undetermined: Tree = None
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         if "_crawling" in fields:  # The first release knew this one cause.
             fields["_cause"] = (fields.pop("_crawling") * Cause.SLOW.value).astype(np.int32)
         unmeasured = np.full(np.shape(fields["value"]), np.nan, getattr(fields["value"], "dtype", float))
-        vars(self).update({"_start": None, "gap": unmeasured} | fields)
+        vars(self).update({"_start": None, "_undetermined": None, "gap": unmeasured} | fields)
 
     @property
     def state(self) -> State | None:
@@ -128,6 +130,14 @@ class Result:
         return self.status == Status.SUCCESS.value
 
     @property
+    def flat(self) -> Array:
+        """Whether f has no measurable curvature along some free direction, so that `x` is not determined.
+
+        It is False where that was not looked for: after a failure, and under a `gtol` or `converged`.
+        """
+        return cause_of(self._cause) == Cause.FLAT.value
+
+    @property
     def message(self) -> str:
         """What happened and what to try next. A batch gets a line for each ending in it, with a count."""
         if vectors.is_traced(self.status):
@@ -136,7 +146,8 @@ class Result:
         causes = np.broadcast_to(self._cause, statuses.shape)
         endings = sorted(Counter(zip(statuses.ravel().tolist(), causes.ravel().tolist(), strict=True)).items())
         caller = "multistart" if self._packed is None else "solve"
-        lines = [(count, explain(Status(status), cause, caller)) for (status, cause), count in endings]
+        flat = names.listed(self._undetermined, "x", statuses.ndim)
+        lines = [(count, explain(Status(status), cause, caller, flat)) for (status, cause), count in endings]
         return "\n".join(f"{count} of {statuses.size}: " * bool(statuses.ndim) + text for count, text in lines)
 
     def __repr__(self) -> str:

@@ -56,6 +56,7 @@ class Cause(enum.IntEnum):
     NOISE = 5  # The value jumps.
     UNRESOLVED = 6  # The backward error is small, but the forward error is not.
     PLATEAU = 7  # Newton's step gains nothing, but the backward error is not small.
+    FLAT = 8  # A success at a point that is not isolated.
 
 
 class InForce(enum.IntFlag):
@@ -73,10 +74,12 @@ def cause_of(code: Any) -> Any:
     return code % InForce.MEMORY.value
 
 
-def explain(status: Status, code: int, caller: str) -> str:
+def explain(status: Status, code: int, caller: str, undetermined: str = "") -> str:
     """The message for an ending, with advice in the terms of `caller`: "solve", "multistart" or "scipy"."""
     cause, stalled = Cause(cause_of(code)), status in (Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED)
     parts = [_STALLS[cause]] if stalled and cause in _STALLS else [_MESSAGES[status]] + [_SLOW] * (cause == Cause.SLOW)
+    if cause == Cause.FLAT:
+        parts.append((_FLAT.format(undetermined or "some of the unknowns"),))
     sentences = []
     for finding, *remedies in parts:
         left = [remedy.format_map(_TERMS[caller]) for remedy in remedies if not code & _NEEDLESS.get(remedy, 0)]
@@ -117,6 +120,10 @@ _RESCALE = "rescale the unknowns to like sizes", _PRECONDITIONER, _MEMORY
 
 # Each is a finding, and then its remedies.
 _SLOW = "Progress was slow, as on an ill-conditioned problem.", *_RESCALE
+_FLAT = (
+    "But f is flat there, so it does not determine {}. That is a symmetry, a redundant or unused unknown, a plateau, "
+    "or a least value that is only approached at infinity."
+)
 _STALLS = {
     Cause.FLOOR: (
         "x is as good as it can be in this precision: the gradient is down to its own rounding, which is above `gtol`.",
@@ -179,7 +186,10 @@ _MESSAGES = {
     ),
     Status.TIME_LIMIT: ("The time ran out.", "raise `time_limit`", "{go_on}"),
     Status.INTERRUPTED: ("Interrupted from the keyboard.", "to finish, {go_on}"),
-    Status.INVALID_BOUNDS: ("A lower bound is above its upper one, or a bound is NaN, so nothing was evaluated.",),
+    Status.INVALID_BOUNDS: (
+        "A lower bound is above its upper one, a bound is NaN, or a fixed entry is out of bounds, so nothing was "
+        "evaluated.",
+    ),
     Status.INFEASIBLE: (
         "The start could not be brought onto the manifold, so nothing was evaluated. Its rank is too low, or the "
         "constraints cannot be reached from it.",

@@ -18,7 +18,7 @@ from cgjax._base.xp.types import varying_over as varying_over
 
 Tree = Any
 
-_HUGE = 10**6
+HUGE = 10**6
 _SINGLE, _DOUBLE = np.dtype("float32"), np.dtype("float64")
 
 
@@ -93,7 +93,7 @@ def moduli(tree: Tree) -> Tree:
 
 def sizes(tree: Tree) -> Tree:
     """The same, but a huge leaf has one for all its entries, its largest. That saves a copy of it."""
-    return jax.tree.map(lambda leaf: max_abs(leaf) if leaf.size >= _HUGE else moduli(leaf), tree)
+    return jax.tree.map(lambda leaf: max_abs(leaf) if leaf.size >= HUGE else moduli(leaf), tree)
 
 
 def max_abs(tree: Tree) -> Array:

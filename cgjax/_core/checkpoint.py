@@ -1,6 +1,7 @@
 """A carry as the few arrays of a `State`, and back. Each output of compiled code has a cost, and it has dozens."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -11,22 +12,25 @@ from cgjax._base import vectors, xp
 from cgjax._base.state import CHECK_MARK, VERSION, State, in_layout_of
 from cgjax._core.carry import Carry
 from cgjax._core.common.options import Options
-from cgjax._core.review.state import blank_newton
+from cgjax._core.review.state import initial
 
 
 def _parts(options: Options, carry: Carry) -> tuple[Any, Any, Any]:
     """What the result itself does not hold: the direction, what only a large run with no `gtol` has, and the rest."""
     step, review = carry.step, carry.review
-    d, check = step.direction.d, (step.largest, review.newton)
+    d, check = step.direction.d, (step.largest, review.newton, review.second, review.tries)
     step = step._replace(direction=step.direction._replace(d=None), largest=None)
     if step.best is None:  # Then the result holds the iterate, but never an interpolated gradient.
         step = step._replace(x=None, aux=None, grad=step.interpolation and step.grad)
-    rest = Carry(step, carry.metric, review._replace(newton=None), None)
+    rest = Carry(step, carry.metric, review._replace(newton=None, second=None, tries=None), None)
     if not options.small:
         return d, check if options.checked else None, (rest, None)
     # One layout serves with a `gtol` and without. It has as many arrays as the first release's, whose recipe for
     # checkpoints relies on that.
-    return d, None, (rest, check if options.checked else (vectors.sizes(d), blank_newton(options, d)))
+    if not options.checked:
+        blank = initial(replace(options, checked=True), d, carry.step.aux)
+        check = vectors.sizes(d), blank.newton, blank.second, blank.tries
+    return d, None, (rest, check)
 
 
 def _stack_of(options: Options, leaf: Array) -> str | None:
@@ -80,8 +84,8 @@ def unpack(options: Options, state: State, blank: Carry) -> tuple[Carry, Array]:
     version, ((step, learnt, review, _), stacked) = _split(options, arrays, (xp.int32(0), model))
     d = jax.tree.map(lambda _: next(arrays), d)
     if options.checked:
-        largest, newton = _split(options, arrays, check) if next(arrays, None) is not None else stacked
-        step, review = step._replace(largest=largest), review._replace(newton=newton)
+        largest, newton, second, tries = _split(options, arrays, check) if next(arrays, None) is not None else stacked
+        step, review = step._replace(largest=largest), review._replace(newton=newton, second=second, tries=tries)
     whole = version == VERSION
     x, grad, aux = (
         other if own is None else vectors.where(whole, own, other)

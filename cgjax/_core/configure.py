@@ -76,6 +76,7 @@ def configure(
     record: Callable[[Iterate], Any] | None = None,
     callback: Callable[[Iterate], Any] | None = None,
     bounds: tuple[Any, Any] | None = None,
+    fixed: Any = None,
     manifold: Any = None,
 ) -> Options:
     """Check the options of a solve from a start shaped like `x`. `work` is `Objective.work`, if that is known."""
@@ -90,7 +91,7 @@ def configure(
     if record is not None and not history:
         raise ValueError("`record` needs room: pass `history=k` to keep what it returns on the first k steps.")
 
-    region = feasible_set(bounds, manifold, x, layout)
+    region = feasible_set(bounds, fixed, manifold, x, layout)
     work = None if work is None else work + region.work(x)
     small = n <= SMALL and not vectors.is_sharded(x)
     # A traced `safeguard` may be False, and then the method must be the published one.

@@ -2,10 +2,11 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
-from cgjax._base import xp
+from cgjax._base import vectors, xp
 from cgjax._base.result import Result
 from cgjax._base.status import InForce, Status
 from cgjax._base.vectors import Tree
@@ -14,7 +15,7 @@ from cgjax._core.carry import Carry, Limits
 from cgjax._core.common import feasible
 from cgjax._core.common.options import Options
 from cgjax._core.common.report import Point
-from cgjax._core.review import ending
+from cgjax._core.review import ending, tries
 from cgjax._core.review import state as review_state
 from cgjax._core.step import state as step_state
 from cgjax._tracing.objective import Objective
@@ -23,8 +24,14 @@ from cgjax._tracing.objective import Objective
 def begin(options: Options, x: Tree, aux_like: Any = None) -> Carry:
     """The carry before any evaluation."""
     step = step_state.initial(options, x, aux_like)
-    learnt, review = options.metric.init(step.x, options.dtype), review_state.initial(options, step.x)
+    learnt, review = options.metric.init(step.x, options.dtype), review_state.initial(options, step.x, step.aux)
     return Carry(step, learnt, review, history.initial(options, step.x))
+
+
+def begin_again(options: Options, carry: Carry, x: Tree) -> Carry:
+    """A new beginning at `x` that keeps the counts and the history."""
+    new = begin(options, x, carry.step.aux)
+    return new._replace(step=new.step._replace(counts=carry.step.counts), history=carry.history)
 
 
 def status_of(options: Options, carry: Carry, limits: Limits, halt: Any = 0) -> Array:
@@ -50,26 +57,29 @@ def finish(
 ) -> Result:
     """The result. If it is `final`, an interpolated iterate is evaluated for it. The state is left as it is."""
     step, review, status = carry.step, carry.review, status_of(options, carry, limits, halt)
-    point, counts, gap = step.point, step.counts, xp.full_like(step.line.value, xp.nan)
+    end, point, counts = tries.end_here(options, review, step.report(options), status), step.point, step.counts
     if options.may_interpolate and objective is not None:
         due = step.is_interpolated & final
         evaluated = xp.in_place_if(due, lambda _: feasible.evaluate(objective, options.region, step.x)[1:], point[1:])
         point, counts = Point(point.x, *evaluated), counts._replace(evals=counts.evals + due)
-    if review.newton is not None:
-        gap = xp.where(review.stage == review_state.DONE, review.newton.gain, gap)
+    gap = end.gap
     if step.best is not None:
         # A point that passed a test is returned as it is, even if rounding made an earlier one look lower.
         kept = (status == Status.SUCCESS.value) | (status == Status.STOPPED.value) | (point.value <= step.best.value)
         kept |= (status == Status.PRECISION_LIMIT.value) & review.probes.is_small & (point.value <= step.start.value)
         point, gap = xp.either(kept, point, step.best), xp.where(kept, gap, xp.nan)
-    norm = feasible.gradient_norm(options.region, point, options.norm)
-    if review.newton is not None:
-        gap = xp.where((norm == 0) & (status == Status.SUCCESS.value), 0, gap)
+    end = end._replace(point=point, gap=gap)
+    if review.tries is not None:
+        end = vectors.where(tries.is_better(review, end), end, review.tries.kept)
+    point, flat = end.point, end.undetermined
+    if flat is None and options.small:  # One layout serves with a `gtol` and without.
+        flat = jax.tree.map(lambda leaf: xp.full(leaf.shape, False, bool, like=leaf), point.x)
     return Result(
-        x=point.x, value=xp.where(step.start.fault != 0, xp.nan, point.value), grad=point.grad, grad_norm=norm,
-        status=status, num_steps=counts.steps, num_evals=counts.evals, num_restarts=counts.restarts,
-        num_uphill=counts.uphill, aux=point.aux, history=carry.history, gap=gap,
-        _cause=xp.int32(ending.cause(options, review, step.report(options)) + _in_force(options)),
+        x=point.x, value=xp.where(step.start.fault != 0, xp.nan, point.value), grad=point.grad,
+        grad_norm=feasible.gradient_norm(options.region, point, options.norm), status=end.status,
+        num_steps=counts.steps, num_evals=counts.evals, num_restarts=counts.restarts, num_uphill=counts.uphill,
+        aux=point.aux, history=carry.history, gap=end.gap, _cause=xp.int32(end.cause + _in_force(options)),
         _packed=checkpoint.pack(options, carry).packed if options.resumable else None,
         _start=xp.concatenate([step.start.value[None], step.start.x.astype(options.dtype)]),
+        _undetermined=flat if vectors.size(point.x) < vectors.HUGE else None,
     )  # fmt: skip

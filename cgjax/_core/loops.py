@@ -11,13 +11,13 @@ from typing import Any
 from jax import Array
 
 from cgjax._base import vectors, xp
-from cgjax._core import history
+from cgjax._core import history, lifecycle
 from cgjax._core.carry import Carry, Limits
 from cgjax._core.common import feasible
 from cgjax._core.common.options import Options
 from cgjax._core.common.report import RUNNING
-from cgjax._core.review import backward_error, ending, forward_error
-from cgjax._core.review.state import DONE, PROBED, PROBES, PRODUCTS, is_called_for
+from cgjax._core.review import backward_error, ending, forward_error, second_order, tries
+from cgjax._core.review.state import CURVATURE, DONE, PROBED, PROBES, PRODUCTS, SOLVED, is_called_for
 from cgjax._core.step import restart
 from cgjax._core.step import trip as algorithm
 from cgjax._tracing.objective import Objective
@@ -76,7 +76,15 @@ def reviewed(objective: Objective, options: Options, carry: Carry, limits: Limit
         return c._replace(review=review, metric=learnt)
 
     def product(c: Carry) -> Carry:
-        review, learnt = forward_error.advance(objective, options, c.review, c.metric, c.step.report(options))
+        at = c.step.report(options)
+        hv, has_autodiff = forward_error.multiplied(objective, c.review, at, second_order.point(c.review, at))
+        review, learnt = xp.branch(
+            c.review.stage == CURVATURE,
+            if_not=lambda own: forward_error.advance(options, *own, at, hv, has_autodiff),
+            if_so=lambda own: (second_order.advance(options, own[0], at, hv), own[1]),
+            tree=(c.review, c.metric),
+        )
+        review = xp.update_if(review.stage == SOLVED, lambda own: second_order.begin(options, own, at), review)
         return c._replace(review=review, metric=learnt)
 
     def repeat(wanted: Callable[[Carry], Array], evaluate: Callable[[Carry], Carry], carry: Carry) -> Carry:
@@ -90,7 +98,7 @@ def reviewed(objective: Objective, options: Options, carry: Carry, limits: Limit
     carry = repeat(wants_probe, probe, carry)
     if options.checked:
         carry = xp.update_if(carry.review.stage == PROBED, begin, carry)
-        carry = repeat(partial(_is_at, PRODUCTS, options), product, carry)
+        carry = repeat(lambda c: _is_at(PRODUCTS, options, c) | _is_at(CURVATURE, options, c), product, carry)
     return carry
 
 
@@ -105,9 +113,19 @@ def decide(options: Options, carry: Carry) -> Carry:
     def decided(c: Carry) -> Carry:
         status = ending.ending(options, c.review, c.step.report(options), ending.Cut())
         c = c._replace(step=restart.with_start(options, c.step), review=c.review._replace(status=status))
-        return xp.update_if(status == RUNNING, go_on, c)
+        return xp.branch(status == RUNNING, if_so=go_on, if_not=partial(_tried_again, options), tree=c)
 
     return xp.update_if(_is_due(options, carry), decided, carry)
+
+
+def _tried_again(options: Options, carry: Carry) -> Carry:
+    """The carry of a run that has a status: as it is, or at the start of another try."""
+    if carry.review.tries is None or not options.tries_again:
+        return carry
+    made, x, is_due = tries.following(options, carry.review, carry.step.report(options))
+    new = lifecycle.begin_again(options, carry, x)
+    new = new._replace(step=new.step._replace(start=carry.step.start), review=new.review._replace(tries=made))
+    return vectors.where(is_due, vectors.cast_like(new, carry), carry)
 
 
 def is_stepping(options: Options, carry: Carry, limits: Limits) -> Array:
@@ -124,7 +142,8 @@ def is_running(options: Options, carry: Carry, limits: Limits) -> Array:
 def _may_step(carry: Carry, limits: Limits) -> Array:
     """Whether a line is under way, and the budgets allow a trial on it. The start is always evaluated."""
     within = (carry.step.counts.steps < limits.steps) & (carry.step.counts.evals < limits.evals)
-    return ~carry.step.has_stopped & (within | carry.step.is_unevaluated)
+    is_first = carry.review.tries is None or carry.review.tries.made == 0
+    return ~carry.step.has_stopped & (within | (carry.step.is_unevaluated & is_first))
 
 
 def _metric_wants_probe(options: Options, carry: Carry) -> Any:

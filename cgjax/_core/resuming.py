@@ -14,7 +14,7 @@ from cgjax._core.carry import Carry, Limits
 from cgjax._core.common import feasible
 from cgjax._core.common.options import Options
 from cgjax._core.common.report import RUNNING, Point, Reason
-from cgjax._core.lifecycle import begin
+from cgjax._core.lifecycle import begin, begin_again
 from cgjax._core.metric.limited import Limited
 from cgjax._core.review import backward_error
 from cgjax._core.review.state import PROBED
@@ -72,7 +72,9 @@ def resume(objective: Objective, options: Options, state: State, blank: Carry) -
     spent = (review.status != RUNNING) & (step.tested == RUNNING)
     review = review._replace(status=xp.int32(RUNNING))
     going_on = carry._replace(step=_judged_again(objective, options, step, point), review=review)
-    afresh = restart_at(options, carry, x)
+    # The point that was returned, which after another try or a rise in f is not the iterate.
+    returned = xp.to_numpy(state.point[0]) if xp.is_numpy(x) else state.point[0]
+    afresh = restart_at(options, carry, vectors.cast_like(returned, x))
     sized = afresh._replace(step=afresh.step._replace(start=step.start, largest=step.largest))
     afresh = vectors.where(same & unchanged, sized, afresh)
     return vectors.cast_like(vectors.where(same & ~spent, going_on, afresh), blank), Limits.after(options, carry)
@@ -133,6 +135,5 @@ def is_unchanged(step: Step, grad: Tree) -> Array:
 
 def restart_at(options: Options, carry: Carry, x: Tree) -> Carry:
     """A new beginning at `x` that keeps the counts and the history. Its first evaluation is not counted again."""
-    counts, new = carry.step.counts, begin(options, x, carry.step.aux)
-    counts = counts._replace(evals=xp.maximum(counts.evals - 1, 0))
-    return new._replace(step=new.step._replace(counts=counts), history=carry.history)
+    counts = carry.step.counts._replace(evals=xp.maximum(carry.step.counts.evals - 1, 0))
+    return begin_again(options, carry._replace(step=carry.step._replace(counts=counts)), x)

@@ -1,4 +1,4 @@
-"""The feasible sets that `bounds` and `manifold` describe."""
+"""The feasible sets that `bounds`, `fixed` and `manifold` describe."""
 
 from typing import Any
 
@@ -11,7 +11,8 @@ from cgjax._sets.placing import on_manifolds
 from cgjax._tracing.layout import Layout
 
 
-def feasible_set(bounds: Any, manifold: Any, x: Tree, layout: Layout) -> FeasibleSet:
-    box = None if bounds is None else checked_box(bounds, jax.eval_shape(layout.unpack, x), layout)
+def feasible_set(bounds: Any, fixed: Any, manifold: Any, x: Tree, layout: Layout) -> FeasibleSet:
+    is_free = bounds is None and fixed is None
+    box = None if is_free else checked_box(bounds, fixed, jax.eval_shape(layout.unpack, x), layout)
     flat = box or FeasibleSet()
     return flat if manifold is None else on_manifolds(manifold, x, layout, flat)

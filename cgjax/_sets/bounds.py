@@ -11,13 +11,14 @@ from jax import lax
 
 from cgjax._base import vectors
 from cgjax._base.vectors import Tree
+from cgjax._sets import prefixes
 from cgjax._sets.box import Box, is_empty
+from cgjax._sets.fixed import checked_flags
 from cgjax._tracing.layout import Layout
 
 
-def checked_box(bounds: Any, unknowns: Tree, layout: Layout) -> Box | None:
-    if bounds is None:
-        return None
+def checked_box(bounds: Any, fixed: Any, unknowns: Tree, layout: Layout) -> Box | None:
+    flags, bounds = checked_flags(fixed, unknowns), (None, None) if bounds is None else bounds
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise TypeError("`bounds` must be a pair (lower, upper), each None, a number, or arrays shaped like `x0`.")
     if (
@@ -26,7 +27,7 @@ def checked_box(bounds: Any, unknowns: Tree, layout: Layout) -> Box | None:
         and jax.tree_util.all_leaves([unknowns])
     ):
         raise TypeError("`bounds` is (lower, upper), not SciPy's list of pairs. Pass `tuple(zip(*bounds))`.")
-    if bounds[0] is None and bounds[1] is None:
+    if bounds[0] is None and bounds[1] is None and flags is None:
         return None
     if vectors.size(unknowns) == 2 and _reads_as_pairs(*bounds):
         warnings.warn(
@@ -44,7 +45,8 @@ def checked_box(bounds: Any, unknowns: Tree, layout: Layout) -> Box | None:
             low, high = (np.broadcast_to(side, np.shape(empty))[at] for side in (low, high))
             entry = f"{name}{list(map(int, at)) or ''}"
             raise ValueError(f"`bounds` leave no room for `{entry}`: its lower bound is {low} and its upper {high}.")
-    return Box(*(layout.pack(jax.tree.unflatten(structure, side)) for side in zip(*pairs, strict=True)))
+    lower, upper = (layout.pack(jax.tree.unflatten(structure, side)) for side in zip(*pairs, strict=True))
+    return Box(lower, upper, None if flags is None else layout.pack(flags))
 
 
 def in_full(bounds: Any, x0: Tree) -> tuple[Tree, Tree]:
@@ -102,23 +104,8 @@ def _inward(bound: Any, dtype: Any, sign: int) -> tuple[Any, Any]:
 
 def _spread(bound: Any, x: Tree, name: str, side: str) -> list[tuple[str, Any]]:
     """The name of each leaf of `x`, and its part of `bound`."""
-    if x is None:
-        return []
-    if jax.tree_util.all_leaves([x]):
-        return [(name, _for_leaf(bound, x, name, side))]
-    children, structure = jax.tree.flatten_with_path(x, is_leaf=lambda node: node is not x)
-    if bound is None or jax.tree_util.all_leaves([bound]):
-        if np.ndim(bound) and isinstance(x, list | tuple) and all(np.ndim(child) == 0 for _, child in children):
-            return _spread(type(x)(bound) if not hasattr(x, "_fields") else type(x)(*bound), x, name, side)
-        parts = [bound] * len(children)
-    else:
-        parts, given = jax.tree.flatten(bound, is_leaf=lambda node: node is not bound)
-        if given != structure:  # type: ignore[operator]
-            raise ValueError(f"The {side} `bounds` do not fit `{name}`, which is {structure}, but they are {given}.")
-    pairs = zip(children, parts, strict=True)
-    return [
-        leaf for (path, child), part in pairs for leaf in _spread(part, child, name + jax.tree_util.keystr(path), side)
-    ]
+    parts = prefixes.spread(bound, x, name, f"The {side} side of `bounds`")
+    return [(own, _for_leaf(part, leaf, own, side)) for own, leaf, part in parts]
 
 
 def _for_leaf(bound: Any, leaf: Any, name: str, side: str) -> Any:
@@ -133,9 +120,7 @@ def _for_leaf(bound: Any, leaf: Any, name: str, side: str) -> Any:
         raise ValueError(f"The {side} `bounds` of `{name}` do not form an array.") from error
     if not (jnp.issubdtype(array.dtype, jnp.floating) or jnp.issubdtype(array.dtype, jnp.integer)):
         raise TypeError(f"The {side} `bounds` of `{name}` must be real numbers, not {bound!r}.")
-    if array.ndim > leaf.ndim or any(
-        a not in (1, b) for a, b in zip(array.shape[::-1], leaf.shape[::-1], strict=False)
-    ):
+    if not prefixes.fits(array, leaf):
         raise ValueError(
             f"The {side} `bounds` of `{name}` have shape {array.shape}, which does not fit its {leaf.shape}."
         )

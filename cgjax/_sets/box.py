@@ -25,10 +25,11 @@ def _nowhere(x: Array, *_: Array) -> Array:
 
 @pytree
 class Box(FeasibleSet):
-    """The bounds, as trees like x whose leaves broadcast against its own."""
+    """The bounds, and flags of the fixed entries or None, as trees like x whose leaves broadcast against its own."""
 
     lower: Tree
     upper: Tree
+    fixed: Tree = None
 
     has_boundary = True
 
@@ -40,27 +41,39 @@ class Box(FeasibleSet):
 
         return jax.tree.map(leaf, self.lower, self.upper, *trees)
 
+    def _if_fixed(self, chosen: Tree, otherwise: Tree) -> Tree:
+        return otherwise if self.fixed is None else jax.tree.map(xp.where, self.fixed, chosen, otherwise)
+
     def _clip(self, x: Tree) -> Tree:
         return self._entrywise(lambda low, high, x: xp.clip(x, low, high), lambda x: x, x)
 
     def enter(self, x: Tree) -> tuple[Tree, Any]:
         masks = jax.tree.leaves(jax.tree.map(is_empty, self.lower, self.upper))
-        return self._clip(x), Status.INVALID_BOUNDS.value * functools.reduce(xp.logical_or, map(xp.any, masks))
+        inside = self._clip(x)
+        if self.fixed is not None:
+            shifts = vectors.moduli(vectors.subtract(x, inside))
+            masks += jax.tree.leaves(jax.tree.map(lambda flag, shift: flag & (shift > 0), self.fixed, shifts))
+        return self._if_fixed(x, inside), Status.INVALID_BOUNDS.value * functools.reduce(
+            xp.logical_or, map(xp.any, masks)
+        )
 
     def path(self, x: Tree, t: Any, d: Tree) -> tuple[Tree, Tree]:
-        return self._clip(vectors.add_scaled(x, t, d)), d
+        return self._if_fixed(x, self._clip(vectors.add_scaled(x, t, d))), d
 
     def held(self, x: Tree, grad: Tree) -> Tree:
         def leaf(low: Array, high: Array, x: Array, g: Array) -> Array:
             return ((x <= low) & (g >= 0)) | ((x >= high) & (g <= 0)) | (low == high)
 
-        return self._entrywise(leaf, _nowhere, x, grad)
+        return self._if_fixed(self.fixed, self._entrywise(leaf, _nowhere, x, grad))
 
     def blocked(self, x: Tree, d: Tree) -> Tree:
-        return self._entrywise(lambda low, high, x, d: ((x <= low) & (d < 0)) | ((x >= high) & (d > 0)), _nowhere, x, d)
+        def leaf(low: Array, high: Array, x: Array, d: Array) -> Array:
+            return ((x <= low) & (d < 0)) | ((x >= high) & (d > 0))
+
+        return self._if_fixed(jax.tree.map(lambda d: d != 0, d), self._entrywise(leaf, _nowhere, x, d))
 
     def reflected(self, x: Tree, v: Tree) -> Tree:
         def leaf(low: Array, high: Array, x: Array, v: Array) -> Array:
             return xp.clip(xp.where((x + v < low) | (x + v > high), -v, v), low - x, high - x)
 
-        return self._entrywise(leaf, lambda x, v: v, x, v)
+        return self._if_fixed(vectors.zeros_like(v), self._entrywise(leaf, lambda x, v: v, x, v))

@@ -12,6 +12,7 @@ import numpy as np
 from cgjax._base import vectors
 from cgjax._base.feasible_set import FeasibleSet
 from cgjax._base.vectors import Tree
+from cgjax._sets import prefixes
 from cgjax._sets.box import Box
 from cgjax._sets.product import Factor, Product
 from cgjax._tracing.layout import Layout
@@ -29,6 +30,9 @@ def on_manifolds(manifold: Any, x: Tree, layout: Layout, rest: FeasibleSet) -> F
             raise ValueError(
                 f"`{factor.name}` is on a manifold, so it cannot have `bounds` too. Give it None in both sides of them."
             )
+        flags = () if rest.fixed is None else jax.tree.leaves(factor.part_of(rest.fixed))  # type: ignore[attr-defined]
+        if vectors.is_traced(flags) or any(map(np.any, flags)):
+            raise ValueError(f"`{factor.name}` is on a manifold, so it cannot be `fixed` too. Leave it out of one.")
     return Product(factors, rest) if factors else rest
 
 
@@ -51,11 +55,7 @@ def _factors(spec: Any, x: Tree, fixed: Tree, name: str, positions: Iterator[int
         parts = [spec] * len(children)
         itemised = not (spec is None or _own.is_manifold(spec) or jax.tree_util.all_leaves([spec]))
         if itemised:
-            parts, given = jax.tree.flatten(spec, is_leaf=lambda node: node is not spec)
-            if given != structure:  # type: ignore[operator]
-                raise ValueError(
-                    f"`manifold` does not fit `{name}`, which is {structure}, but it is {given}. Use None if free."
-                )
+            parts = prefixes.parts_of(spec, x, name, "`manifold`")
         held = [None] * len(children) if fixed is None else structure.flatten_up_to(fixed)  # type: ignore[attr-defined]
         for (path, child), part, own in zip(children, parts, held, strict=True):
             where = name + jax.tree_util.keystr(path)

@@ -157,7 +157,10 @@ class Layout:
         if self.fixed is None and self.joining is None:
             return inner
         point = {"x": self.whole(inner.x), "grad": self.unpack(inner.grad)}
-        return inner._replace(**point) if isinstance(inner, Iterate) else replace(inner, **point)
+        if isinstance(inner, Iterate):
+            return inner._replace(**point)
+        flat = inner._undetermined
+        return replace(inner, **point, _undetermined=None if flat is None else self.unpack(flat))
 
     def same_as(self, other: "Layout") -> bool:
         (mine, structure), (theirs, other_structure) = (jax.tree.flatten(one.fixed) for one in (self, other))

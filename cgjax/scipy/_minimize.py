@@ -189,7 +189,7 @@ def _checked_bounds(bounds: Any, x0: np.ndarray) -> tuple[np.ndarray, np.ndarray
         raise ValueError(
             f"`bounds` must be a `Bounds`, or a pair (min, max) for each of the {x0.size} entries of `x0`."
         ) from error
-    checked_box((lower, upper), x0, Layout())
+    checked_box((lower, upper), None, x0, Layout())
     return lower, upper
 
 

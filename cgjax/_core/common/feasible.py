@@ -17,7 +17,7 @@ from cgjax._core.common.report import Move, Point
 from cgjax._tracing.objective import Objective
 
 
-def _any(mask: Tree) -> Array:
+def any_of(mask: Tree) -> Array:
     return functools.reduce(xp.logical_or, map(xp.any, jax.tree.leaves(mask)))
 
 
@@ -68,7 +68,7 @@ def slope(region: FeasibleSet, point: Point, d: Tree) -> Array:
 
 def is_bent(region: FeasibleSet, x: Tree, d: Tree) -> Array:
     """Whether the path along `d` has met the boundary on its way to `x`."""
-    return _any(region.blocked(x, d)) if region.has_boundary else xp.bool_(False)
+    return any_of(region.blocked(x, d)) if region.has_boundary else xp.bool_(False)
 
 
 def transported(region: FeasibleSet, move: Move, old: Point, new: Point) -> tuple[Move, Any]:
@@ -83,7 +83,7 @@ def transported(region: FeasibleSet, move: Move, old: Point, new: Point) -> tupl
         g, p, d = without(now, g), without(now, p), without(stopped, d)
         p = jax.tree.map(lambda leaf: xp.where(xp.isfinite(leaf), leaf, 0), p)
         # Products that no boundary has touched are kept to the last bit, so that an idle one changes nothing.
-        touched |= _any(stopped) | _any(region.held(old.x, old.grad))
+        touched |= any_of(stopped) | any_of(region.held(old.x, old.grad))
     p, d = region.tangent(new.x, p), region.tangent(new.x, d)
     kept = [move.trial.slope, move.line.slope]
     gd, pd = vectors.where(touched, vectors.cast_like(vectors.dots(d, g, p), kept), kept)
@@ -95,7 +95,8 @@ def unblocked(region: FeasibleSet, point: Point, d: Tree, slope: Array) -> tuple
     if not region.has_boundary:
         return d, slope
     now, blocked = region.held(point.x, point.grad), region.blocked(point.x, d)
-    kept = without(jax.tree.map(xp.logical_or, now, blocked), d)
+    # An entry whose gradient is zero may leave its bound, as it must from a saddle.
+    kept = without(jax.tree.map(lambda now, blocked, g: (now & (g != 0)) | blocked, now, blocked, point.grad), d)
     lost = vectors.dot(without(now, point.grad), vectors.subtract(d, kept))
     return kept, slope - lost.astype(slope.dtype)
 

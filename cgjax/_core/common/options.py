@@ -48,6 +48,7 @@ class Options:
         gradient_eps: That of its gradient, which is larger if it comes from differences.
         max_trials: The most trials in one search. 60 can bisect a bracket down to the last digit of a float64.
         resumable: Whether the result holds the state.
+        tries_again: Whether a run that has gone flat may jump to another start.
     """
 
     rule: RuleLike
@@ -78,6 +79,7 @@ class Options:
     gradient_eps: float = static()
     max_trials: int = static(default=60)
     resumable: bool = static(default=True)
+    tries_again: bool = static(default=True)
 
     @property
     def may_interpolate(self) -> bool:

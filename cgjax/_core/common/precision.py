@@ -72,6 +72,19 @@ def sizes(at: Report) -> Tree:
     return _by_entry(lambda tol, x, past: xp.where(x <= SLACK * tol * past, past, x), at)
 
 
+def nonzero_sizes(at: Report) -> Tree:
+    """The same, where every entry must have one. An entry that has always been 0 takes the largest, or 1."""
+    own = sizes(at)
+    largest = vectors.max_abs(own)
+    largest = xp.where(largest > 0, largest, 1)
+    return jax.tree.map(lambda size: xp.where(size > 0, size, largest).astype(size.dtype), own)
+
+
+def relative_size(at: Report, move: Tree) -> Array:
+    """The largest part of its size by which `move` changes an entry."""
+    return vectors.max_abs(jax.tree.map(lambda v, size: xp.abs(v) / size, move, nonzero_sizes(at)))
+
+
 def negligible(at: Report, sizes: Tree, factor: float = 1) -> Tree:
     """`factor` times the negligible change in entries of those sizes. It is never more than half of them."""
     return jax.tree.map(lambda x, size: min(factor * tolerance(at, x), 0.5) * size, at.point.x, sizes)

@@ -151,8 +151,9 @@ class Advice(NamedTuple):
         reviewed: Whether x was reviewed.
         rounding: If so, the rounding that was seen in f.
         is_hidden: Whether f stayed as it was where it should have changed, so that its rounding has no known size.
-        has_move: Whether the review found Newton's step.
+        has_move: Whether the review found Newton's step, or a way down from a saddle.
         move: That step, or None if no review of this run can find one.
+        bend: At a saddle, the change in f that the curvature predicts for it; and otherwise 0.
     """
 
     reviewed: Array
@@ -160,3 +161,4 @@ class Advice(NamedTuple):
     is_hidden: Array
     has_move: Any
     move: Tree
+    bend: Any = 0

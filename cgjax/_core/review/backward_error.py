@@ -1,4 +1,4 @@
-"""The first half of a review: whether a negligible change in x would account for each entry of g.
+"""The first part of a review: whether a negligible change in x would account for each entry of g.
 
 A probe is an evaluation at x + δ. Its signs look random, and since they can cancel, an entry gets several.
 

@@ -1,8 +1,9 @@
 """Whether a run ends, and with what status; or how it goes on.
 
 Where the steps have stalled or become negligible, x has first been reviewed: `backward_error.py` probes round it, and
-unless a test was given, `forward_error.py` solves for Newton's step. Success needs both errors small. Otherwise the
-run goes on along that step, until several reviews in a row have found no progress.
+unless a test was given, `forward_error.py` solves for Newton's step. Success needs both errors small, and
+`second_order.py` to find no negative curvature. Otherwise the run goes on, along that step or down that curvature,
+until several reviews in a row have found no progress.
 """
 
 from collections.abc import Sequence
@@ -15,8 +16,8 @@ from cgjax._base.status import Cause, Status
 from cgjax._core.common import feasible, precision
 from cgjax._core.common.options import Options
 from cgjax._core.common.report import RUNNING, Advice, Reason, Report, Seen
-from cgjax._core.review import forward_error
-from cgjax._core.review.state import DONE, Review, Stalls, is_called_for
+from cgjax._core.review import second_order
+from cgjax._core.review.state import Finding, Review, Stalls, is_called_for
 
 # The run ends when its stalls weigh this much. One weighs 4, or only 1 if x has moved since the last.
 _MOST_STALLS, _FUTILE, _AFTER_MOVING = 12, 4, 1
@@ -36,10 +37,10 @@ def ending(options: Options, review: Review, at: Report, cut: Cut) -> Array:
     """The status of the first row that holds, or `RUNNING`."""
     norm, size = feasible.gradient_norm(at.region, at.point, options.norm), vectors.max_abs(at.point.x)
     finite = xp.isfinite(at.point.value) & xp.isfinite(norm) & xp.isfinite(size)
-    has_small_errors = options.checked and review.probes.is_small & forward_error.is_small(options, review, at)
-    is_minimum = ((review.stage == DONE) & has_small_errors) | (options.checked & (norm == 0))
+    is_minimum = review.found(Finding.CONVEX) | review.found(Finding.FLAT)
     # Without the safeguard, nothing may be tried again.
     unguarded = xp.logical_not(options.safeguard) & (at.reason != Reason.SHORT_STEP.value)
+    unguarded &= xp.logical_not(review.found(Finding.SADDLE))
     stalled = is_called_for(at) & (unguarded | (_stalls(options, review, at).weight >= _MOST_STALLS))
     endings = [
         (review.status != RUNNING, review.status),
@@ -63,8 +64,11 @@ def ending(options: Options, review: Review, at: Report, cut: Cut) -> Array:
 def going_on(options: Options, review: Review, at: Report) -> tuple[Review, Advice]:
     """For a run that does not end: the state for its next stop, and how the steps should begin again."""
     reviewed, newton = is_called_for(at), review.newton
-    has_move = newton is not None and reviewed & precision.is_step(newton.gain)
-    advice = Advice(reviewed, review.probes.rounding, review.probes.is_hidden, has_move, newton and newton.cg.solution)
+    advice = Advice(reviewed, review.probes.rounding, review.probes.is_hidden, False, None)
+    if newton is not None:
+        is_saddle, otherwise = review.found(Finding.SADDLE), (newton.cg.solution, xp.zeros_like(newton.gain))
+        move, bend = xp.update_if(is_saddle, lambda _: second_order.way_down(review, at), otherwise)
+        advice = advice._replace(has_move=reviewed & (is_saddle | precision.is_step(newton.gain)), move=move, bend=bend)
     return review.cleared()._replace(stalls=_stalls(options, review, at)), advice
 
 
@@ -123,6 +127,7 @@ def cause(options: Options, review: Review, at: Report) -> Array:
     causes = [
         ((status == RUNNING) & slow & (not options.metric.is_complete), Cause.SLOW),
         ((status == Status.LINE_SEARCH_FAILED.value) & probes.jumps, Cause.NOISE),
+        ((status == Status.SUCCESS.value) & review.found(Finding.FLAT), Cause.FLAT),
         (status != Status.PRECISION_LIMIT.value, Cause.NONE),
         (probes.is_small, Cause.UNRESOLVED if options.checked else Cause.FLOOR),
         (probes.jumps, Cause.NOISE),

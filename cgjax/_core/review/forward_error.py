@@ -1,4 +1,4 @@
-"""The second half of a review: Newton's step p from x, by linear CG on ∇²f p = −g, and whether it is negligible.
+"""The second part of a review: Newton's step p from x, by linear CG on ∇²f p = −g, and whether it is negligible.
 
 Each product with the Hessian is one evaluation. The preconditioner is the method's own metric plus the inverse diagonal
 that the probes measured, so that a direction which the run never explored is not overlooked.
@@ -16,7 +16,7 @@ from cgjax._core.common.options import Options
 from cgjax._core.common.report import Report
 from cgjax._core.curvature import linear_cg, products
 from cgjax._core.review import backward_error
-from cgjax._core.review.state import DONE, PRODUCTS, Newton, Review, blank_newton
+from cgjax._core.review.state import PRODUCTS, SOLVED, Newton, Review, blank_newton
 from cgjax._tracing.objective import Objective
 
 # CG ends once rᵀPr has shrunk by a factor between these two. A soft direction can hide behind a few stiff ones that
@@ -40,29 +40,41 @@ def begin(options: Options, review: Review, learnt: Any, at: Report) -> tuple[Re
     """The review with CG at p = 0, and the metric's state for it. A trial product comes first."""
     diagonal, metric = backward_error.inverse_diagonal(review, at), options.metric
     learnt = metric.before_review(learnt, at, diagonal, review.has_progressed(at))
-    has_learnt = metric.use(learnt).has_learnt
+    has_learnt, level = metric.use(learnt).has_learnt, xp.zeros_like(at.point.value)
     if metric.preconditioner is None and has_learnt is not True:
-        # A rough diagonal would scatter eigenvalues that lie together. So this is the identity, scaled as for the
-        # stiffest entries, but for those that are in plainly other units.
         weights = vectors.scale(1 / vectors.max_abs(review.vector), vectors.moduli(review.vector))
         weighted, total = vectors.dots(weights, vectors.multiply(weights, diagonal), weights)
-        level = jax.tree.map(lambda entry: xp.fmax(entry / _ALIKE, weighted / total).astype(entry.dtype), diagonal)
-        diagonal = xp.either(has_learnt, diagonal, level)
+        level = xp.either(has_learnt, level, xp.fmax(weighted / total, 0).astype(level.dtype))
     blank, grad = blank_newton(options, at.point.x), feasible.projected(at.region, at.point)
     cg, one = blank.cg._replace(residual=grad), xp.ones_like(blank.stride)
-    newton = blank._replace(cg=cg, diagonal=vectors.sizes(diagonal), stride=one)
+    newton = blank._replace(cg=cg, diagonal=vectors.sizes(diagonal), level=level, stride=one)
     return review._replace(
         stage=xp.int32(PRODUCTS), vector=backward_error.random_move(at, False), newton=newton
     ), learnt
 
 
-def _product(objective: Objective, old: Newton, at: Report, v: Tree) -> tuple[Tree, bool]:
-    """∇²f v, and whether autodiff can give it.
+def levelled(newton: Newton) -> Tree:
+    """The diagonal to precondition with.
+
+    A rough one would scatter eigenvalues that lie together. So with no learnt metric this is the identity, scaled as
+    for the stiffest entries, but for those that are in plainly other units.
+    """
+
+    def leaf(entry: Array) -> Array:
+        return xp.where(newton.level > 0, xp.fmax(entry / _ALIKE, newton.level), entry).astype(entry.dtype)
+
+    return jax.tree.map(leaf, newton.diagonal)
+
+
+def multiplied(objective: Objective, review: Review, at: Report, x: Tree) -> tuple[Tree, bool]:
+    """∇²f v at `x`, for the review's vector v; and whether autodiff can give it.
 
     A `stop_gradient` or a custom rule can leave the gradient right and its derivative far too small. So the trial
     product is made both ways, and gives a vector whose product with v is Σ|vᵢ|(4|autodiff| − |difference|).
     """
-    difference, exact = products.both_ways(objective, at.region, at.point, v, old.stride)
+    old, v = review.newton, review.vector
+    assert old is not None
+    difference, exact = products.both_ways(objective, at.region, at.point._replace(x=x), v, old.stride)
     if exact is None:
         return difference, False
     excess = jax.tree.map(lambda v, a, b: xp.sign(v) * (_AGREEMENT * xp.abs(a) - xp.abs(b)), v, exact, difference)
@@ -70,13 +82,15 @@ def _product(objective: Objective, old: Newton, at: Report, v: Tree) -> tuple[Tr
     return vectors.where(old.products < 0, vectors.cast_like(excess, v), chosen), True
 
 
-def advance(objective: Objective, options: Options, review: Review, learnt: Any, at: Report) -> tuple[Review, Any]:
+def advance(
+    options: Options, review: Review, learnt: Any, at: Report, product: Tree, has_autodiff: bool
+) -> tuple[Review, Any]:
     """The review and the metric's state after one more product, and the step of CG that it allows."""
     old = review.newton
     assert old is not None
-    v, trying, (product, has_autodiff) = review.vector, old.products < 0, _product(objective, old, at, review.vector)
+    v, trying, diagonal = review.vector, old.products < 0, levelled(old)
     shift = (_LEAST_CURVATURE if options.small else _LEAST_CURVATURE_IF_LARGE) * options.gradient_eps
-    floor = jax.tree.map(lambda v, inverse: xp.where(inverse > 0, shift * v / inverse, 0), v, old.diagonal)
+    floor = jax.tree.map(lambda v, inverse: xp.where(inverse > 0, shift * v / inverse, 0), v, diagonal)
     product = feasible.free_part(at.region, at.point, vectors.add_scaled(product, 1, floor))
     curvature, least = (own.astype(options.dtype) for own in vectors.dots(v, product, floor))
     # CG starts afresh after the trial product, and after one that autodiff could not give.
@@ -91,7 +105,7 @@ def advance(objective: Objective, options: Options, review: Review, learnt: Any,
     pair = vectors.scale(alpha, v), vectors.scale(alpha, product), alpha * (alpha * curvature)
     learnt = options.metric.after_product(learnt, *pair)
     # A P that has learnt from the earlier products needs no β.
-    z = _preconditioned(options, old.diagonal, learnt, at, cg.residual)
+    z = _preconditioned(options, diagonal, learnt, at, cg.residual)
     cg = linear_cg.turned(cg, z, options.metric.is_complete or afresh)
 
     # Rounding can leave a dense P indefinite, which only turns the signs of v and α.
@@ -103,8 +117,8 @@ def advance(objective: Objective, options: Options, review: Review, learnt: Any,
     converged = ~(xp.abs(cg.rz) > first * xp.where(made >= min(n, _FEWEST), forcing, options.gradient_eps**2))
     over = converged | (~afresh & ~(curvature > 0)) | (made >= min(2 * n + _FEWEST, 2**30))
     stride = xp.update_if(~by_autodiff | broken, lambda _: _stride(at, cg.direction), xp.zeros_like(old.stride))
-    new = Newton(cg._replace(direction=None), old.diagonal, stride, gain, first, made)
-    return review._replace(stage=xp.where(over, DONE, review.stage), vector=cg.direction, newton=new), learnt
+    new = Newton(cg._replace(direction=None), old.diagonal, old.level, stride, gain, first, made)
+    return review._replace(stage=xp.where(over, SOLVED, review.stage), vector=cg.direction, newton=new), learnt
 
 
 def _preconditioned(options: Options, diagonal: Tree, learnt: Any, at: Report, residual: Tree) -> Tree:
@@ -120,11 +134,24 @@ def _preconditioned(options: Options, diagonal: Tree, learnt: Any, at: Report, r
 
 def _stride(at: Report, v: Tree) -> Array:
     """The t of a difference (g(x + tv) − g(x))/t that is as wide as the probes."""
-    wide = precision.negligible(at, precision.sizes(at), precision.WIDE)
-    return 1 / vectors.max_abs(jax.tree.map(lambda v, wide: xp.where(wide > 0, xp.abs(v) / wide, 0), v, wide))
+    wide = precision.negligible(at, precision.nonzero_sizes(at), precision.WIDE)
+    return 1 / vectors.max_abs(jax.tree.map(lambda v, wide: xp.abs(v) / wide, v, wide))
 
 
-def is_small(options: Options, review: Review, at: Report) -> Array:
+def with_vector(review: Review, at: Report, v: Tree) -> Review:
+    """The review with another vector to multiply, in the way that the trial product chose."""
+    assert review.newton is not None
+    stride = xp.update_if(review.newton.stride != 0, lambda _: _stride(at, v), review.newton.stride)
+    return review._replace(vector=v, newton=review.newton._replace(stride=stride))
+
+
+def is_stationary(options: Options, review: Review, at: Report) -> Array:
+    """Whether both errors are small, or the gradient is exactly zero."""
+    is_zero = feasible.gradient_norm(at.region, at.point, xp.inf) == 0
+    return is_zero | (review.probes.is_small & _is_small(options, review, at))
+
+
+def _is_small(options: Options, review: Review, at: Report) -> Array:
     """Whether Newton's step is negligible in every entry, or would gain less than the rounding in f."""
     assert review.newton is not None
     sizes, gain, rounding = precision.sizes(at), review.newton.gain, review.probes.rounding

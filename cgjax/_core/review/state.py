@@ -1,17 +1,19 @@
 """All that reviews remember: the one under way, and the stalls before it."""
 
-from typing import NamedTuple
+import enum
+from typing import Any, NamedTuple
 
+import jax
 from jax import Array
 
 from cgjax._base import vectors, xp
 from cgjax._base.vectors import Tree
 from cgjax._core.common.options import Options
-from cgjax._core.common.report import RUNNING, Reason, Records, Report
+from cgjax._core.common.report import RUNNING, Point, Reason, Records, Report
 from cgjax._core.curvature.linear_cg import Krylov
 
 # The values of `Review.stage`, in order. Under a given test a review ends at the second.
-PROBES, PROBED, PRODUCTS, DONE = range(4)
+PROBES, PROBED, PRODUCTS, SOLVED, CURVATURE, DONE = range(6)
 # A fall in f is progress if it is this many times its rounding, and a fall in gᵀg if it is by this factor.
 _REAL_FALL, _REAL_SHRINKING = 10, 100
 
@@ -42,6 +44,7 @@ class Newton(NamedTuple):
     Attributes:
         cg: Linear CG on ∇²f p = −g. Its direction is `Review.vector`.
         diagonal: The probes' estimate of 1/∇²fᵢᵢ, in the form of `vectors.sizes`.
+        level: The least entry that preconditioning gives that diagonal, or 0 if it is used as it is.
         stride: The t of the next difference of gradients along CG's direction, or 0 to use autodiff.
         gain: The fall in f that p predicts.
         first: rᵀPr at p = 0.
@@ -50,10 +53,38 @@ class Newton(NamedTuple):
 
     cg: Krylov
     diagonal: Tree
+    level: Array
     stride: Array
     gain: Array
     first: Array
     products: Array
+
+
+class Finding(enum.IntEnum):
+    """How f curves at a stationary point."""
+
+    NONE = 0  # It is not stationary, or the search is under way.
+    CONVEX = 1
+    FLAT = 2
+    SADDLE = 3
+
+
+class SecondOrder(NamedTuple):
+    """The search of `second_order.py`. It goes on with the CG and the diagonal of `Newton`, and keeps its step.
+
+    Attributes:
+        finding: A `Finding`.
+        products: The products with the Hessian so far.
+        curvature: vᵀHv, if `Review.vector` has been measured already; or NaN.
+        is_in_doubt: Whether that was very small.
+        has_idle: Whether some free unknown's row of the Hessian is zero.
+    """
+
+    finding: Array
+    products: Array
+    curvature: Array
+    is_in_doubt: Array
+    has_idle: Array
 
 
 class Stalls(NamedTuple):
@@ -72,14 +103,48 @@ class Stalls(NamedTuple):
     steps: Array
 
 
+class End(NamedTuple):
+    """Attributes:
+    point: Where a run ended.
+    status: Its `Status`.
+    cause: Its `Cause`.
+    gap: The fall in f that Newton's step predicts there, or NaN.
+    undetermined: A mask of the unknowns that f does not determine there. None under a given test.
+    """
+
+    point: Point
+    status: Array
+    cause: Array
+    gap: Array
+    undetermined: Tree
+
+
+class Tries(NamedTuple):
+    """What `tries.py` keeps while a run that went flat tries again.
+
+    Attributes:
+        made: The number of that try, or 0 in the first run.
+        kept: The lowest end so far.
+        lost: A mask of the unknowns to bring back from there.
+        rounding: The least change in f there that counts.
+    """
+
+    made: Array
+    kept: End
+    lost: Tree
+    rounding: Array
+
+
 class Review(NamedTuple):
     """Attributes:
     status: A `Status`, or `RUNNING`.
     stage: How far the review under way has come.
-    probes: Its first half.
+    probes: Its first part.
     vector: What its next evaluation works on: the largest |Δgᵢ| of the probes so far, and then CG's direction.
-    newton: Its second half. None under a given test.
+    newton: Its second part. None under a given test.
+    second: Its third part, likewise.
     stalls: The outcome of earlier ones.
+    tries: None under a given test, and for a large problem.
     """
 
     status: Array
@@ -87,12 +152,17 @@ class Review(NamedTuple):
     probes: Probes
     vector: Tree
     newton: Newton | None
+    second: SecondOrder | None
     stalls: Stalls
+    tries: Tries | None
 
     def cleared(self) -> "Review":
         """With no review under way."""
         none, false = xp.int32(0), xp.bool_(False)
         return self._replace(stage=none, probes=self.probes._replace(made=none, is_small=false, jumps=false))
+
+    def found(self, finding: Finding) -> Any:
+        return self.second is not None and (self.stage == DONE) & (self.second.finding == finding.value)
 
     def has_progressed(self, at: Report) -> Array:
         """Whether f or ‖g‖ has really fallen since the run last went on."""
@@ -102,19 +172,23 @@ class Review(NamedTuple):
 
 def blank_newton(options: Options, x: Tree) -> Newton:
     zeros, zero = vectors.zeros_like(x), xp.full((), 0, options.dtype, like=x)
-    return Newton(Krylov(zeros, zeros, None, zero), vectors.sizes(zeros), zero, zero, zero, xp.int32(-1))
+    return Newton(Krylov(zeros, zeros, None, zero), vectors.sizes(zeros), zero, zero, zero, zero, xp.int32(-1))
 
 
-def initial(options: Options, x: Tree) -> Review:
+def initial(options: Options, x: Tree, aux: Any) -> Review:
     zero, infinite = (xp.full((), value, options.dtype, like=x) for value in (0, xp.inf))
     none, false = xp.int32(0), xp.bool_(False)
+    mask = jax.tree.map(lambda leaf: xp.full(leaf.shape, False, bool, like=leaf), x)
+    nowhere = End(Point(vectors.zeros_like(x), infinite, vectors.zeros_like(x), aux), none, none, zero, mask)
     return Review(
         status=xp.int32(RUNNING),
         stage=xp.int32(PROBES),
         probes=Probes(none, false, zero, false, false, zero),
         vector=vectors.zeros_like(x),
         newton=blank_newton(options, x) if options.checked else None,
+        second=SecondOrder(none, none, zero, false, false) if options.checked else None,
         stalls=Stalls(none, false, false, Records(infinite, infinite), none),
+        tries=Tries(none, nowhere, mask, zero) if options.checked and options.small else None,
     )
 
 

@@ -32,12 +32,14 @@ def restarted(options: Options, state: Step, learnt: Any, advice: Advice) -> tup
     use = options.metric.use(learnt)
     step = precision.first_step(at, pg, xp.either(use.learning, precision.CAUTIOUS_MOVE, _FIRST_MOVE))
     move = vectors.where(by_newton, advice.move, vectors.scale(-step, pg))
-    d, slope = feasible.direction(region, at.point, move, vectors.dot(grad, move).astype(options.dtype))
+    # At a saddle φ′(0) is zero, so the search is given the slope of the chord to its first trial.
+    slope = xp.either(advice.bend < 0, advice.bend, vectors.dot(grad, move).astype(options.dtype))
+    d, slope = feasible.direction(region, at.point, move, slope)
     guess, gg, dd = xp.ones_like(slope), -slope, -slope
     if use.learning is not True:
         # Rules expect d in the units of Pg, so the move is given the slope of −Pg, unless that is out of range.
         whole = vectors.dot(grad, pg).astype(options.dtype)
-        fits = stopping.is_in_range(state, whole) & xp.logical_not(use.learning)
+        fits = stopping.is_in_range(state, whole) & xp.logical_not(use.learning) & (advice.bend == 0)
         guess, gg = vectors.where(fits, (xp.where(by_newton, -slope / whole, step), whole), (guess, gg))
         d = vectors.where(fits & xp.logical_not(by_newton), vectors.scale(-1, pg), vectors.scale(1 / guess, d))
         d, slope = feasible.direction(region, at.point, d, xp.where(slope < 0, -gg, slope))

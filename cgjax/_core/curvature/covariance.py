@@ -1,0 +1,90 @@
+"""The inverse of a dense curvature, with each entry right or NaN.
+
+Raw units make a Hessian so ill-conditioned that float32 cannot hold its inverse. So both ways here find a basis B with
+BᵀHB = I, at the cost of only the root of that condition number. The inverse is then BBᵀ.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+# A singular value is none if it is under this many roundings of the largest.
+_NONE = 30
+# The largest part of a variance that may be in doubt.
+_TOLERANCE = 0.03
+# A curvature is not the objective's own if Newton's step changes it by this part.
+_STEADY = 0.75
+# The products with the Hessian that are taken at once.
+_BATCH = 32
+
+
+class Inverse(NamedTuple):
+    """Attributes:
+    matrix: The inverse on the free entries, as far as it is determined. It is 0 on the others.
+    undetermined: A mask of the free entries whose variance is infinite, or cannot be measured.
+    nullity: The number of directions with no measurable curvature.
+    is_convex: Whether none curves downward.
+    """
+
+    matrix: Array
+    undetermined: Array
+    nullity: Array
+    is_convex: Array
+
+
+def _from_basis(basis: Array, is_sound: Array, free: Array, is_convex: Array) -> Inverse:
+    """A column that is not sound is at least as long as it looks, so an entry must have next to nothing along it."""
+    sound = jnp.where(is_sound & free[:, None], basis, 0)
+    in_doubt = jnp.sum(jnp.where(is_sound, 0, basis) ** 2, axis=1)
+    undetermined = free & ~(in_doubt <= _TOLERANCE * jnp.sum(sound**2, axis=1))
+    return Inverse(sound @ sound.T, undetermined, jnp.sum(~is_sound), is_convex)
+
+
+def of_jacobian(jacobian: Array, free: Array, eps: float) -> Inverse:
+    """(JᵀJ)⁻¹, by the singular values of J with its columns scaled alike."""
+    jacobian = jnp.where(free, jacobian, 0)
+    peaks = jnp.max(jnp.abs(jacobian), axis=0, initial=0)
+    peaks = jnp.where(peaks > 0, peaks, 1)
+    # An entry that is not free gets a row of its own, so that it is no null direction.
+    _, values, rows = jnp.linalg.svd(
+        jnp.concatenate([jacobian / peaks, jnp.diag(~free).astype(jacobian.dtype)]), full_matrices=False
+    )
+    least = _NONE * eps * jnp.maximum(values[0], 1)
+    return _from_basis(rows.T / jnp.maximum(values, least) / peaks[:, None], values > least, free, jnp.bool_(True))
+
+
+def of_hessian(times: Callable[[Array, Array], Array], x: Array, grad: Array, free: Array, eps: float) -> Inverse:
+    """H⁻¹, where `times(x, v)` is Hv. It measures BᵀHB four times, starting from B = I.
+
+    The first two improve B, since a product along a soft direction is far more exact than the sum of columns that
+    equals it. The third shows which columns are right. The last is beyond Newton's step, as in the review: the
+    curvature along a family of minima is only the work of the remaining gradient, and changes with it.
+    """
+    grad = jnp.where(free, grad, 0)
+
+    def measured(at: Array, basis: Array) -> Array:
+        moving = jnp.where(free[:, None], basis, 0)
+        products = lax.map(lambda v: jnp.where(free, times(at, v), 0), moving.T, batch_size=_BATCH)
+        # An entry that is not free has a curvature of 1, so that it is no null direction.
+        return products @ moving + (basis - moving).T @ (basis - moving)
+
+    first = measured(x, jnp.eye(x.size, dtype=x.dtype))
+    scale = jnp.where(jnp.diag(first) != 0, lax.rsqrt(jnp.abs(jnp.diag(first))), 1)
+    basis = scale[:, None] * _whitening(scale[:, None] * first * scale, eps)
+    basis = basis @ _whitening(measured(x, basis), _NONE**2 * eps)
+
+    third = measured(x, basis)
+    signs = jnp.sign(jnp.diag(third))
+    is_sound = jnp.abs(jnp.abs(jnp.diag(third)) - 1) <= _TOLERANCE
+    is_sound &= jnp.linalg.norm(basis / scale[:, None], axis=0) * (_NONE * eps) < 1
+    newton = basis @ jnp.where(is_sound, -signs * (grad @ basis), 0)
+    is_sound &= ~(jnp.abs(jnp.diag(measured(x + newton, basis)) - signs) > _STEADY)
+    return _from_basis(basis, is_sound, free, ~jnp.any(is_sound & (signs < 0)))
+
+
+def _whitening(matrix: Array, least: float) -> Array:
+    """The eigenvectors, each divided by the root of its eigenvalue's size, or of `least`."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return vectors * lax.rsqrt(jnp.maximum(jnp.abs(values), least))

@@ -1,0 +1,54 @@
+"""An option that is a pytree prefix of `x0`, spread over its parts."""
+
+from typing import Any
+
+import jax
+
+from cgjax._base.vectors import Tree
+
+
+def children_of(x: Tree) -> list[tuple[str, Tree]]:
+    """The parts of one node, each with its key as text."""
+    pairs, _ = jax.tree.flatten_with_path(x, is_leaf=lambda node: node is not x)
+    return [(jax.tree_util.keystr(path), child) for path, child in pairs]
+
+
+def parts_of(given: Any, x: Tree, name: str, option: str) -> list[Any]:
+    """The part of `given` for each child of the node `x`, called `name`. A dict may leave some out, as None."""
+    pairs, structure = jax.tree.flatten_with_path(x, is_leaf=lambda node: node is not x)
+    keys = [getattr(key, "key", getattr(key, "name", None)) for (key,), _ in pairs]
+    if isinstance(given, dict) and None not in keys:
+        for key in given.keys() - keys:
+            raise ValueError(f"{option} names {key!r}, which `{name}` lacks. It has {', '.join(map(repr, keys))}.")
+        return [given.get(key) for key in keys]
+    parts, own = jax.tree.flatten(given, is_leaf=lambda node: node is not given)
+    if own != structure:  # type: ignore[operator]
+        raise ValueError(f"{option} does not fit `{name}`, which is {structure}, but it is {own}. Use None if free.")
+    return parts
+
+
+def spread(given: Any, x: Tree, name: str, option: str) -> list[tuple[str, Any, Any]]:
+    """For each leaf of `x`: its name, the leaf, and its part of `given`."""
+    if x is None:
+        return []
+    if jax.tree_util.all_leaves([x]):
+        return [(name, x, given)]
+    children = children_of(x)
+    if given is not None and not jax.tree_util.all_leaves([given]):
+        parts = parts_of(given, x, name, option)
+    elif getattr(given, "ndim", 0) and isinstance(x, list | tuple) and all(_is_scalar(child) for _, child in children):
+        parts = parts_of(type(x)(*given) if hasattr(x, "_fields") else type(x)(given), x, name, option)
+    else:
+        parts = [given] * len(children)
+    pairs = zip(children, parts, strict=True)
+    return [leaf for (key, child), part in pairs for leaf in spread(part, child, name + key, option)]
+
+
+def _is_scalar(leaf: Any) -> bool:
+    return getattr(leaf, "ndim", None) == 0
+
+
+def fits(array: Any, leaf: Any) -> bool:
+    """Whether `array` broadcasts to the shape of `leaf`."""
+    pairs = zip(array.shape[::-1], leaf.shape[::-1], strict=False)
+    return array.ndim <= leaf.ndim and all(own in (1, wanted) for own, wanted in pairs)

@@ -1,0 +1,159 @@
+"""`least_squares` and `uncertainty`, against SciPy and closed forms."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import curve_fit
+
+import cgjax
+
+PRECISIONS = pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
+RANDOM = np.random.default_rng(0)
+TIMES, SIGMA, YEARS = np.linspace(0, 3e-3, 40), RANDOM.uniform(50, 300, 40), np.linspace(1975, 2025, 40)
+SEEN = 2e4 * np.exp(-900 * TIMES) + 500 + SIGMA * RANDOM.normal(size=40)
+START = {"height": 1e4, "level": 100.0, "rate": 1e3}
+
+
+def model(t, height, level, rate, np=np):
+    return height * np.exp(-rate * t) + level
+
+
+def misfit(p, y=SEEN):
+    return (model(TIMES.copy(), **p, np=jnp) - y.copy()) / SIGMA.copy()
+
+
+def half_squares(residuals):
+    return lambda p: jnp.sum(residuals(p) ** 2) / 2
+
+
+@PRECISIONS
+@pytest.mark.parametrize("absolute", [False, True])
+def test_it_agrees_with_curve_fit(x64, absolute):
+    x, covariance = curve_fit(model, TIMES, SEEN, list(START.values()), SIGMA, absolute)
+    with jax.enable_x64(x64):
+        fit = cgjax.least_squares(misfit, START, absolute_sigma=absolute)
+        assert fit.success and fit.dof == 37 and np.isclose(fit.chi_square, np.sum(misfit(fit.x) ** 2), rtol=1e-4)
+    np.testing.assert_allclose(list(fit.x.values()), x, rtol=1e-3)
+    np.testing.assert_allclose(fit.covariance, covariance, rtol=1e-3)
+    np.testing.assert_allclose(list(fit.errors.values()), np.diag(covariance) ** 0.5, rtol=1e-3)
+    assert fit.errors["rate"].dtype == fit.x["rate"].dtype
+
+
+def test_a_fixed_entry_has_no_error_and_one_on_a_bound_has_nan():
+    _, covariance = curve_fit(lambda t, a, k: model(t, a, 100, k), TIMES, SEEN, [1e4, 1e3], SIGMA)
+    fit = cgjax.least_squares(misfit, START, fixed={"level": True})
+    assert fit.dof == 38 and fit.errors["level"] == 0 and not fit.covariance[1].any()
+    np.testing.assert_allclose(fit.covariance[::2, ::2], covariance, rtol=1e-4)
+    held = cgjax.least_squares(misfit, START, bounds=(None, {"level": 100}))
+    assert held.success and np.isnan(held.errors["level"]) and "on a bound: x['level']" in held.message
+    np.testing.assert_allclose(held.covariance[::2, ::2], covariance * 38 / 37, rtol=1e-4)
+    own = cgjax.uncertainty(half_squares(misfit), held.x, bounds=(None, {"level": 100}), fixed={"rate": True})
+    assert np.isnan(own.errors["level"]) and own.errors["rate"] == 0 and "x['level']" in own.message
+    assert np.isclose(own.errors["height"], np.sum((np.exp(-held.x["rate"] * TIMES) / SIGMA) ** 2) ** -0.5)
+
+
+@PRECISIONS
+@pytest.mark.parametrize("slope", [lambda p: p[1] + p[2], lambda p: p[1] * p[2], lambda p: p[1] + 0 * p[2]])
+def test_only_what_is_not_determined_has_nan(x64, slope):
+    t, y = np.linspace(-1, 2, 30), 3 * np.linspace(-1, 2, 30) + np.sin(np.arange(30) ** 2)
+    design = np.c_[np.ones(30), t]
+    wanted = np.linalg.inv(design.T @ design)[0, 0] ** 0.5
+
+    def residuals(p):
+        return p[0] + slope(p) * t - y
+
+    with jax.enable_x64(x64):
+        fit = cgjax.least_squares(residuals, np.array([1.0, 1, 2]), absolute_sigma=True)
+        for own in (fit, cgjax.uncertainty(half_squares(residuals), fit.x)):
+            assert np.isclose(own.errors[0], wanted, rtol=1e-3) and np.isnan(own.errors[2])
+            assert np.isnan(own.errors[1]) == (slope([0, 2, 3]) != 2) and "not determined" in own.message
+    assert fit.success and fit.dof == 28
+
+
+@PRECISIONS
+@pytest.mark.parametrize("degree", [1, 2, 3, 5])
+def test_errors_in_raw_units_are_right_or_nan(x64, degree):
+    design = np.vander(YEARS, degree + 1)
+    centred = np.vander((YEARS - 2000) / 25, degree + 1)
+    back = np.array([np.pad((np.poly1d([1 / 25, -80]) ** k).c, (degree - k, 0)) for k in range(degree, -1, -1)]).T
+    wanted = np.diag(back @ np.linalg.inv(centred.T @ centred) @ back.T) ** 0.5
+    with jax.enable_x64(x64):
+        x0, residuals = np.zeros(degree + 1), lambda p: design @ p
+        fit = cgjax.least_squares(residuals, x0, absolute_sigma=True)
+        for own in (fit, cgjax.uncertainty(half_squares(residuals), x0)):
+            known = np.isfinite(own.errors)
+            np.testing.assert_allclose(np.asarray(own.errors)[known], wanted[known], rtol=0.03)
+            assert known.all() or degree > (2 if x64 else 1)
+
+
+def test_a_likelihood_with_a_closed_form():
+    data = np.random.default_rng(1).normal(1e4, 1e-2, 200)
+
+    def normal(p, data):
+        return jnp.sum((data - p["mean"]) ** 2) / (2 * p["width"] ** 2) + data.size * jnp.log(p["width"])
+
+    own = cgjax.uncertainty(normal, {"mean": data.mean(), "width": data.std()}, args=(data,))
+    np.testing.assert_allclose(list(own.errors.values()), data.std() / np.sqrt([200, 400]), rtol=1e-6)
+    upside_down = cgjax.uncertainty(lambda p: -normal(p, data), own.x)
+    assert np.isnan(upside_down.errors["mean"]) and "no minimum" in upside_down.message
+
+
+@pytest.mark.thorough
+def test_many_data_sets_under_jit_and_vmap_scatter_as_predicted():
+    data = 2e4 * np.exp(-900 * TIMES) + 500 + SIGMA * np.random.default_rng(2).normal(size=(400, 40))
+    data[0, 3] = np.nan
+
+    def both(y):
+        fit = cgjax.least_squares(misfit, START, args=(y,), absolute_sigma=True)
+        return fit, cgjax.uncertainty(half_squares(lambda p: misfit(p, y)), fit.x)
+
+    fit, own = jax.jit(jax.vmap(both))(data)
+    assert fit.success[1:].all() and "1 of 400: Some residuals are not finite" in repr(fit)
+    for name in START:
+        assert np.isnan(fit.errors[name][0]) and np.isnan(own.errors[name][0])
+        np.testing.assert_allclose(fit.errors[name][1:], np.std(fit.x[name][1:]), rtol=0.15)
+        np.testing.assert_allclose(own.errors[name][1:], fit.errors[name][1:], rtol=0.05)
+
+
+def test_a_printed_fit_is_a_table_and_it_pickles():
+    fit = cgjax.least_squares(misfit, START, fixed={"height": True})
+    lines = [line.split() for line in repr(pickle.loads(pickle.dumps(fit))).splitlines()]
+    assert ["x['height']", "10000", "0", "fixed"] in lines
+    assert ["x['rate']", f"{fit.x['rate']:.7g}", f"{fit.errors['rate']:.3g}"] in lines
+    line = cgjax.least_squares(lambda p: p[0] + p[1] * YEARS - SEEN, np.zeros(2))
+    assert "correlation of x[0] and x[1]: -1.0000" in repr(line)
+
+
+def test_trees_of_residuals_complex_numbers_aux_and_custom_rules():
+    @jax.custom_vjp
+    def double(z):
+        return 2 * z
+
+    double.defvjp(lambda z: (2 * z, None), lambda _, g: (2 * g,))
+    fit = cgjax.least_squares(
+        lambda z: ({"a": double(z) - 2j, "b": jnp.ones(5) * z - 1j}, z.real), 1 + 0j, has_aux=True, absolute_sigma=True
+    )
+    assert np.isclose(fit.x, 1j) and np.isclose(fit.errors, (1 + 1j) / 3) and fit.dof == 10 and "x.imag" in repr(fit)
+
+
+@pytest.mark.parametrize(
+    ("residuals", "n", "success", "words"),
+    [
+        (lambda x: jnp.log(x - np.arange(2.0)[:, None]), 1, False, "residuals are not finite at the start"),
+        (lambda x: x[:2] - 2, 3, True, "fewer residuals than unknowns"),
+        (lambda x: x - 2, 3, True, "no degree of freedom"),
+        (lambda x: jnp.tile(x, 2) - 2, 50_000, True, "too many unknowns"),
+    ],
+)
+def test_bad_input_is_named_and_the_fit_is_kept(residuals, n, success, words):
+    fit = cgjax.least_squares(residuals, np.ones(n))
+    assert fit.success == success and words in repr(fit) and np.isnan(fit.errors).all()
+    assert np.isclose(fit.x[0], 2 if success else 1)
+
+
+def test_uncertainty_refuses_too_many_unknowns():
+    with pytest.raises(ValueError, match="too many for a dense covariance"):
+        cgjax.uncertainty(lambda x: x @ x, np.zeros(10**5))

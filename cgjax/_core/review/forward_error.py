@@ -53,7 +53,7 @@ def begin(options: Options, review: Review, learnt: Any, at: Report) -> tuple[Re
     ), learnt
 
 
-def levelled(newton: Newton) -> Tree:
+def _levelled(newton: Newton) -> Tree:
     """The diagonal to precondition with.
 
     A rough one would scatter eigenvalues that lie together. So with no learnt metric this is the identity, scaled as
@@ -88,7 +88,7 @@ def advance(
     """The review and the metric's state after one more product, and the step of CG that it allows."""
     old = review.newton
     assert old is not None
-    v, trying, diagonal = review.vector, old.products < 0, levelled(old)
+    v, trying, diagonal = review.vector, old.products < 0, _levelled(old)
     shift = (_LEAST_CURVATURE if options.small else _LEAST_CURVATURE_IF_LARGE) * options.gradient_eps
     floor = jax.tree.map(lambda v, inverse: xp.where(inverse > 0, shift * v / inverse, 0), v, diagonal)
     product = feasible.free_part(at.region, at.point, vectors.add_scaled(product, 1, floor))

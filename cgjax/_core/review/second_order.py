@@ -29,8 +29,6 @@ _SHRUNK = 1e-8
 _MOST, _SHARE = 40, 8
 # The second measurement is this many of Newton's steps from x.
 _BEYOND = 4
-# Curvature below this many roundings of the diagonal is none.
-_NONE = 1
 # An unknown lies along a flat direction if its scaled entry is this part of the largest.
 _ALONG = 0.01
 # The first trial down a negative curvature moves no unknown by more than this part of its size.
@@ -83,12 +81,6 @@ def advance(options: Options, review: Review, at: Report, product: Tree) -> Revi
     return forward_error.with_vector(new, at, new.vector)
 
 
-def _preconditioner(review: Review) -> Tree:
-    assert review.newton is not None
-    pairs = review.newton.diagonal, forward_error.levelled(review.newton)
-    return jax.tree.map(lambda own, level: xp.where(own > 0, level, 0), *pairs)
-
-
 def _scaled(options: Options, at: Report, product: Tree, review: Review) -> Review:
     """After the first product, which completes the diagonal. That is 0 for an entry whose row of H is."""
     newton, second, sizes = review.newton, review.second, precision.nonzero_sizes(at)
@@ -98,15 +90,13 @@ def _scaled(options: Options, at: Report, product: Tree, review: Review) -> Revi
     product = jax.tree.map(lambda row, old: xp.where(xp.isfinite(row) | (old > 0), row, 0), product, newton.diagonal)
 
     def inverse(old: Array, size: Array, row: Array) -> Array:
-        own = xp.where(old > 0, old, size / xp.abs(row))
+        own = xp.fmin(xp.where(old > 0, old, xp.inf), size / xp.abs(row))
         return xp.where((row != 0) & xp.isfinite(own), own, 0).astype(size.dtype)
 
     diagonal = vectors.sizes(jax.tree.map(inverse, newton.diagonal, sizes, product))
     idle = feasible.any_of(jax.tree.map(lambda v, row: (v != 0) & (row == 0), review.vector, product))
-    review = review._replace(newton=newton._replace(diagonal=diagonal))
     # bᵢ² is in proportion to ∇²fᵢᵢ, so that no unknown's unit makes its part small.
-    pre = _preconditioner(review)
-    slopes = jax.tree.map(lambda size, p: xp.where(p > 0, size / p, 0), sizes, pre)
+    slopes = jax.tree.map(lambda size, p: xp.where(p > 0, size / p, 0), sizes, diagonal)
     most = vectors.max_abs(vectors.multiply(sizes, slopes))
 
     def right_side(size: Array, slope: Array, sign: Array) -> Array:
@@ -115,7 +105,7 @@ def _scaled(options: Options, at: Report, product: Tree, review: Review) -> Revi
 
     b = _free(at, jax.tree.map(right_side, sizes, slopes, _signs(at, 2)))
     cg = newton.cg._replace(residual=b, direction=review.vector)
-    cg = linear_cg.turned(cg, _free(at, vectors.multiply(pre, b)), afresh=True)
+    cg = linear_cg.turned(cg, _free(at, vectors.multiply(diagonal, b)), afresh=True)
     review = review._replace(
         vector=cg.direction,
         newton=newton._replace(cg=cg._replace(direction=None), diagonal=diagonal, first=cg.rz),
@@ -131,7 +121,9 @@ def _stepped(options: Options, at: Report, product: Tree, review: Review) -> Rev
     stiff = jax.tree.map(lambda v, inverse: xp.where(inverse > 0, v / inverse, 0), v, newton.diagonal)
     curvature, whole = (own.astype(options.dtype) for own in vectors.dots(v, product, stiff))
     small = precision.WIDE * max(precision.tolerance(at, leaf) for leaf in jax.tree.leaves(v)) * whole
-    rounding = xp.where(newton.stride == 0, _NONE * options.gradient_eps * whole, small / precision.SLACK)
+    # Terms can only cancel in twos or more. And the largest can be far too large, if its entry of x is near zero.
+    cancelling = whole - vectors.max_abs(vectors.multiply(v, stiff))
+    rounding = xp.where(newton.stride == 0, options.gradient_eps * cancelling, small / precision.SLACK)
 
     is_second, is_small = ~xp.isnan(old.curvature), xp.abs(curvature) <= small
     is_none = xp.abs(curvature) <= rounding
@@ -140,7 +132,7 @@ def _stepped(options: Options, at: Report, product: Tree, review: Review) -> Rev
 
     alpha = xp.where(again, 0, newton.cg.rz / curvature)
     cg = linear_cg.moved(newton.cg._replace(direction=v), alpha, product)._replace(solution=newton.cg.solution)
-    cg = linear_cg.turned(cg, _free(at, vectors.multiply(_preconditioner(review), cg.residual)))
+    cg = linear_cg.turned(cg, _free(at, vectors.multiply(newton.diagonal, cg.residual)))
     most = xp.maximum(min(2 * vectors.size(v), _MOST), at.evals // _SHARE)
     findings = [
         (again, Finding.NONE.value),

@@ -61,7 +61,7 @@ def following(options: Options, review: Review, at: Report) -> tuple[Tries, Tree
     """For a run with a status: the tries with this end counted, the start of another, and whether to make it."""
     old, end = review.tries, end_here(options, review, at, review.status)
     assert old is not None
-    new = Tries(old.made, end, _lost(review, at, end), _SLIGHT * review.probes.rounding)
+    new = Tries(old.made, end, _lost(review, at, end), _SLIGHT * review.probes.rounding + xp.fmax(2 * end.gap, 0))
     tries = vectors.where(is_better(review, end), vectors.cast_like(new, old), old)
     x, x0 = tries.kept.point.x, vectors.unflatten(at.start.x, at.point.x)
 

@@ -5,6 +5,7 @@ theme: readthedocs
 nav:
   - index.md
   - use.md
+  - fitting.md
   - bounds.md
   - manifolds.md
   - recipes.md

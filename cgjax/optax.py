@@ -25,7 +25,7 @@ from cgjax._base.protocols import RuleOption, SearchOption, Trial, make_info
 from cgjax._base.state import State
 from cgjax._base.status import Restart, Status
 from cgjax._base.vectors import Tree
-from cgjax._core import checkpoint, lifecycle, loops, resuming
+from cgjax._core import beginning, checkpoint, finishing, loops, resuming
 from cgjax._core.carry import Carry, Limits
 from cgjax._core.common.options import Options
 from cgjax._core.common.report import RUNNING, Point, Reason
@@ -83,7 +83,7 @@ def _prepare(params: Tree, given: dict[str, Any]) -> tuple[Tree, Options]:
 
 
 def _restore(options: Options, x: Tree, grad: Tree, packed: tuple[Array, ...]) -> Carry:
-    blank = lifecycle.begin(options, x)
+    blank = beginning.begin(options, x)
     carry, whole = checkpoint.unpack(options, State((x, grad), (None, None), packed), blank)
     return vectors.where(whole, carry._replace(step=carry.step._replace(x=x)), blank)
 
@@ -161,7 +161,7 @@ def cg(
 
 @jax.jit
 def _blank(options: Options, x: Tree) -> tuple[Array, ...]:
-    return checkpoint.pack(options, lifecycle.begin(options, x)).packed
+    return checkpoint.pack(options, beginning.begin(options, x)).packed
 
 
 def _taken_by(function: Any, extra: dict[str, Any]) -> dict[str, Any]:
@@ -197,7 +197,7 @@ def _step(
     after = loops.run(objective, options, carry, limits)
     moved = after.step.counts.steps > carry.step.counts.steps
     updates = jax.tree.map(lambda new, old: jnp.where(moved, new - old, 0), after.step.x, x)
-    packed, status = checkpoint.pack(options, after).packed, lifecycle.status_of(options, after, limits)
+    packed, status = checkpoint.pack(options, after).packed, finishing.status_of(options, after, limits)
     value, count = after.step.line.value.astype(state.value.dtype), optax.safe_increment(state.count)
     return updates, _CGState(value, vectors.conj(after.step.grad), packed, count, status)
 

@@ -1,6 +1,7 @@
 """`least_squares` and `uncertainty`: a solution's standard errors."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -85,7 +86,7 @@ def least_squares(
         def flat(v: Array, data: list[Any]) -> Array:
             return as_vector(layout.whole(vectors.unflatten(v, x)), *rebuild(data))[0]
 
-        bare = Result(**vars(result) | {"x": x, "aux": None, "history": None, "_packed": None})
+        bare = replace(result, x=x, aux=None, history=None, _packed=None)
         own, dof = _of_fit(_staged_jacobian(flat, x, data), data, bare, box, absolute_sigma)
     return Fit(result, dof, Uncertainty(result.x, *own))
 

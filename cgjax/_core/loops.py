@@ -11,7 +11,7 @@ from typing import Any
 from jax import Array
 
 from cgjax._base import vectors, xp
-from cgjax._core import history, lifecycle
+from cgjax._core import beginning, history
 from cgjax._core.carry import Carry, Limits
 from cgjax._core.common import feasible
 from cgjax._core.common.options import Options
@@ -123,7 +123,7 @@ def _tried_again(options: Options, carry: Carry) -> Carry:
     if carry.review.tries is None or not options.tries_again:
         return carry
     made, x, is_due = tries.following(options, carry.review, carry.step.report(options))
-    new = lifecycle.begin_again(options, carry, x)
+    new = beginning.begin_again(options, carry, x)
     new = new._replace(step=new.step._replace(start=carry.step.start), review=new.review._replace(tries=made))
     return vectors.where(is_due, vectors.cast_like(new, carry), carry)
 

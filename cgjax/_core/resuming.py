@@ -10,11 +10,11 @@ from cgjax._base import vectors, xp
 from cgjax._base.state import State, in_layout_of, version_of
 from cgjax._base.vectors import Tree
 from cgjax._core import checkpoint
+from cgjax._core.beginning import begin, begin_again
 from cgjax._core.carry import Carry, Limits
 from cgjax._core.common import feasible
 from cgjax._core.common.options import Options
 from cgjax._core.common.report import RUNNING, Point, Reason
-from cgjax._core.lifecycle import begin, begin_again
 from cgjax._core.metric.limited import Limited
 from cgjax._core.review import backward_error
 from cgjax._core.review.state import PROBED

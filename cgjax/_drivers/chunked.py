@@ -12,7 +12,7 @@ from cgjax._base import vectors, xla
 from cgjax._base.result import Result
 from cgjax._base.state import State
 from cgjax._base.vectors import Tree
-from cgjax._core import checkpoint, lifecycle, loops
+from cgjax._core import beginning, checkpoint, finishing, loops
 from cgjax._core.carry import Carry, Limits
 from cgjax._core.common.options import Options
 from cgjax._drivers.compiled import Task
@@ -23,7 +23,7 @@ from cgjax._tracing.objective import Objective
 @jax.jit
 def _begin(options: Options, x0: Tree, aux_like: Any) -> tuple[State, Array]:
     """The opening of a fresh run. It leaves the objective out, so that one compilation serves them all."""
-    carry = lifecycle.begin(options, x0, aux_like)
+    carry = beginning.begin(options, x0, aux_like)
     return _owned(options, carry, Limits.after(options, carry))
 
 
@@ -41,12 +41,12 @@ def _chunk(
     objective: Objective, options: Options, state: State, ends: Array, evals: Array, halt: Array, one_cpu: bool
 ) -> tuple[Result, Array]:
     """Up to `evals` more evaluations. It gives the result so far, and whether the run would go on."""
-    carry, _ = checkpoint.unpack(options, state, lifecycle.begin(options, state.point[0], objective.output_shapes[1]))
+    carry, _ = checkpoint.unpack(options, state, beginning.begin(options, state.point[0], objective.output_shapes[1]))
     limits = Limits(*ends)
     with xla.tracing_as("branch" if one_cpu else "either"):
         carry = loops.run(objective, options, carry, limits.paused(carry, evals))
     running = loops.is_running(options, carry, limits)
-    return lifecycle.finish(objective, options, carry, limits, halt=halt, final=~running | (halt != 0)), running
+    return finishing.finish(objective, options, carry, limits, halt=halt, final=~running | (halt != 0)), running
 
 
 def opening(task: Task) -> tuple[State, Array]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from cgjax._base import vectors
 from cgjax._base.result import Result
-from cgjax._core import checkpoint, lifecycle, loops
+from cgjax._core import checkpoint, finishing, loops
 from cgjax._core.carry import Carry, Limits
 from cgjax._drivers import chunked, payback, stepped
 from cgjax._drivers.compiled import Task
@@ -29,7 +29,7 @@ def run(task: Task, place: Placement, jit: bool | None, time_limit: float | None
             carry, limits = own.opening()
             carry, halt = _step(own, carry, limits, account, supervisor)
             if halt or not loops.is_running(own.options, carry, limits):
-                result = lifecycle.finish(own.objective, own.options, carry, limits, halt=halt)
+                result = finishing.finish(own.objective, own.options, carry, limits, halt=halt)
                 supervisor.report(result, final=True)
                 return place.put(jax.tree.map(stepped.untouched, result))
             state, ends = place.put((checkpoint.pack(own.options, carry), np.stack(limits)))

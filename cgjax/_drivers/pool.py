@@ -15,7 +15,7 @@ from cgjax._base.checks import NO_LIMIT
 from cgjax._base.pytree import pytree, static
 from cgjax._base.result import Result
 from cgjax._base.status import Status
-from cgjax._core import lifecycle, loops
+from cgjax._core import finishing, loops
 from cgjax._core.carry import Carry, Limits
 from cgjax._drivers.compiled import Task
 
@@ -117,7 +117,7 @@ def empty(batch: Batch, width: int) -> Pool:
     def one(batch: Batch) -> tuple[tuple[Carry, Limits], Result]:
         task = batch.task(batch.row(jnp.int32(0)))
         lane = task.opening()
-        return lane, lifecycle.finish(None, task.options, *lane)
+        return lane, finishing.finish(None, task.options, *lane)
 
     def zeros(tree: Any, *rows: int) -> Any:
         return jax.tree.map(lambda leaf: jnp.zeros((*rows, *leaf.shape), leaf.dtype), tree)
@@ -176,7 +176,7 @@ def work(batch: Batch, pool: Pool, count: Array, trips: Array | int = NO_LIMIT) 
     def results_of(rows: list[Any], lanes: tuple[Carry, Limits], unevaluated: Array) -> Result:
         def finish(evaluating: bool, row: list[Any], lane: tuple[Carry, Limits], due: Array) -> Result:
             task = batch.task(row)
-            return lifecycle.finish(task.objective if evaluating else None, task.options, *lane, final=due)
+            return finishing.finish(task.objective if evaluating else None, task.options, *lane, final=due)
 
         plain, evaluated = (
             partial(_each_lane(width, partial(finish, flag)), rows, lanes, unevaluated) for flag in (False, True)

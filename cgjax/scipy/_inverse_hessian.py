@@ -7,7 +7,7 @@ from scipy.optimize import LbfgsInvHessProduct
 
 from cgjax._base.result import Result
 from cgjax._base.state import State
-from cgjax._core import checkpoint, lifecycle
+from cgjax._core import beginning, checkpoint
 from cgjax._core.common.options import Options
 from cgjax._core.metric.dense import Dense
 from cgjax._core.metric.escalating import Escalating
@@ -18,7 +18,7 @@ from cgjax.scipy._stepping import in_float64
 
 def _metric(options: Options, state: State) -> Any:
     options, state = stepped.on_host((options, state))
-    return checkpoint.unpack(options, state, lifecycle.begin(options, state.point[0]))[0].metric
+    return checkpoint.unpack(options, state, beginning.begin(options, state.point[0]))[0].metric
 
 
 def inverse_hessian(options: Options, result: Result) -> LbfgsInvHessProduct:

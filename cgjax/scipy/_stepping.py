@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from cgjax._base.result import Result
-from cgjax._core import lifecycle
+from cgjax._core import beginning, finishing
 from cgjax._core.carry import Limits
 from cgjax._core.common.options import Options
 from cgjax._drivers import stepped
@@ -38,11 +38,11 @@ def in_float64(function: Callable[..., Any], *args: Any) -> Any:
 def results(evaluate: Evaluate, options: Options, x0: np.ndarray, watched: bool) -> Iterator[Result]:
     """The result at the end, and if it is `watched`, after each step."""
     options, x0 = in_float64(stepped.on_host, (options, x0))
-    carry = in_float64(lifecycle.begin, options, x0)
+    carry = in_float64(beginning.begin, options, x0)
     limits = Limits.after(options, carry)
     turns = stepped.carries(_Objective(evaluate), options, carry, limits)
     while new := in_float64(next, turns, None):
         if watched and new.step.counts.steps > carry.step.counts.steps:
-            yield in_float64(lifecycle.finish, None, options, new, limits)
+            yield in_float64(finishing.finish, None, options, new, limits)
         carry = new
-    yield in_float64(lifecycle.finish, None, options, carry, limits)
+    yield in_float64(finishing.finish, None, options, carry, limits)

@@ -11,7 +11,7 @@ from support import chained, quadratic
 
 import cgjax
 from cgjax._base.protocols import Trial
-from cgjax._core import lifecycle
+from cgjax._core import beginning
 from cgjax._core.common import precision
 from cgjax._core.common.metric import Metric
 from cgjax._core.common.report import RUNNING, Reason
@@ -211,7 +211,7 @@ def test_it_earns_its_place(name, monkeypatch):
 
 def blank(**options):
     options = configure(np.ones(2), np.float64, **options)
-    carry = lifecycle.begin(options, np.ones(2))
+    carry = beginning.begin(options, np.ones(2))
     return options, carry._replace(step=carry.step._replace(line=carry.step.line._replace(value=np.float64(0))))
 
 

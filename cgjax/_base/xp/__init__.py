@@ -38,6 +38,7 @@ from cgjax._base.xp.entrywise import (
     clip,
     complex,
     exp,
+    first_of,
     fmax,
     fmin,
     hypot,
@@ -75,7 +76,7 @@ from cgjax._base.xp.reductions import any, any_of, largest, matrix_times, rows_t
 __all__ = [
     "abs", "any", "any_of", "arange", "asarray", "astype", "bool_", "branch", "by_jax", "by_jax_at_top",
     "call_back", "clip", "complex", "concatenate", "cond", "either", "exp", "eye", "finfo", "fmax", "fmin",
-    "full", "full_like", "hypot", "in_place_if", "inf", "int32", "iota",
+    "first_of", "full", "full_like", "hypot", "in_place_if", "inf", "int32", "iota",
     "is_numpy", "isclose", "iscomplexobj", "isfinite", "isinf", "isnan", "join", "largest", "log",
     "logical_not", "logical_or", "matrix_times", "maximum", "minimum", "nan", "nan_to_num", "once", "one_of",
     "ones_like", "repeat", "repeated", "row", "rows", "rows_times", "select", "sign", "split", "sqrt",

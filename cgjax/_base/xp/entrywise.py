@@ -63,3 +63,8 @@ def select(conditions: Sequence[Any], choices: Sequence[Any], otherwise: Any) ->
             choice if condition is True else otherwise if condition is False else where(condition, choice, otherwise)
         )
     return otherwise
+
+
+def first_of(cases: Sequence[tuple[Any, Any]], otherwise: Any) -> Any:
+    """The same, from pairs of a condition and a choice."""
+    return select([holds for holds, _ in cases], [choice for _, choice in cases], otherwise)

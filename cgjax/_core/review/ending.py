@@ -138,4 +138,4 @@ def cause(options: Options, review: Review, at: Report) -> Array:
 
 
 def _first_of(cases: Sequence[tuple[Any, Any]], otherwise: int) -> Array:
-    return xp.select([holds for holds, _ in cases], [xp.int32(code) for _, code in cases], xp.int32(otherwise))
+    return xp.first_of([(holds, xp.int32(code)) for holds, code in cases], xp.int32(otherwise))

@@ -141,7 +141,7 @@ def _stepped(options: Options, at: Report, product: Tree, review: Review) -> Rev
         # A direction that curved down before the bounds cut it, and now does not, ends CG too.
         ((old.curvature < 0) | ~(cg.rz > _SHRUNK * newton.first) | (old.products >= most), Finding.CONVEX.value),
     ]
-    finding = xp.select(*zip(*findings, strict=True), xp.int32(Finding.NONE.value))
+    finding = xp.first_of(findings, xp.int32(Finding.NONE.value))
     is_kept = again | (finding == Finding.FLAT.value) | (finding == Finding.SADDLE.value)
     kept = vectors.where(again & (curvature < 0), _inward(at, v, product), v) if at.region.has_boundary else v
     review = review._replace(

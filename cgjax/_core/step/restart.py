@@ -59,6 +59,8 @@ def restarted(options: Options, state: Step, learnt: Any, advice: Advice) -> tup
         line=state.line._replace(slope=slope, guess=guess, steps_since_restart=xp.int32(0)),
         direction=SearchDirection(d, gg, dd, xp.zeros_like(gg), label),
         last_record=state.counts.evals,
+        # No later ‖g‖ could be judged against that of a saddle.
+        records=state.records._replace(gg=xp.either(advice.bend < 0, xp.full_like(gg, xp.inf), state.records.gg)),
         allowance=xp.where(advice.reviewed, _allowance(options, state, advice, -guess * slope), state.allowance),
     )
     return search.started(options, vectors.cast_like(new, state), state.search.own, use), learnt

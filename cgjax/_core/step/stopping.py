@@ -74,7 +74,7 @@ def tested(options: Options, state: Step, gg: Array, use: Use) -> Step:
         (~(descends | guarded), Reason.UPHILL.value),
         (~usable, Reason.NO_DIRECTION.value),
     ]
-    reason = xp.select(*zip(*reasons, strict=True), xp.int32(Reason.NONE.value))
+    reason = xp.first_of(reasons, xp.int32(Reason.NONE.value))
 
     def measured() -> Array:
         return feasible.gradient_norm(options.region, state.point, options.norm)

@@ -1,4 +1,4 @@
-"""The two ends of a run: the carry that it begins with, and the result that it leaves."""
+"""The result that a run leaves."""
 
 from typing import Any
 
@@ -9,29 +9,13 @@ from jax import Array
 from cgjax._base import vectors, xp
 from cgjax._base.result import Result
 from cgjax._base.status import InForce, Status
-from cgjax._base.vectors import Tree
-from cgjax._core import checkpoint, history
+from cgjax._core import checkpoint
 from cgjax._core.carry import Carry, Limits
 from cgjax._core.common import feasible
 from cgjax._core.common.options import Options
 from cgjax._core.common.report import Point
 from cgjax._core.review import ending, tries
-from cgjax._core.review import state as review_state
-from cgjax._core.step import state as step_state
 from cgjax._tracing.objective import Objective
-
-
-def begin(options: Options, x: Tree, aux_like: Any = None) -> Carry:
-    """The carry before any evaluation."""
-    step = step_state.initial(options, x, aux_like)
-    learnt, review = options.metric.init(step.x, options.dtype), review_state.initial(options, step.x, step.aux)
-    return Carry(step, learnt, review, history.initial(options, step.x))
-
-
-def begin_again(options: Options, carry: Carry, x: Tree) -> Carry:
-    """A new beginning at `x` that keeps the counts and the history."""
-    new = begin(options, x, carry.step.aux)
-    return new._replace(step=new.step._replace(counts=carry.step.counts), history=carry.history)
 
 
 def status_of(options: Options, carry: Carry, limits: Limits, halt: Any = 0) -> Array:

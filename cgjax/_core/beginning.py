@@ -1,0 +1,23 @@
+"""The carry that a run, or another try, begins with."""
+
+from typing import Any
+
+from cgjax._base.vectors import Tree
+from cgjax._core import history
+from cgjax._core.carry import Carry
+from cgjax._core.common.options import Options
+from cgjax._core.review import state as review_state
+from cgjax._core.step import state as step_state
+
+
+def begin(options: Options, x: Tree, aux_like: Any = None) -> Carry:
+    """The carry before any evaluation."""
+    step = step_state.initial(options, x, aux_like)
+    learnt, review = options.metric.init(step.x, options.dtype), review_state.initial(options, step.x, step.aux)
+    return Carry(step, learnt, review, history.initial(options, step.x))
+
+
+def begin_again(options: Options, carry: Carry, x: Tree) -> Carry:
+    """A new beginning at `x` that keeps the counts and the history."""
+    new = begin(options, x, carry.step.aux)
+    return new._replace(step=new.step._replace(counts=carry.step.counts), history=carry.history)

@@ -146,6 +146,7 @@ _STALLS = {
     Cause.KINK: (
         "The run stalled at a kink, where the gradient jumps, so x need not be a minimum.",
         "smooth each abs, max or norm in the objective, as in sqrt(u**2 + 1e-6) for abs(u)",
+        "for a lasso write x = u − v with `bounds` u, v ≥ 0, so that |x| is u + v",
     ),
     Cause.NOISE: (
         "The objective is noisy: its value jumps between neighbouring points by far more than rounding, so x may be "

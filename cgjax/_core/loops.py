@@ -78,14 +78,14 @@ def reviewed(objective: Objective, options: Options, carry: Carry, limits: Limit
     def product(c: Carry) -> Carry:
         at = c.step.report(options)
         hv, has_autodiff = forward_error.multiplied(objective, c.review, at, second_order.point(c.review, at))
-        review, learnt = xp.branch(
-            c.review.stage == CURVATURE,
-            if_not=lambda own: forward_error.advance(options, *own, at, hv, has_autodiff),
-            if_so=lambda own: (second_order.advance(options, own[0], at, hv), own[1]),
-            tree=(c.review, c.metric),
+        review, learnt = xp.update_if(
+            c.review.stage == PRODUCTS,
+            lambda own: forward_error.advance(options, own[0], own[1], at, hv, has_autodiff),
+            (c.review, c.metric),
         )
+        review = second_order.advance(options, review, at, hv)
         review = xp.update_if(review.stage == SOLVED, lambda own: second_order.begin(options, own, at), review)
-        return c._replace(review=review, metric=learnt)
+        return c._replace(review=forward_error.with_stride(review, at), metric=learnt)
 
     def repeat(wanted: Callable[[Carry], Array], evaluate: Callable[[Carry], Carry], carry: Carry) -> Carry:
         return xp.while_loop(
@@ -113,19 +113,23 @@ def decide(options: Options, carry: Carry) -> Carry:
     def decided(c: Carry) -> Carry:
         status = ending.ending(options, c.review, c.step.report(options), ending.Cut())
         c = c._replace(step=restart.with_start(options, c.step), review=c.review._replace(status=status))
-        return xp.branch(status == RUNNING, if_so=go_on, if_not=partial(_tried_again, options), tree=c)
+        c = xp.update_if(status == RUNNING, go_on, c)
+        if c.review.tries is None or not options.tries_again:
+            return c
+        return xp.update_if(status != RUNNING, partial(_tried_again, options), c)
 
     return xp.update_if(_is_due(options, carry), decided, carry)
 
 
 def _tried_again(options: Options, carry: Carry) -> Carry:
     """The carry of a run that has a status: as it is, or at the start of another try."""
-    if carry.review.tries is None or not options.tries_again:
-        return carry
     made, x, is_due = tries.following(options, carry.review, carry.step.report(options))
-    new = beginning.begin_again(options, carry, x)
-    new = new._replace(step=new.step._replace(start=carry.step.start), review=new.review._replace(tries=made))
-    return vectors.where(is_due, vectors.cast_like(new, carry), carry)
+
+    def again(c: Carry) -> Carry:
+        new = beginning.begin_again(options, c, x)
+        return new._replace(step=new.step._replace(start=c.step.start), review=new.review._replace(tries=made))
+
+    return xp.update_if(is_due, again, carry)
 
 
 def is_stepping(options: Options, carry: Carry, limits: Limits) -> Array:

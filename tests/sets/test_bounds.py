@@ -171,7 +171,7 @@ def test_dual_annealing():
 def test_rounding_moves_each_bound_to_the_nearest_number_inside(dtype, convert):
     lower = np.append(RANDOM.normal(size=200) * 10 ** RANDOM.uniform(-20, 20, 200), [1e-50, -1e-50, -np.inf, 0, 0.5])
     upper = np.where(np.isfinite(lower), np.maximum(lower / 2, 1.5 * lower) + 1e-30, 1 - 1e-9)
-    box = checked_box((convert(lower), convert(upper)), np.zeros(205, dtype), Layout())
+    box = checked_box((convert(lower), convert(upper)), None, np.zeros(205, dtype), Layout())
     low, high = np.asarray(box.lower), np.asarray(box.upper)
     assert low.dtype == dtype and (lower <= low.astype(float)).all() and (high.astype(float) <= upper).all()
     assert (np.nextafter(low, dtype(-np.inf)).astype(float) < lower)[:200].all()
@@ -181,7 +181,7 @@ def test_rounding_moves_each_bound_to_the_nearest_number_inside(dtype, convert):
 
 def test_a_rounded_bound_keeps_its_derivative_and_equal_ones_still_freeze():
     def upper(bound):
-        return checked_box((0.1, bound), np.zeros(1, np.float32), Layout()).upper
+        return checked_box((0.1, bound), None, np.zeros(1, np.float32), Layout()).upper
 
     assert jax.value_and_grad(upper)(np.float64(1 - 1e-9)) == (1 - 2.0**-24, 1) and upper(0.1) == np.float32(0.1)
 

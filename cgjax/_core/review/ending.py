@@ -66,9 +66,10 @@ def going_on(options: Options, review: Review, at: Report) -> tuple[Review, Advi
     reviewed, newton = is_called_for(at), review.newton
     advice = Advice(reviewed, review.probes.rounding, review.probes.is_hidden, False, None)
     if newton is not None:
-        is_saddle, otherwise = review.found(Finding.SADDLE), (newton.cg.solution, xp.zeros_like(newton.gain))
-        move, bend = xp.update_if(is_saddle, lambda _: second_order.way_down(review, at), otherwise)
-        advice = advice._replace(has_move=reviewed & (is_saddle | precision.is_step(newton.gain)), move=move, bend=bend)
+        move, bend = second_order.way_on(review, at)
+        advice = advice._replace(
+            has_move=reviewed & ((bend < 0) | precision.is_step(newton.gain)), move=move, bend=bend
+        )
     return review.cleared()._replace(stalls=_stalls(options, review, at)), advice
 
 

@@ -116,7 +116,7 @@ def advance(
     forcing = xp.minimum(tightest * xp.fmax(review.probes.rounding / gain, 1), _LOOSEST_FORCING)
     converged = ~(xp.abs(cg.rz) > first * xp.where(made >= min(n, _FEWEST), forcing, options.gradient_eps**2))
     over = converged | (~afresh & ~(curvature > 0)) | (made >= min(2 * n + _FEWEST, 2**30))
-    stride = xp.update_if(~by_autodiff | broken, lambda _: _stride(at, cg.direction), xp.zeros_like(old.stride))
+    stride = xp.where(~by_autodiff | broken, 1, xp.zeros_like(old.stride))
     new = Newton(cg._replace(direction=None), old.diagonal, old.level, stride, gain, first, made)
     return review._replace(stage=xp.where(over, SOLVED, review.stage), vector=cg.direction, newton=new), learnt
 
@@ -132,17 +132,16 @@ def _preconditioned(options: Options, diagonal: Tree, learnt: Any, at: Report, r
     return feasible.free_part(at.region, at.point, chosen)
 
 
-def _stride(at: Report, v: Tree) -> Array:
-    """The t of a difference (g(x + tv) − g(x))/t that is as wide as the probes."""
-    wide = precision.negligible(at, precision.nonzero_sizes(at), precision.WIDE)
-    return 1 / vectors.max_abs(jax.tree.map(lambda v, wide: xp.abs(v) / wide, v, wide))
-
-
-def with_vector(review: Review, at: Report, v: Tree) -> Review:
-    """The review with another vector to multiply, in the way that the trial product chose."""
+def with_stride(review: Review, at: Report) -> Review:
+    """Unless autodiff is in use, the review with the t that makes (g(x + tv) − g(x))/t as wide as the probes."""
     assert review.newton is not None
-    stride = xp.update_if(review.newton.stride != 0, lambda _: _stride(at, v), review.newton.stride)
-    return review._replace(vector=v, newton=review.newton._replace(stride=stride))
+
+    def stride(_: Array) -> Array:
+        wide = precision.negligible(at, precision.nonzero_sizes(at), precision.WIDE)
+        return 1 / vectors.max_abs(jax.tree.map(lambda v, wide: xp.abs(v) / wide, review.vector, wide))
+
+    old = review.newton.stride
+    return review._replace(newton=review.newton._replace(stride=xp.update_if(old != 0, stride, old)))
 
 
 def is_stationary(options: Options, review: Review, at: Report) -> Array:

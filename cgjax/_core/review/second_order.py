@@ -21,7 +21,7 @@ from cgjax._core.common.options import Options
 from cgjax._core.common.report import Report
 from cgjax._core.curvature import linear_cg
 from cgjax._core.review import forward_error
-from cgjax._core.review.state import CURVATURE, DONE, Finding, Review, SecondOrder
+from cgjax._core.review.state import CURVATURE, DONE, Finding, Review
 
 # CG ends once rᵀPr has shrunk by this factor. The chance that b has so little along an eigenvector is about its root.
 _SHRUNK = 1e-8
@@ -50,16 +50,11 @@ def _signs(at: Report, seed: int) -> Tree:
     return vectors.mixed_signs(at.point.x, xp.full((), seed, "int32", like=at.point.x))
 
 
-def _first_vector(at: Report) -> Tree:
-    return _free(at, vectors.multiply(precision.nonzero_sizes(at), _signs(at, 1)))
-
-
 def begin(options: Options, review: Review, at: Report) -> Review:
     """The review after Newton's solve. If x is stationary, one product first shows which entries f depends on."""
-    passed, zero = forward_error.is_stationary(options, review, at), xp.zeros_like(at.point.value)
-    second = SecondOrder(xp.int32(Finding.NONE.value), xp.int32(0), zero + xp.nan, xp.bool_(False), xp.bool_(False))
-    review = review._replace(stage=xp.where(passed, CURVATURE, xp.int32(DONE)), second=second)
-    return forward_error.with_vector(review, at, _first_vector(at))
+    stage = xp.where(forward_error.is_stationary(options, review, at), CURVATURE, xp.int32(DONE))
+    vector = _free(at, vectors.multiply(precision.nonzero_sizes(at), _signs(at, 1)))
+    return review._replace(stage=stage, vector=vector, second=vectors.zeros_like(review.second))
 
 
 def point(review: Review, at: Report) -> Tree:
@@ -67,34 +62,33 @@ def point(review: Review, at: Report) -> Tree:
     second, newton = review.second, review.newton
     assert second is not None and newton is not None
     is_beyond = (review.stage == CURVATURE) & (newton.stride == 0) & ((second.products == 0) | second.is_in_doubt)
-    return xp.update_if(
-        is_beyond, lambda x: feasible.moved(at.region, x, vectors.scale(_BEYOND, newton.cg.solution)), at.point.x
-    )
+    beyond = feasible.moved(at.region, at.point.x, vectors.scale(_BEYOND, newton.cg.solution))
+    return vectors.where(is_beyond, beyond, at.point.x)
 
 
 def advance(options: Options, review: Review, at: Report, product: Tree) -> Review:
-    """The review after the product of the Hessian with its vector."""
+    """The review after the product of the Hessian with its vector, if it is at this stage."""
     assert review.second is not None
-    product = _free(at, product)
-    scaled, stepped = (functools.partial(part, options, at, product) for part in (_scaled, _stepped))
-    new = xp.branch(review.second.products > 0, if_so=stepped, if_not=scaled, tree=review)
-    return forward_error.with_vector(new, at, new.vector)
+    is_due, is_first, product = review.stage == CURVATURE, review.second.products == 0, _free(at, product)
+    review = xp.update_if(is_due & is_first, functools.partial(_scaled, at, product), review)
+    return xp.update_if(is_due & ~is_first, functools.partial(_stepped, options, at, product), review)
 
 
-def _scaled(options: Options, at: Report, product: Tree, review: Review) -> Review:
-    """After the first product, which completes the diagonal. That is 0 for an entry whose row of H is."""
+def _scaled(at: Report, product: Tree, review: Review) -> Review:
+    """After the first product, which completes the diagonal. That is negative for a free entry whose row of H is zero."""
     newton, second, sizes = review.newton, review.second, precision.nonzero_sizes(at)
     assert newton is not None and second is not None
 
     # The product is not finite if Newton's step leaves the domain of f. Then the probes alone tell.
     product = jax.tree.map(lambda row, old: xp.where(xp.isfinite(row) | (old > 0), row, 0), product, newton.diagonal)
 
-    def inverse(old: Array, size: Array, row: Array) -> Array:
+    def inverse(old: Array, size: Array, row: Array, is_idle: Array) -> Array:
         own = xp.fmin(xp.where(old > 0, old, xp.inf), size / xp.abs(row))
-        return xp.where((row != 0) & xp.isfinite(own), own, 0).astype(size.dtype)
+        own = xp.where((row != 0) & xp.isfinite(own), own, 0).astype(size.dtype)
+        return xp.where(is_idle, -1, own) if old.shape == own.shape else vectors.sizes(own)
 
-    diagonal = vectors.sizes(jax.tree.map(inverse, newton.diagonal, sizes, product))
-    idle = feasible.any_of(jax.tree.map(lambda v, row: (v != 0) & (row == 0), review.vector, product))
+    is_idle = jax.tree.map(lambda v, row: (v != 0) & (row == 0), review.vector, product)
+    diagonal = jax.tree.map(inverse, newton.diagonal, sizes, product, is_idle)
     # bᵢ² is in proportion to ∇²fᵢᵢ, so that no unknown's unit makes its part small.
     slopes = jax.tree.map(lambda size, p: xp.where(p > 0, size / p, 0), sizes, diagonal)
     most = vectors.max_abs(vectors.multiply(sizes, slopes))
@@ -109,7 +103,7 @@ def _scaled(options: Options, at: Report, product: Tree, review: Review) -> Revi
     review = review._replace(
         vector=cg.direction,
         newton=newton._replace(cg=cg._replace(direction=None), diagonal=diagonal, first=cg.rz),
-        second=second._replace(products=xp.int32(1), has_idle=idle),
+        second=second._replace(products=xp.int32(1), has_idle=feasible.any_of(is_idle)),
     )
     return _with_finding(review, xp.where(precision.is_step(cg.rz), Finding.NONE.value, Finding.CONVEX.value))
 
@@ -125,7 +119,7 @@ def _stepped(options: Options, at: Report, product: Tree, review: Review) -> Rev
     cancelling = whole - vectors.max_abs(vectors.multiply(v, stiff))
     rounding = xp.where(newton.stride == 0, options.gradient_eps * cancelling, small / precision.SLACK)
 
-    is_second, is_small = ~xp.isnan(old.curvature), xp.abs(curvature) <= small
+    is_second, is_small = old.is_measured, xp.abs(curvature) <= small
     is_none = xp.abs(curvature) <= rounding
     is_none |= old.is_in_doubt & (xp.abs(curvature - old.curvature) > xp.abs(old.curvature) / 2)
     again = ~is_second & (curvature <= small)
@@ -145,10 +139,15 @@ def _stepped(options: Options, at: Report, product: Tree, review: Review) -> Rev
     is_kept = again | (finding == Finding.FLAT.value) | (finding == Finding.SADDLE.value)
     kept = vectors.where(again & (curvature < 0), _inward(at, v, product), v) if at.region.has_boundary else v
     review = review._replace(
-        vector=vectors.where(is_kept, kept, xp.either(finding == 0, cg.direction, vectors.zeros_like(v))),
+        vector=vectors.where(
+            is_kept, kept, xp.either(finding == Finding.NONE.value, cg.direction, vectors.zeros_like(v))
+        ),
         newton=newton._replace(cg=cg._replace(direction=None)),
         second=old._replace(
-            products=old.products + 1, curvature=xp.where(is_kept, curvature, xp.nan), is_in_doubt=again & is_small
+            products=old.products + 1,
+            curvature=xp.where(is_kept, curvature, 0),
+            is_measured=again,
+            is_in_doubt=again & is_small,
         ),
     )
     return _with_finding(review, finding)
@@ -168,21 +167,16 @@ def _inward(at: Report, v: Tree, product: Tree) -> Tree:
     return vectors.where(with_up <= -with_down, up, down)
 
 
-def way_down(review: Review, at: Report) -> tuple[Tree, Array]:
-    """At a saddle: a move along the negative curvature, and the change in f that it predicts."""
-    assert review.second is not None
-    t = _FIRST_MOVE / precision.relative_size(at, review.vector)
-    return vectors.scale(t, review.vector), (t * (t * review.second.curvature) / 2).astype(at.point.value.dtype)
-
-
-def idle(review: Review, at: Report) -> Tree:
-    """At a flat point: a mask of the free unknowns that f does not depend on."""
-    assert review.newton is not None
-    return jax.tree.map(lambda v, inverse: (v != 0) & (inverse == 0), _first_vector(at), review.newton.diagonal)
+def way_on(review: Review, at: Report) -> tuple[Tree, Array]:
+    """Newton's step, and 0. Or at a saddle, a move along the negative curvature, and the change in f that it predicts."""
+    assert review.newton is not None and review.second is not None
+    is_saddle, t = review.found(Finding.SADDLE), _FIRST_MOVE / precision.relative_size(at, review.vector)
+    change = xp.where(is_saddle, t * (t * review.second.curvature) / 2, 0).astype(at.point.value.dtype)
+    return vectors.where(is_saddle, vectors.scale(t, review.vector), review.newton.cg.solution), change
 
 
 def undetermined(review: Review, at: Report) -> Tree:
-    """The same, with those that lie along its flat direction."""
+    """At a flat point: a mask of the unknowns that f does not depend on, or that lie along its flat direction."""
     assert review.newton is not None
 
     def squared(v: Array, inverse: Array) -> Any:
@@ -190,4 +184,4 @@ def undetermined(review: Review, at: Report) -> Tree:
 
     parts = jax.tree.map(squared, review.vector, review.newton.diagonal)
     least = _ALONG**2 * vectors.max_abs(parts)
-    return jax.tree.map(lambda part, is_idle: (part > least) | is_idle, parts, idle(review, at))
+    return jax.tree.map(lambda part, inverse: (part > least) | (inverse < 0), parts, review.newton.diagonal)

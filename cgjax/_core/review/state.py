@@ -75,7 +75,8 @@ class SecondOrder(NamedTuple):
     Attributes:
         finding: A `Finding`.
         products: The products with the Hessian so far.
-        curvature: vᵀHv, if `Review.vector` has been measured already; or NaN.
+        curvature: vᵀHv, if `Review.vector` has been measured already; or 0.
+        is_measured: Whether it has.
         is_in_doubt: Whether that was very small.
         has_idle: Whether some free unknown's row of the Hessian is zero.
     """
@@ -83,6 +84,7 @@ class SecondOrder(NamedTuple):
     finding: Array
     products: Array
     curvature: Array
+    is_measured: Array
     is_in_doubt: Array
     has_idle: Array
 
@@ -186,7 +188,7 @@ def initial(options: Options, x: Tree, aux: Any) -> Review:
         probes=Probes(none, false, zero, false, false, zero),
         vector=vectors.zeros_like(x),
         newton=blank_newton(options, x) if options.checked else None,
-        second=SecondOrder(none, none, zero, false, false) if options.checked else None,
+        second=SecondOrder(none, none, zero, false, false, false) if options.checked else None,
         stalls=Stalls(none, false, false, Records(infinite, infinite), none),
         tries=Tries(none, nowhere, mask, zero) if options.checked and options.small else None,
     )

@@ -154,3 +154,8 @@ def test_rough_starts(x64):
             verdicts = family.judge(result.x, result.success)
             right, unmarked = right + verdicts[:, 0].sum(), unmarked + (verdicts[:, 1] & ~result.flat).sum()
     assert right >= 53 and unmarked <= 1
+
+
+def test_a_lasso_is_told_of_the_split_that_solves_it():
+    result = cgjax.solve(lambda w: (w[0] - 1) ** 2 + (w[1] - 0.1 + 0.3 * w[0]) ** 2 + jnp.sum(jnp.abs(w)), np.ones(2))
+    assert "kink" in result.message and "`bounds`" in result.message

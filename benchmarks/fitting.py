@@ -20,13 +20,17 @@ TIMES, GUESS = np.linspace(10, 320, 50), np.array([1000.0, 80, 10])
 
 
 def certified(folder: Path) -> None:
-    worst = {}
-    for case in verdicts.regressions(folder):
-        fit = cgjax.least_squares(case.residuals, case.starts[1])
-        worst[case.name] = np.max(np.abs(np.asarray(fit.errors) / case.deviations - 1))
-    missed = [f"{name} ({error:.1g})" for name, error in worst.items() if not error <= 1e-3]
-    row = {"Fits": len(worst), "To three digits": len(worst) - len(missed), "Missed": ", ".join(missed)}
-    report("NIST's standard deviations", [row])
+    """A sum of exponentials can end with its terms in another order, so entries are also matched by their values."""
+    rows, cases = [], verdicts.regressions(folder)
+    fits = [cgjax.least_squares(case.residuals, case.starts[1]) for case in cases]
+    for title, order in (("In NIST's order", lambda x: np.arange(len(x))), ("Matched by value", np.argsort)):
+        missed = [
+            case.name
+            for case, fit in zip(cases, fits, strict=True)
+            if not np.allclose(fit.errors[order(fit.x)], case.deviations[order(case.certified)], rtol=1e-3, atol=0)
+        ]
+        rows.append({"Entries": title, "To three digits": len(cases) - len(missed), "Missed": ", ".join(missed)})
+    report(f"NIST's standard deviations, of {len(cases)} fits", rows)
 
 
 def decay(t: Any, height: Any, life: Any, level: Any, np: Any = np) -> Any:

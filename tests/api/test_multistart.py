@@ -128,12 +128,14 @@ def test_minima_of_many_clusters_that_straddle_round_numbers():
 
 
 @pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_several_devices():
     done = python(ROOT / "tests/drivers/on_devices.py", env={"JAX_NUM_CPU_DEVICES": "4"})
     assert done.returncode == 0, done.stderr[-3000:]
 
 
 @pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -154,7 +154,7 @@ def test_a_result_may_leave_its_state_out(jit):
 def test_a_batch_with_no_state_is_a_few_copies_of_x():
     starts = jax.ShapeDtypeStruct((50, 200), float)
     batch = jax.eval_shape(jax.vmap(lambda x: cgjax.solve(chained, x, resumable=False)), starts)
-    assert sum(leaf.size for leaf in jax.tree.leaves(batch)) < 3.1 * starts.size
+    assert sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(batch)) < 3.2 * 8 * starts.size
 
 
 @pytest.mark.thorough

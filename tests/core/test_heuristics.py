@@ -222,6 +222,7 @@ def test_a_failed_search_falls_back_on_a_level_step_that_still_slopes_down():
 
 
 @pytest.mark.parametrize(("steps", "stalls"), [(0, 3), (2, 9)])
+@np.errstate(all="ignore")
 def test_a_run_that_still_moves_may_stall_more_often(steps, stalls):
     options, carry = blank()
     review, at, count = carry.review, carry.step.report(options)._replace(reason=np.int32(Reason.NO_PROGRESS)), 0

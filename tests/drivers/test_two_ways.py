@@ -42,6 +42,7 @@ def test_the_same_iterates_on_a_quadratic(n, options):
 
 
 @pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_the_same_verdicts_on_the_everyday_fits():
     jobs = runpy.run_path(str(ROOT / "benchmarks/jobs/fits.py"))["jobs"]()
     for n in {job.x0.size for job in jobs}:

@@ -75,7 +75,7 @@ def advance(options: Options, review: Review, at: Report, product: Tree) -> Revi
 
 
 def _scaled(at: Report, product: Tree, review: Review) -> Review:
-    """After the first product, which completes the diagonal. That is negative for a free entry whose row of H is zero."""
+    """After the first product, which completes the diagonal. That is −1 where a free entry's row of H is zero."""
     newton, second, sizes = review.newton, review.second, precision.nonzero_sizes(at)
     assert newton is not None and second is not None
 
@@ -138,18 +138,11 @@ def _stepped(options: Options, at: Report, product: Tree, review: Review) -> Rev
     finding = xp.first_of(findings, xp.int32(Finding.NONE.value))
     is_kept = again | (finding == Finding.FLAT.value) | (finding == Finding.SADDLE.value)
     kept = vectors.where(again & (curvature < 0), _inward(at, v, product), v) if at.region.has_boundary else v
-    review = review._replace(
-        vector=vectors.where(
-            is_kept, kept, xp.either(finding == Finding.NONE.value, cg.direction, vectors.zeros_like(v))
-        ),
-        newton=newton._replace(cg=cg._replace(direction=None)),
-        second=old._replace(
-            products=old.products + 1,
-            curvature=xp.where(is_kept, curvature, 0),
-            is_measured=again,
-            is_in_doubt=again & is_small,
-        ),
-    )
+    following = vectors.where(finding == Finding.NONE.value, cg.direction, vectors.zeros_like(v))
+    measured = xp.where(is_kept, curvature, 0)
+    second = SecondOrder(finding, old.products + 1, measured, again, again & is_small, old.has_idle)
+    newton = newton._replace(cg=cg._replace(direction=None))
+    review = review._replace(vector=vectors.where(is_kept, kept, following), newton=newton, second=second)
     return _with_finding(review, finding)
 
 
@@ -168,7 +161,7 @@ def _inward(at: Report, v: Tree, product: Tree) -> Tree:
 
 
 def way_on(review: Review, at: Report) -> tuple[Tree, Array]:
-    """Newton's step, and 0. Or at a saddle, a move along the negative curvature, and the change in f that it predicts."""
+    """Newton's step, and 0. Or at a saddle, a move down its curvature, and the change in f that this predicts."""
     assert review.newton is not None and review.second is not None
     is_saddle, t = review.found(Finding.SADDLE), _FIRST_MOVE / precision.relative_size(at, review.vector)
     change = xp.where(is_saddle, t * (t * review.second.curvature) / 2, 0).astype(at.point.value.dtype)

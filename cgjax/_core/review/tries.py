@@ -47,9 +47,7 @@ def _lost(review: Review, at: Report, end: End) -> Tree:
     """A mask of the unknowns to bring back."""
     assert review.newton is not None
     slight, sizes = _SLIGHT * review.probes.rounding, precision.nonzero_sizes(at)
-    faint = jax.tree.map(
-        lambda size, inverse: (size * size <= slight * inverse) | (inverse < 0), sizes, review.newton.diagonal
-    )
+    faint = jax.tree.map(lambda size, p: (size * size <= slight * p) | (p < 0), sizes, review.newton.diagonal)
     reach = _FAR * vectors.max_abs(at.start.x)
     far = jax.tree.map(lambda x, flat: flat & (xp.abs(x) > reach) & (reach > 0), at.point.x, end.undetermined)
     is_flat = end.cause == Cause.FLAT.value

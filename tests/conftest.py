@@ -16,7 +16,7 @@ if "xla_backend_optimization_level" not in os.environ.setdefault("XLA_FLAGS", ""
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """`thorough(after=k)` leaves a test's first k cases among the quick ones. Of the rest, all but one are exhaustive."""
+    """`thorough(after=k)` leaves a test's first k cases among the quick ones. All later but one are exhaustive."""
     seen = collections.Counter()
     for item in items:
         for mark in [mark for mark in item.own_markers if mark.name == "thorough" and mark.kwargs]:

@@ -21,7 +21,7 @@ from cgjax._core.common.options import Options
 from cgjax._core.common.report import Report
 from cgjax._core.curvature import linear_cg
 from cgjax._core.review import forward_error
-from cgjax._core.review.state import CURVATURE, DONE, Finding, Review
+from cgjax._core.review.state import CURVATURE, DONE, Finding, Review, SecondOrder
 
 # CG ends once rᵀPr has shrunk by this factor. The chance that b has so little along an eigenvector is about its root.
 _SHRUNK = 1e-8

@@ -74,4 +74,6 @@ def following(options: Options, review: Review, at: Report) -> tuple[Tries, Tree
     made = xp.where(is_new(start(old.made)), old.made, old.made + 1)
     differs = (made == 0) | (vectors.max_abs(vectors.subtract(start(made), start(made + 1))) > 0)
     is_due = options.safeguard & (made < _MOST) & is_new(start(made)) & differs & (at.tested == RUNNING)
+    # A misfit that has fallen to nothing cannot be bettered.
+    is_due &= xp.abs(tries.kept.point.value) > options.value_eps**2 * xp.abs(at.start.value)
     return tries._replace(made=made + 1), start(made), is_due

@@ -351,7 +351,7 @@ def test_the_check_names_what_is_wrong_with_a_manifold(change, words):
             "`c`.*derivatives",
         ),
         (1.0, {"manifold": SPHERE}, ValueError, "last axis"),
-        (np.ones(3), {"manifold": {"v": SPHERE}}, ValueError, "does not fit"),
+        (np.ones(3), {"manifold": {"v": SPHERE}}, ValueError, "which `x0` lacks"),
         (np.ones(3), {"manifold": "sphere"}, TypeError, r"sphere\(\)"),
         (np.ones(3), {"manifold": manifolds.sphere}, TypeError, r"sphere\(\)"),
         (np.ones(3), {"manifold": SPHERE, "bounds": (0, None)}, ValueError, r"`x0\['w'\]`.*`bounds`"),

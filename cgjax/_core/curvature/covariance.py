@@ -78,8 +78,12 @@ def of_hessian(times: Callable[[Array, Array], Array], x: Array, grad: Array, fr
     third = measured(x, basis)
     signs = jnp.sign(jnp.diag(third))
     is_sound = jnp.abs(jnp.abs(jnp.diag(third)) - 1) <= _TOLERANCE
-    is_sound &= jnp.linalg.norm(basis / scale[:, None], axis=0) * (_NONE * eps) < 1
-    newton = basis @ jnp.where(is_sound, -signs * (grad @ basis), 0)
+    lengths = jnp.linalg.norm(basis / scale[:, None], axis=0)
+    is_sound &= lengths * (_NONE * eps) < 1
+    # Along a very soft direction the step would be all rounding. And it must be long enough to change x.
+    newton = basis @ jnp.where(is_sound & (lengths < eps**-0.25), -signs * (grad @ basis), 0)
+    factor = _NONE * eps * jnp.linalg.norm(jnp.where(free, x, 0) / scale) / jnp.linalg.norm(newton / scale)
+    newton *= jnp.where(jnp.isfinite(factor), jnp.maximum(factor, 1), 1)
     is_sound &= ~(jnp.abs(jnp.diag(measured(x + newton, basis)) - signs) > _STEADY)
     return _from_basis(basis, is_sound, free, ~jnp.any(is_sound & (signs < 0)))
 

@@ -47,7 +47,13 @@ def _lost(review: Review, at: Report, end: End) -> Tree:
     """A mask of the unknowns to bring back."""
     assert review.newton is not None
     slight, sizes = _SLIGHT * review.probes.rounding, precision.nonzero_sizes(at)
-    faint = jax.tree.map(lambda size, p: (size * size <= slight * p) | (p < 0), sizes, review.newton.diagonal)
+
+    def is_faint(size: Array, inverse: Array, x: Array, start: Array) -> Array:
+        # An entry that has shrunk to nothing has found a minimum at zero, unless f does not depend on it at all.
+        return (inverse < 0) | ((size * size <= slight * inverse) & (_FAR * xp.abs(x) >= xp.abs(start)))
+
+    x0 = vectors.unflatten(at.start.x, at.point.x)
+    faint = jax.tree.map(is_faint, sizes, review.newton.diagonal, at.point.x, x0)
     reach = _FAR * vectors.max_abs(at.start.x)
     far = jax.tree.map(lambda x, flat: flat & (xp.abs(x) > reach) & (reach > 0), at.point.x, end.undetermined)
     is_flat = end.cause == Cause.FLAT.value

@@ -15,7 +15,7 @@ from cgjax._core.common import feasible, precision
 from cgjax._core.common.options import Options
 from cgjax._core.common.report import RUNNING, Report
 from cgjax._core.review import ending, second_order
-from cgjax._core.review.state import SOLVED, End, Review, Tries
+from cgjax._core.review.state import DONE, End, Review, Tries
 
 # The most tries, and the factor by which each brings those unknowns nearer to zero.
 _MOST, _NEARER = 4, 6
@@ -30,7 +30,7 @@ def end_here(options: Options, review: Review, at: Report, status: Array) -> End
     cause, gap = ending.cause(options, review, at), xp.full_like(at.point.value, xp.nan)
     if review.newton is None:
         return End(at.point, status, cause, gap, None)
-    gap = xp.where(review.stage >= SOLVED, review.newton.gain, gap)
+    gap = xp.where(review.stage == DONE, review.newton.gain, gap)
     flat = jax.tree.map(lambda mask: mask & (cause == Cause.FLAT.value), second_order.undetermined(review, at))
     return End(at.point, status, cause, gap, flat)
 

@@ -71,6 +71,7 @@ def test_bad_starts_get_their_own_status_and_hold_up_only_their_lane():
 
 
 @pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_working_memory_follows_the_pool():
     def temporaries(count):
         run = jax.jit(lambda starts: cgjax.multistart(himmelblau, starts, width=8, memory=3))

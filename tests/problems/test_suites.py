@@ -133,6 +133,7 @@ def test_bad_requests_are_named():
 
 
 @pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_bounded_cutest():
     if importlib.util.find_spec("sif2jax") is None:
         pytest.skip("needs the cutest extra")

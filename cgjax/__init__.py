@@ -22,7 +22,7 @@ __all__ = [
     "rules", "solve", "uncertainty",
 ]  # fmt: skip
 
-_ON_USE = ("audit", "bench", "monotone", "optax", "plot", "problems", "scipy")
+_ON_USE = ("audit", "bench", "constrained", "monotone", "optax", "plot", "problems", "scipy")
 
 
 def __getattr__(name: str) -> _ModuleType:

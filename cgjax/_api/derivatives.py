@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from cgjax._api import unconstrained
 from cgjax._base import vectors
+from cgjax._base.feasible_set import FeasibleSet
 from cgjax._base.modes import product_precision, standard_modes
 from cgjax._base.result import Result, is_stationary
 from cgjax._base.vectors import Tree, frozen
@@ -25,20 +27,27 @@ from cgjax._tracing.staging import Staged, stage
 
 
 class _Aids(NamedTuple):
-    """What the linear solve may be given beside H: the user's preconditioner, and the projection onto a null space."""
+    """The user's preconditioner and the projection onto a null space of H, if there are any; and the linear solve."""
 
     preconditioner: Staged | None
     normal: Staged | None
+    solver: Partial
 
 
-def attach(objective: Objective, options: Options, result: Result, x0: Tree) -> Result:
+def may_be_differentiated(functions: Any, region: FeasibleSet, x0: Tree) -> bool:
+    has_fixed = getattr(getattr(region, "rest", region), "fixed", None) is not None
+    return vectors.is_traced((functions, region, x0 if has_fixed else None))
+
+
+def attach(
+    objective: Objective, options: Options, result: Result, x0: Tree, solver: Callable[..., Tree] = linear_solve.solve
+) -> Result:
     """`result`, with `x`, `value` and `aux` differentiable in all that the objective and the feasible set depend on.
 
-    That includes the fixed entries of `x0`.
+    That includes the fixed entries of `x0`. `solver` solves with the Hessian.
     """
     region = options.region
-    has_fixed = getattr(getattr(region, "rest", region), "fixed", None) is not None
-    if not vectors.is_traced((objective, region, x0 if has_fixed else None)):
+    if not may_be_differentiated(objective, region, x0):
         return result
     solved, at, place, nudge, normal = is_stationary(result), result, None, None, None
     if isinstance(region, Product):
@@ -53,7 +62,7 @@ def attach(objective: Objective, options: Options, result: Result, x0: Tree) -> 
         objective, place = unconstrained.with_held_entries_fixed(objective, region, at, solved, x0)
         nudge = unconstrained.off_infinite_slopes(frozen(region), at)
     attached = _attached_once if objective.function.program.is_whole else _attached
-    aids = _Aids(frozen(options.metric.preconditioner), normal)
+    aids = _Aids(frozen(options.metric.preconditioner), normal, Partial(solver))
     x, value, aux = attached(objective, aids, at.x, at.value, at.aux, solved, nudge)
     x, aux = aux if normal else (place(x) if place else x, aux)
     return replace(result, x=x, value=value, aux=aux)
@@ -169,7 +178,7 @@ def _solution(objective: Objective, aids: _Aids, x: Tree, solved: Array, nudge: 
 
 @standard_modes
 def _solution_jvp(primals: Any, tangents: Any) -> tuple[Tree, Tree]:
-    objective, (preconditioner, normal), _, solved, nudge = primals
+    objective, (preconditioner, normal, solver), _, solved, nudge = primals
     x = _solution(*primals)
 
     def gradient(moved: Objective) -> Tree:
@@ -192,7 +201,7 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Tree, Tree]:
     )
     times = on_parts(lambda v: stiffened(objective, x, v))
     solution = lax.custom_linear_solve(
-        times, vectors.split_complex(push), lambda _, b: linear_solve.solve(system, b), symmetric=True
+        times, vectors.split_complex(push), lambda _, b: solver(system, b), symmetric=True
     )
     return x, vectors.scale(-1, jax.tree.map(_shared_as, vectors.join_complex(solution, x), x))
 

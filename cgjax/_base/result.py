@@ -145,28 +145,33 @@ class Result:
         statuses = np.asarray(self.status)
         causes = np.broadcast_to(self._cause, statuses.shape)
         endings = sorted(Counter(zip(statuses.ravel().tolist(), causes.ravel().tolist(), strict=True)).items())
-        caller = "multistart" if self._packed is None else "solve"
+        caller = "afresh" if self._packed is None else "solve"
         flat = names.listed(self._undetermined, "x", statuses.ndim)
         lines = [(count, explain(Status(status), cause, caller, flat)) for (status, cause), count in endings]
         return "\n".join(f"{count} of {statuses.size}: " * bool(statuses.ndim) + text for count, text in lines)
 
     def __repr__(self) -> str:
-        shown = {name: getattr(self, name) for name in ("value", "grad_norm", "num_steps", "num_evals", "num_restarts")}
-        readable = all(map(_is_readable, (self.status, *shown.values())))
-        if not readable or not np.isin(self.status, list(Status)).all() or not np.size(self.status):
-            return f"Result(x={self.x!r}, status={self.status!r}, ...)"
-        statuses = np.asarray(self.status)
-        rows = {"status": ", ".join(f"{n} " * bool(statuses.ndim) + Status(code).name for code, n in _tally(statuses))}
-        for name, column in shown.items():
-            values = np.asarray(column)
-            values = values[np.isfinite(values)] if statuses.ndim else values
-            style = "d" if values.dtype.kind == "i" else ".6g"
-            ends = dict.fromkeys(format(end, style) for end in (values.min(), values.max())) if values.size else ["nan"]
-            rows[name] = " to ".join(ends)
-        rows["x"] = str(jax.tree.map(_brief, unknowns_of(self))).replace("'", "")
-        rows["message"] = self.message.replace("\n", "\n" + " " * 16)
-        title = f"Result, a batch of shape {statuses.shape}" if statuses.ndim else "Result"
-        return "\n".join([title, *(f"  {name:<14}{text}" for name, text in rows.items())])
+        return shown(self, unknowns_of(self), ("value", "grad_norm", "num_steps", "num_evals", "num_restarts"))
+
+
+def shown(result: Any, x: Tree, fields: tuple[str, ...]) -> str:
+    """A result as a short table of its status, those fields, x and its message."""
+    columns = {name: getattr(result, name) for name in fields}
+    readable = all(map(_is_readable, (result.status, *columns.values())))
+    if not readable or not np.isin(result.status, list(Status)).all() or not np.size(result.status):
+        return f"Result(x={result.x!r}, status={result.status!r}, ...)"
+    statuses = np.asarray(result.status)
+    rows = {"status": ", ".join(f"{n} " * bool(statuses.ndim) + Status(code).name for code, n in _tally(statuses))}
+    for name, column in columns.items():
+        values = np.asarray(column)
+        values = values[np.isfinite(values)] if statuses.ndim else values
+        style = "d" if values.dtype.kind == "i" else ".6g"
+        ends = dict.fromkeys(format(end, style) for end in (values.min(), values.max())) if values.size else ["nan"]
+        rows[name] = " to ".join(ends)
+    rows["x"] = str(jax.tree.map(_brief, x)).replace("'", "")
+    rows["message"] = result.message.replace("\n", "\n" + " " * 16)
+    title = f"Result, a batch of shape {statuses.shape}" if statuses.ndim else "Result"
+    return "\n".join([title, *(f"  {name:<14}{text}" for name, text in rows.items())])
 
 
 def _is_readable(leaf: Any) -> bool:
@@ -178,6 +183,8 @@ def _tally(statuses: np.ndarray) -> list[tuple[int, int]]:
 
 
 def _brief(leaf: Any) -> str:
+    if not hasattr(leaf, "dtype"):
+        return type(leaf).__name__
     if not _is_readable(leaf) or leaf.ndim > 1:
         return f"{leaf.dtype}{list(leaf.shape)}"
     return np.array2string(np.asarray(leaf), precision=6, threshold=6, edgeitems=2, max_line_width=200)

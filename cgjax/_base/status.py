@@ -75,7 +75,7 @@ def cause_of(code: Any) -> Any:
 
 
 def explain(status: Status, code: int, caller: str, undetermined: str = "") -> str:
-    """The message for an ending, with advice in the terms of `caller`: "solve", "multistart" or "scipy"."""
+    """The message for an ending, with advice in the terms of `caller`: "solve", "afresh" or "scipy"."""
     cause, stalled = Cause(cause_of(code)), status in (Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED)
     parts = [_STALLS[cause]] if stalled and cause in _STALLS else [_MESSAGES[status]] + [_SLOW] * (cause == Cause.SLOW)
     if cause == Cause.FLAT:
@@ -97,7 +97,7 @@ _SOLVE = {
 }
 _TERMS = {
     "solve": _SOLVE,
-    "multistart": _SOLVE | {"go_on": "start again from `result.x`"},
+    "afresh": _SOLVE | {"go_on": "start again from `result.x`"},
     "scipy": {
         "steps": "`maxiter`",
         "evals": "`maxfun`",

@@ -23,6 +23,7 @@ SUITES = {
     "andrei": lambda: cgjax.problems.andrei(),
     "cutest": lambda: cgjax.problems.cutest(),
     "cutest-bounded": lambda: cgjax.problems.cutest(bounded=True),
+    "hock-schittkowski": lambda: cgjax.problems.hock_schittkowski(),
     "monotone": lambda: cgjax.problems.monotone(),
     "restoration": lambda: cgjax.problems.restoration(),
     "sparse_recovery": lambda: cgjax.problems.sparse_recovery(),

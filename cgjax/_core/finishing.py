@@ -24,7 +24,7 @@ def status_of(options: Options, carry: Carry, limits: Limits, halt: Any = 0) -> 
     return ending.ending(options, carry.review, carry.step.report(options), cut)
 
 
-def _in_force(options: Options) -> Any:
+def in_force(options: Options) -> Any:
     flags = {
         InForce.MEMORY: options.metric.learns,
         InForce.PRECONDITIONER: options.metric.preconditioner is not None,
@@ -62,7 +62,7 @@ def finish(
         x=point.x, value=xp.where(step.start.fault != 0, xp.nan, point.value), grad=point.grad,
         grad_norm=feasible.gradient_norm(options.region, point, options.norm), status=end.status,
         num_steps=counts.steps, num_evals=counts.evals, num_restarts=counts.restarts, num_uphill=counts.uphill,
-        aux=point.aux, history=carry.history, gap=end.gap, _cause=xp.int32(end.cause + _in_force(options)),
+        aux=point.aux, history=carry.history, gap=end.gap, _cause=xp.int32(end.cause + in_force(options)),
         _packed=checkpoint.pack(options, carry).packed if options.resumable else None,
         _start=xp.concatenate([step.start.value[None], step.start.x.astype(options.dtype)]),
         _undetermined=flat if vectors.size(point.x) < vectors.HUGE else None,

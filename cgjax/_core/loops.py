@@ -23,14 +23,22 @@ from cgjax._core.step import trip as algorithm
 from cgjax._tracing.objective import Objective
 
 
-def run(objective: Objective, options: Options, carry: Carry, limits: Limits) -> Carry:
-    """The carry when the run has ended, or a budget has run out."""
+def run(
+    objective: Objective, options: Options, carry: Carry, limits: Limits, wanted: Callable[[Carry], Array] | None = None
+) -> Carry:
+    """The carry when the run has ended, or a budget has run out, or no more steps are `wanted`."""
 
-    def outer(carry: Carry) -> Carry:
-        carry = xp.while_loop(lambda c: is_stepping(options, c, limits), partial(trip, objective, options), carry)
+    def holds(test: Callable[[Options, Carry, Limits], Array]) -> Callable[[Carry], Array]:
+        return lambda c: test(options, c, limits) if wanted is None else test(options, c, limits) & wanted(c)
+
+    def after_steps(carry: Carry) -> Carry:
         return decide(options, reviewed(objective, options, carry, limits))
 
-    return xp.while_loop(lambda c: is_running(options, c, limits), outer, carry)
+    def outer(carry: Carry) -> Carry:
+        carry = xp.while_loop(holds(is_stepping), partial(trip, objective, options), carry)
+        return after_steps(carry) if wanted is None else xp.in_place_if(wanted(carry), after_steps, carry)
+
+    return xp.while_loop(holds(is_running), outer, carry)
 
 
 def turn(objective: Objective, options: Options, carry: Carry, limits: Limits) -> Carry:
@@ -107,6 +115,8 @@ def decide(options: Options, carry: Carry) -> Carry:
 
     def go_on(c: Carry) -> Carry:
         review, advice = ending.going_on(options, c.review, c.step.report(options))
+        if options.inherits_metric:
+            advice = restart.by_inherited_metric(options, c.step, c.metric, advice)
         step, learnt = restart.restarted(options, c.step, c.metric, advice)
         return Carry(step, learnt, review, c.history)
 

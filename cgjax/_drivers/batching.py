@@ -22,10 +22,13 @@ _COLLECTIVES = "psum", "pmax", "pmin", "all_gather", "ppermute", "axis_index", "
 @jax.jit
 def run(task: Task) -> Result:
     """As `compiled.run`, with its own rule for `vmap`."""
-    # Lanes that talk to each other, as through `psum` over the mapped axis, must move in step.
+    return compiled.run(task) if must_move_in_step(task) else _one(task)
+
+
+def must_move_in_step(task: Any) -> bool:
+    """Whether its lanes talk to each other, as through `psum` over the mapped axis."""
     parts = jax.tree.leaves(task, is_leaf=lambda part: isinstance(part, Staged))
-    talking = any(isinstance(part, Staged) and part.program.uses(*_COLLECTIVES) for part in parts)
-    return compiled.run(task) if talking else _one(task)
+    return any(isinstance(part, Staged) and part.program.uses(*_COLLECTIVES) for part in parts)
 
 
 @custom_vmap

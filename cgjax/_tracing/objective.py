@@ -117,22 +117,26 @@ def stage_objective(
 ) -> Objective:
     """Trace `fun(x, *args, *batched_args)` once."""
     checks.function("fun", fun, "fun(x, *args)")
-    if not isinstance(args, tuple | list) or hasattr(args, "_fields"):
-        raise TypeError(f"`args` must be a tuple, not {type(args).__name__}. For one argument write `args=(value,)`.")
-    traced, rebuild = split_data(tuple(args))
+    traced, rebuild = split_data(checked_args(args))
 
     def checked(x: Tree, batched: Any, data: list[Any]) -> Any:
         out = fun(layout.whole(x), *rebuild(data), *batched)
         if not value_and_grad:
-            return _value_and_aux(out, has_aux)
+            return value_and_aux(out, has_aux)
         out, grad = _pair(out, "With `value_and_grad=True`", "(value, grad)")
-        return _value_and_aux(out, has_aux), layout.pack(_gradient(grad, layout.unpack(x)))
+        return value_and_aux(out, has_aux), layout.pack(_gradient(grad, layout.unpack(x)))
 
     staged = stage(checked, x, batched_args, traced)
     # Custom rules are Python closures that the key cannot see, and the others may have no reverse mode: so try now.
     if not value_and_grad and (not staged.program.is_whole or staged.program.uses(*OPAQUE)):
         staged, value_and_grad = _with_gradient(staged, x, batched_args, traced), True
     return Objective(staged, batched_args, traced, bool(value_and_grad))
+
+
+def checked_args(args: Any) -> tuple[Any, ...]:
+    if not isinstance(args, tuple | list) or hasattr(args, "_fields"):
+        raise TypeError(f"`args` must be a tuple, not {type(args).__name__}. For one argument write `args=(value,)`.")
+    return tuple(args)
 
 
 def _with_gradient(function: Staged, x: Tree, *rest: Any) -> Staged:
@@ -189,7 +193,7 @@ def _pair(out: Any, when: str, form: str) -> Any:
     return out
 
 
-def _value_and_aux(out: Any, has_aux: bool) -> tuple[Array, Any]:
+def value_and_aux(out: Any, has_aux: bool) -> tuple[Array, Any]:
     value, aux = _pair(out, "With `has_aux=True`", "(value, aux)") if has_aux else (out, None)
     wanted = "`fun` must return a real scalar, but it returned"
     if not isinstance(value, jax.Array | np.ndarray | np.generic | float | int | complex):

@@ -1,12 +1,14 @@
-"""The unconstrained and the bounded CUTEst problems, from the optional package sif2jax."""
+"""CUTEst's problems, from the optional package sif2jax."""
 
 import importlib
 import importlib.util
+import re
 import sys
 import types
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -16,12 +18,13 @@ import numpy as np
 from cgjax._base import checks
 from cgjax.problems._problem import Problem
 
+_PARENTS = "sif2jax", "sif2jax.cutest", "sif2jax.cutest._constrained_minimisation"
 # Where sif2jax lists its problems, as (module, name).
-_UNCONSTRAINED = [("_unconstrained_minimisation", "unconstrained_minimisation_problems")]
-_BOUNDED = [
+_UNCONSTRAINED = (("_unconstrained_minimisation", "unconstrained_minimisation_problems"),)
+_BOUNDED = (
     ("_bounded_minimisation", "bounded_minimisation_problems"),
     ("_quadratic_problems", "bounded_quadratic_problems"),
-]
+)
 
 
 @contextmanager
@@ -34,9 +37,9 @@ def _empty_parents() -> Iterator[None]:
     if spec is None or not spec.submodule_search_locations:
         raise ImportError('CUTEst needs the package sif2jax. In a clone of cgjax, run: pip install ".[cutest]"')
     root = spec.submodule_search_locations[0]
-    for name, path in (("sif2jax", root), ("sif2jax.cutest", f"{root}/cutest")):
+    for name in _PARENTS:
         sys.modules[name] = types.ModuleType(name)
-        sys.modules[name].__path__ = [path]
+        sys.modules[name].__path__ = [str(Path(root, *name.split(".")[1:]))]
     try:
         # Some problems take their base class from the top of the package.
         bases = vars(importlib.import_module("sif2jax._problem"))
@@ -48,11 +51,11 @@ def _empty_parents() -> Iterator[None]:
 
 
 @cache
-def _catalogue(bounded: bool) -> dict[str, Any]:
+def _catalogue(lists: tuple[tuple[str, str], ...]) -> dict[str, Any]:
     with _empty_parents():
         return {
             p.name: p
-            for module, name in (_BOUNDED if bounded else _UNCONSTRAINED)
+            for module, name in lists
             for p in getattr(importlib.import_module(f"sif2jax.cutest.{module}"), name)
         }
 
@@ -74,7 +77,7 @@ def cutest(*, names: Iterable[str] | None = None, max_size: int = 10_000, bounde
         bounded: Give instead the problems whose only constraints are `bounds`: 103 by default. Some start outside them.
     """
     with jax.enable_x64(True):
-        catalogue = dict(sorted(_catalogue(bool(bounded)).items()))
+        catalogue = dict(sorted(_catalogue(_BOUNDED if bounded else _UNCONSTRAINED).items()))
         names = [names] if isinstance(names, str) else names
         kind = "bounded problem" if bounded else "problem"
         chosen = [checks.look_up(kind, name, catalogue) for name in (catalogue if names is None else names)]
@@ -84,3 +87,37 @@ def cutest(*, names: Iterable[str] | None = None, max_size: int = 10_000, bounde
             for p, x0 in starts
             if getattr(x0, "ndim", None) == 1 and (x0.size <= max_size or names is not None)
         ]
+
+
+@cache
+def _hock_schittkowski() -> dict[str, Any]:
+    """Those that sif2jax lists, each from its own module. The list is read as text, since it builds them all."""
+    with _empty_parents():
+        listing = Path(sys.modules[_PARENTS[-1]].__path__[0], "__init__.py").read_text("utf-8")
+        numbers = sorted(map(int, re.findall(r"^ +HS(\d+)\(\),", listing, re.MULTILINE)))
+        own = [getattr(importlib.import_module(f"{_PARENTS[-1]}.hs{k}"), f"HS{k}")() for k in numbers]
+    return {p.name: p for p in own if p.expected_objective_value is not None}
+
+
+def _constrained(p: Any) -> Problem:
+    has_eq, has_ineq = (part is not None for part in jax.eval_shape(p.constraint, p.y0))
+    return Problem(
+        p.name, lambda x: p.objective(jnp.asarray(x), p.args), np.asarray(p.y0, float),
+        minimum=float(p.expected_objective_value), bounds=jax.tree.map(lambda side: np.asarray(side, float), p.bounds),
+        eq=(lambda x: p.constraint(jnp.asarray(x))[0]) if has_eq else None,
+        ineq=(lambda x: p.constraint(jnp.asarray(x))[1]) if has_ineq else None,
+    )  # fmt: skip
+
+
+def hock_schittkowski(*, names: Iterable[str] | None = None) -> list[Problem]:
+    """The 90 problems of Hock and Schittkowski (1981) that sif2jax has with general constraints and a least value.
+
+    It needs the `cutest` extra.
+
+    Args:
+        names: Those wanted, such as "HS71". None is all.
+    """
+    with jax.enable_x64(True):
+        known = _hock_schittkowski()
+        names = [names] if isinstance(names, str) else known if names is None else names
+        return [_constrained(checks.look_up("problem", name, known)) for name in names]

@@ -37,6 +37,9 @@ class Problem:
         minimum: The least value of `fun`, where it is known.
         minimiser: A point with that value, where one is known.
         bounds: None, or `(lower, upper)` as `cgjax.solve` takes them.
+        eq: None, or equalities as `cgjax.constrained.solve` takes them.
+        ineq: The same for inequalities.
+        manifold: None, or what `cgjax.solve` takes for one.
         equation: Whether the task is `fun(x) = 0`, for `monotone.solve`, and not the least `fun(x)`.
         project: For an equation, the projection onto its convex set, or None.
         measures: Functions of the answer x, by name. Each gives a number, and becomes a column of the results.
@@ -51,6 +54,9 @@ class Problem:
     minimum: float | None = None
     minimiser: Any = None
     bounds: tuple[Any, Any] | None = None
+    eq: Callable[[Any], Any] | None = None
+    ineq: Callable[[Any], Any] | None = None
+    manifold: Any = None
     equation: bool = False
     project: Callable[[Any], Any] | None = None
     measures: Mapping[str, Callable[[Any], Any]] | None = None
@@ -66,8 +72,11 @@ class Problem:
             object.__setattr__(self, "bounds", tuple(self.bounds))
         if (self.bounds if self.equation else self.project) is not None:
             raise ValueError("An equation takes `project`, and an objective takes `bounds`. Is `equation` right?")
-        if self.project is not None:
-            checks.function("project", self.project, "project(x)")
+        if self.equation + self.is_constrained + (self.manifold is not None) > 1:
+            raise ValueError("A problem can be an `equation`, or have a `manifold`, or have `eq` and `ineq`: only one.")
+        for name in ("project", "eq", "ineq"):
+            if getattr(self, name) is not None:
+                checks.function(name, getattr(self, name), f"{name}(x)")
         if not isinstance(self.measures, Mapping | None):
             raise TypeError('A problem\'s `measures` must give each function a name, as in {"mse": function}.')
         for name, measure in (self.measures or {}).items():
@@ -78,6 +87,11 @@ class Problem:
     def n(self) -> int:
         """The number of unknowns."""
         return sum(int(np.size(leaf)) for leaf in jax.tree.leaves(self.x0))
+
+    @property
+    def is_constrained(self) -> bool:
+        """Whether it has `eq` or `ineq`."""
+        return self.eq is not None or self.ineq is not None
 
     def __repr__(self) -> str:
         return f"Problem({self.name!r}, n={self.n})"

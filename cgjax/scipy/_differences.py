@@ -63,6 +63,17 @@ class Differences:
             grad, steepest = np.where(shrunk, again, (grad, steepest))
         return grad
 
+    def jacobian(self, x: np.ndarray, function: Callable[[np.ndarray], np.ndarray], eps: float) -> np.ndarray:
+        """That of a vector function whose rounding unit is `eps`, by central differences that stay in the box."""
+        # A constraint's value is 0 where it matters, so only x and its past can give the sizes.
+        size = np.maximum(np.abs(x), np.minimum(np.where(self.span > 0, self.span, 1), 1))
+        ahead, behind = (np.clip(x + sign * eps ** SCHEMES["3-point"] * size, *self.box) for sign in (1, -1))
+        columns = [
+            function(np.where(chosen, ahead, x)) - function(np.where(chosen, behind, x))
+            for chosen in (np.arange(x.size) == index for index in range(x.size))
+        ]
+        return np.transpose(columns) / np.where(ahead > behind, ahead - behind, 1)
+
     def _step(self, x: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, bool]:
         """The step for each unknown, and whether the user chose it."""
         unit, forward = self.eps ** SCHEMES[self.scheme], self.scheme == "2-point"

@@ -18,7 +18,8 @@ from cgjax._core.common.options import SMALL
 from cgjax._core.configure import configure
 from cgjax._sets.bounds import checked_box
 from cgjax._tracing.layout import Layout
-from cgjax.scipy import _runs
+from cgjax.scipy import _constrained, _runs
+from cgjax.scipy._constraints import listed
 from cgjax.scipy._differences import SCHEMES
 from cgjax.scipy._inverse_hessian import inverse_hessian
 from cgjax.scipy._objective import Bound, NumpyObjective, mapper
@@ -26,14 +27,17 @@ from cgjax.scipy._objective import Bound, NumpyObjective, mapper
 _GTOL = 1e-5
 _OWN_OPTIONS = ("rule", "line_search", "memory", "max_move", "preconditioner", "safeguard")
 # SciPy's codes and messages, which programs compare against.
-_CODES = {Status.SUCCESS: 0, Status.MAX_STEPS: 1, Status.MAX_EVALS: 1, Status.NON_FINITE_START: 3}
+_CODES = {Status.SUCCESS: 0, Status.MAX_STEPS: 1, Status.MAX_EVALS: 1, Status.NON_FINITE_START: 3, Status.INFEASIBLE: 4}
 _MESSAGES = {
     0: "Optimization terminated successfully.",
     1: "Maximum number of iterations has been exceeded.",
     2: "Desired error not necessarily achieved due to precision loss.",
     3: "NaN result encountered.",
+    4: "Inequality constraints incompatible",
     99: "`callback` raised `StopIteration`.",
 }
+# L-BFGS-B has one code for both of its budgets, too.
+_OWN_MESSAGES = {Status.MAX_EVALS: "Maximum number of function evaluations has been exceeded."}
 
 
 def minimize(
@@ -55,6 +59,10 @@ def minimize(
     It takes `bounds` too, in both of SciPy's forms, and the options `maxcor`, `maxfun`, `maxls` and `ftol` of
     L-BFGS-B. With that `method`, or with bounds, the result has `hess_inv`.
 
+    It takes `constraints` as dicts, `LinearConstraint`s and `NonlinearConstraint`s, by the method of
+    `cgjax.constrained.solve`. `method` may then be "SLSQP" or "trust-constr", and the result has `maxcv` and
+    `multipliers`, an array for each constraint.
+
     With a `jac`, your functions are called from Python, as SciPy calls them. Without one, an objective that returns a
     JAX array is compiled and differentiated by JAX where it can be, and any other gets finite differences. With no
     `tol` or `gtol`, the convergence test is that of `cgjax.solve`, with curvature by differences under a `jac`.
@@ -63,7 +71,7 @@ def minimize(
     does. The result has one further field, `advice`: cgjax's own message.
 
     Raises:
-        ValueError: There are constraints, or `method` is another one.
+        ValueError: `method` is another one.
 
     Examples:
         >>> import cgjax.scipy, scipy.optimize
@@ -71,7 +79,8 @@ def minimize(
         >>> found.success, found.x.round(3).tolist()
         (True, [1.0, 1.0])
     """
-    if not (method is None or method is _method or (isinstance(method, str) and method.lower() in ("cg", "l-bfgs-b"))):
+    name = method.lower() if isinstance(method, str) else method
+    if name not in (None, _method, "cg", "l-bfgs-b", *(("slsqp", "trust-constr") if listed(constraints) else ())):
         raise ValueError(f'`method` must be "CG", "L-BFGS-B" or None, not {method!r}. Use SciPy for other methods.')
     given: dict[str, Any] = {
         "jac": jac,
@@ -81,7 +90,7 @@ def minimize(
         "constraints": constraints,
         "tol": tol,
     }
-    if isinstance(method, str) and method.lower() != "cg":
+    if name == "l-bfgs-b":
         given |= {"_as_lbfgsb": True} | ({"memory": 10} if np.size(x0) > SMALL else {})  # As L-BFGS-B has.
     return _method(fun, x0, args, callback=callback, **(given | (options or {})))
 
@@ -119,8 +128,7 @@ def method(
 
     It works as `cgjax.scipy.minimize` does. Unless `c1` or `c2` is given, the search is that of `cgjax.solve`.
     """
-    if constraints is not None and not (isinstance(constraints, tuple | list) and not constraints):
-        raise ValueError('CG cannot handle `constraints`, only `bounds`. Use SciPy\'s "SLSQP" or "trust-constr".')
+    constraints = listed(constraints)
     if hess is not None or hessp is not None:
         warnings.warn("Method CG does not use Hessian information (hess, hessp).", RuntimeWarning, stacklevel=3)
     if unknown := [name for name in options if name not in _OWN_OPTIONS]:
@@ -135,13 +143,15 @@ def method(
     if box is not None:
         x0, own["bounds"] = np.clip(x0, *box), box
     as_lbfgsb = _as_lbfgsb or box is not None
-    if as_lbfgsb and maxiter is None:
+    if (as_lbfgsb or constraints) and maxiter is None:
         own["max_steps"] = max(own["max_steps"], 15_000)
     if maxcor is not None:
         own["memory"] = maxcor
     if maxfun is not None:
         own["max_evals"] = np.floor(checks.non_negative("maxfun", maxfun))
     limits: dict[str, Any] = {} if maxls is None else {"max_trials": checks.size("maxls", maxls, 1)}
+    if constraints:  # SLSQP's `ftol` is its one tolerance, which the default test here has no need of.
+        ftol = None
     if ftol:
         own["converged"] = lambda at: (
             jnp.isfinite(at.value_prev)
@@ -162,9 +172,12 @@ def method(
         called = NumpyObjective(bound, jac, x0, eps, finite_diff_rel_step, spread, box)
         with jax.enable_x64(True):
             checked = replace(configure(x0, called.dtype, **own), interpolate=False, **limits)
-        result, halted = _runs.minimise(called, checked, x0, callback, path)
-    found = _report(result, halted, called.calls, path, disp)
-    if as_lbfgsb:
+        if constraints:
+            result, halted, fields = _constrained.minimise(called, constraints, checked, x0, callback, path)
+        else:
+            (result, halted), fields = _runs.minimise(called, checked, x0, callback, path), {}
+    found = _report(result, halted, called.calls, path, disp, fields)
+    if as_lbfgsb and not constraints:
         found["hess_inv"] = inverse_hessian(checked, result)
     return found
 
@@ -212,7 +225,9 @@ def _functions(fun: Any, jac: Any, args: tuple[Any, ...]) -> tuple[Bound, Any]:
     return Bound(fun, args), Bound(jac, args) if callable(jac) else jac if isinstance(jac, str) else bool(jac) or None
 
 
-def _report(result: Result, halted: bool, calls: int, path: list[np.ndarray] | None, disp: bool) -> OptimizeResult:
+def _report(
+    result: Result, halted: bool, calls: int, path: list[np.ndarray] | None, disp: bool, fields: dict[str, Any]
+) -> OptimizeResult:
     status = Status(int(result.status))
     if status == Status.INTERRUPTED:
         raise KeyboardInterrupt
@@ -220,13 +235,18 @@ def _report(result: Result, halted: bool, calls: int, path: list[np.ndarray] | N
     code = 99 if halted else _CODES.get(status, 2)
     found = OptimizeResult(x=np.array(result.x), fun=np.float64(result.value), jac=np.array(result.grad))
     found.update(nit=int(result.num_steps), nfev=max(calls, int(result.num_evals)), njev=int(result.num_evals))
-    found.update(status=code, success=code == 0, message=_MESSAGES[code])
-    advice = explain(status, int(result._cause), "scipy")
+    found.update(
+        status=code,
+        success=code == 0,
+        message=_MESSAGES[code] if halted else _OWN_MESSAGES.get(status, _MESSAGES[code]),
+    )
+    advice = fields.get("advice") or explain(status, int(getattr(result, "_cause", 0)), "scipy")
     found["advice"] = advice if code in (1, 2, 3) else _MESSAGES[code]
+    found.update(fields)
     if path is not None:
         found["allvecs"] = path
     if disp:
-        if code in (1, 2, 3):
+        if code not in (0, 99):
             warnings.warn(found.message, OptimizeWarning, stacklevel=4)
         else:
             print(found.message)

@@ -33,7 +33,7 @@ def minimise(
     called: NumpyObjective, options: Options, x0: np.ndarray, callback: Any, path: list[np.ndarray] | None
 ) -> tuple[Result, bool]:
     """The result, and whether the callback ended the run."""
-    return _follow(_results(called, options, x0, callback is not None or path is not None), callback, path)
+    return follow(_results(called, options, x0, callback is not None or path is not None), callback, path)
 
 
 def _results(called: NumpyObjective, options: Options, x0: np.ndarray, watched: bool) -> Iterator[Result]:
@@ -64,12 +64,8 @@ def _results(called: NumpyObjective, options: Options, x0: np.ndarray, watched: 
 
 
 def _by_autodiff(called: NumpyObjective, options: Options, x0: np.ndarray, watched: bool) -> Iterator[Result]:
-    """The run on JAX's gradient: in float64 if that leaves the objective as it is. Empty if JAX cannot give one."""
-    if vectors.is_traced((called.first, jnp.zeros(()))):
-        raise TypeError("`cgjax.scipy` returns NumPy arrays, so it cannot be traced. Use `cgjax.solve`.")
-    for x64 in dict.fromkeys((True, jax.config.jax_enable_x64)) if isinstance(called.first, jax.Array) else ():  # type: ignore[attr-defined]
-        if (objective := _staged(called, x0, x64)) is None:
-            continue
+    """The run on JAX's gradient. It is empty if JAX cannot give one."""
+    for objective, x64 in _by_jax(called, x0):
         eps = float(jnp.finfo(objective.output_shapes[0].dtype).eps)
         own = replace(options, value_eps=eps, gradient_eps=eps)
         if x64 and not watched:
@@ -80,6 +76,25 @@ def _by_autodiff(called: NumpyObjective, options: Options, x0: np.ndarray, watch
         else:
             yield from _stepping.results(_in_precision(objective, x64), own, x0, watched)
         return
+
+
+def by_best_gradient(called: NumpyObjective, x0: np.ndarray) -> tuple[_stepping.Evaluate, float]:
+    """`x -> (value, gradient)` by the user's `jac`, or autodiff, or central differences; and that gradient's error."""
+    if called.jac is True or callable(called.jac):
+        return called, float(jnp.finfo(called.dtype).eps)
+    for objective, x64 in _by_jax(called, x0) if called.jac is None else ():
+        return _in_precision(objective, x64), float(jnp.finfo(objective.output_shapes[0].dtype).eps)
+    called.differences.scheme = "cs" if called.jac == "cs" else "3-point"
+    return called, called.differences.error
+
+
+def _by_jax(called: NumpyObjective, x0: np.ndarray) -> Iterator[tuple[Objective, bool]]:
+    """The objective as JAX traces it, and whether that is in float64. It is, if that leaves the objective as it is."""
+    if vectors.is_traced((called.first, jnp.zeros(()))):
+        raise TypeError("`cgjax.scipy` returns NumPy arrays, so it cannot be traced. Use `cgjax.solve`.")
+    for x64 in dict.fromkeys((True, jax.config.jax_enable_x64)) if isinstance(called.first, jax.Array) else ():  # type: ignore[attr-defined]
+        if (objective := _staged(called, x0, x64)) is not None:
+            yield objective, x64
 
 
 def _staged(called: NumpyObjective, x0: np.ndarray, x64: bool) -> Objective | None:
@@ -116,7 +131,7 @@ def _in_precision(objective: Objective, x64: bool) -> Callable[[np.ndarray], tup
     return evaluate
 
 
-def _follow(results: Iterator[Result], callback: Any, path: list[np.ndarray] | None) -> tuple[Result, bool]:
+def follow(results: Iterator[Result], callback: Any, path: list[np.ndarray] | None) -> tuple[Result, bool]:
     """The last result, and whether the callback ended the run."""
     try:
         wants_result = callback is not None and set(inspect.signature(callback).parameters) == {"intermediate_result"}

@@ -15,15 +15,25 @@ from cgjax._drivers import stepped
 Evaluate = Callable[[np.ndarray], tuple[Any, Any]]
 
 
-class _Objective:
-    """`x -> (value, gradient)` as the core calls an `Objective`, under the settings that its user had."""
+def with_present_settings(function: Callable[[np.ndarray], Any]) -> Callable[[np.ndarray], Any]:
+    """A user's function, to be called on a copy of x under the settings of JAX and NumPy that hold now."""
+    x64, errors = jax.config.jax_enable_x64, np.geterr()  # type: ignore[attr-defined]
 
-    def __init__(self, evaluate: Evaluate) -> None:
-        self.evaluate, self.x64, self.errors = evaluate, jax.config.jax_enable_x64, np.geterr()  # type: ignore[attr-defined]
+    def called(x: np.ndarray) -> Any:
+        with jax.enable_x64(x64), np.errstate(**errors):
+            return function(x.copy())
 
-    def __call__(self, x: np.ndarray) -> tuple[Any, Any, None]:
-        with jax.enable_x64(self.x64), np.errstate(**self.errors):
-            return *self.evaluate(x.copy()), None
+    return called
+
+
+class Untraced:
+    """`x -> (value, gradient, aux)` as the core calls an `Objective`."""
+
+    def __init__(self, evaluate: Callable[[np.ndarray], tuple[Any, Any, Any]]) -> None:
+        self.evaluate = evaluate
+
+    def __call__(self, x: np.ndarray) -> tuple[Any, Any, Any]:
+        return self.evaluate(x)
 
     def with_product(self, x: np.ndarray, v: np.ndarray) -> tuple[Any, None]:
         return self(x)[1], None
@@ -40,7 +50,7 @@ def results(evaluate: Evaluate, options: Options, x0: np.ndarray, watched: bool)
     options, x0 = in_float64(stepped.on_host, (options, x0))
     carry = in_float64(beginning.begin, options, x0)
     limits = Limits.after(options, carry)
-    turns = stepped.carries(_Objective(evaluate), options, carry, limits)
+    turns = stepped.carries(Untraced(with_present_settings(lambda x: (*evaluate(x), None))), options, carry, limits)
     while new := in_float64(next, turns, None):
         if watched and new.step.counts.steps > carry.step.counts.steps:
             yield in_float64(finishing.finish, None, options, new, limits)

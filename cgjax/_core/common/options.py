@@ -49,6 +49,7 @@ class Options:
         max_trials: The most trials in one search. 60 can bisect a bracket down to the last digit of a float64.
         resumable: Whether the result holds the state.
         tries_again: Whether a run that has gone flat may jump to another start.
+        inherits_metric: Whether the metric's first state may come from a run on a like objective.
     """
 
     rule: RuleLike
@@ -80,6 +81,7 @@ class Options:
     max_trials: int = static(default=60)
     resumable: bool = static(default=True)
     tries_again: bool = static(default=True)
+    inherits_metric: bool = static(default=False)
 
     @property
     def may_interpolate(self) -> bool:

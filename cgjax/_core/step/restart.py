@@ -25,6 +25,16 @@ def with_start(options: Options, state: Step) -> Step:
     return state._replace(start=vectors.where(xp.isfinite(state.start.value), state.start, start))
 
 
+def by_inherited_metric(options: Options, state: Step, learnt: Any, advice: Advice) -> Advice:
+    """The advice, or before the first step, −Pg if P was learnt on an earlier run."""
+    grad, metric = feasible.projected(options.region, state.point), options.metric
+    pg = metric.completed(learnt, grad, metric.apply(learnt, grad))
+    is_due = (state.value_prev == xp.inf) & ~advice.reviewed & metric.use(learnt).has_learnt
+    is_due &= precision.is_step(vectors.dot(grad, pg))
+    move = vectors.scale(-1, pg) if advice.move is None else vectors.where(is_due, vectors.scale(-1, pg), advice.move)
+    return advice._replace(has_move=advice.has_move | is_due, move=move)
+
+
 def restarted(options: Options, state: Step, learnt: Any, advice: Advice) -> tuple[Step, Any]:
     """The state and the metric's, at the start of a new line."""
     at, region, by_newton = state.report(options), options.region, advice.has_move

@@ -1,0 +1,6 @@
+"""Minima under equalities, inequalities and bounds, by an augmented Lagrangian round the CG solver."""
+
+from cgjax.constrained._result import Multipliers, Result
+from cgjax.constrained._solve import solve
+
+__all__ = ["Multipliers", "Result", "solve"]

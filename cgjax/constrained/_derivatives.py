@@ -1,0 +1,125 @@
+"""Derivatives of a constrained solution, from the optimality conditions on the constraints that are active.
+
+With each of those scaled by the root of its weight, z = (x, μ) is a stationary point of
+
+    S(x, μ) = f − μᵀc + ‖c‖²/2,
+
+so `cgjax.solve`'s implicit derivatives apply. Only the linear solve differs, since z is a saddle.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from cgjax._api import derivatives
+from cgjax._base import result, vectors
+from cgjax._base.modes import full_precision, standard_modes
+from cgjax._base.status import Status
+from cgjax._base.vectors import Tree
+from cgjax._core.common import feasible
+from cgjax._core.common.options import Options
+from cgjax._core.common.report import Point
+from cgjax._core.curvature import saddle
+from cgjax._sets.box import Box
+from cgjax._tracing.objective import stage_objective
+from cgjax._tracing.staging import Staged, stage
+from cgjax.constrained._iteration import Outcome
+from cgjax.constrained._lagrangian import Values
+from cgjax.constrained._staging import Functions
+
+# A constraint is dependent if it has this much of a random vector's part in the null space of Jᵀ.
+_DEPENDENT = 1e-2
+
+
+def attached(own: Functions, equalities: int, options: Options, end: Outcome, x0: Tree) -> tuple[Tree, Values, Array]:
+    """x, f with its aux, and λ, each differentiable in all that the functions and the bounds depend on."""
+    best, region = end.best, options.region
+    if not derivatives.may_be_differentiated(own, region, x0):
+        return best.x, best.at, best.multipliers
+    is_inequality = np.arange(best.multipliers.size) >= equalities
+    is_active = ~is_inequality | (best.multipliers > 0)
+    roots = jnp.where(is_active & (end.status == Status.SUCCESS.value), jnp.sqrt(end.weights), 0)
+    frozen_own, frozen_region = vectors.frozen((own, region))
+    scaled = stage(lambda x: roots * frozen_own.c(x, frozen_own.data), best.x)
+    free = feasible.unheld(frozen_region, Point(best.x, best.at.f, best.grad), jax.tree.map(jnp.ones_like, best.x))
+    # What is left of c is within the tolerance. Times a large weight it would still bias λ, so it is taken off.
+    left = best.at.c + _nan_at_kinks(
+        own.c(region.enter(best.x)[0], own.data), scaled, best.x, free, is_inequality, roots
+    )
+
+    def at_saddle(z: tuple[Tree, Array]) -> tuple[Array, Any]:
+        (value, aux), c = own.f(z[0], own.data), roots * (own.c(z[0], own.data) - left)
+        return value + jnp.sum(c * (c / 2 - z[1])), aux
+
+    def with_mu(x: Tree, mu: Any) -> Any:
+        return None if x is None else (x, np.full((), mu, roots.dtype if isinstance(mu, float) else bool))
+
+    z = best.x, best.multipliers / jnp.where(roots > 0, roots, 1)
+    if isinstance(region, Box):
+        region = Box(with_mu(region.lower, -np.inf), with_mu(region.upper, np.inf), with_mu(region.fixed, False))
+    unused: Any = dict.fromkeys(("grad_norm", "num_steps", "num_evals", "num_restarts", "num_uphill", "history"))
+    solved = result.Result(
+        z,
+        best.at.f,
+        (best.grad, 0 * z[1]),
+        status=end.status,
+        aux=best.at.aux,
+        _cause=0 * end.cause,
+        _packed=None,
+        **unused,
+    )
+    objective = stage_objective(at_saddle, z, (), has_aux=True, value_and_grad=False)
+    solved = derivatives.attach(objective, replace(options, region=region), solved, (x0, z[1]), saddle.solve)
+    x, mu = solved.x
+    # The last term is zero, but gives λ the derivative of μ.
+    return x, Values(solved.value, best.at.c, solved.aux), best.multipliers + roots * (mu - lax.stop_gradient(mu))
+
+
+@jax.custom_jvp
+def _nan_at_kinks(c: Array, scaled: Staged, x: Tree, free: Tree, is_inequality: Array, roots: Array) -> Array:
+    """Zeros. Their derivative is NaN along any change in an active constraint that is tied with others.
+
+    Which of those holds x then depends on the sign of the change, as in max(a, b) at a = b. Equalities that follow
+    from each other make no kink, since only the changes that keep them consistent have a solution.
+    """
+    return jnp.zeros_like(c)
+
+
+@partial(_nan_at_kinks.defjvp, symbolic_zeros=True)
+@standard_modes
+@full_precision
+def _nan_at_kinks_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    zeros, (scaled, x, free, is_inequality, roots) = _nan_at_kinks(*primals), vectors.frozen(primals[1:])
+    if isinstance(tangents[0], jax.custom_derivatives.SymbolicZero):
+        return zeros, zeros
+    pulled = stage_objective(lambda x, v: jnp.sum(v * scaled(x)), x, (zeros,), has_aux=False, value_and_grad=False)
+
+    def transposed(v: Array) -> Tree:
+        return replace(pulled, args=[v])(x)[1]
+
+    # Each column is scaled by what it gives a random vector, so that no unknown's unit hides its part.
+    signs = [jnp.where(roots > 0, vectors.mixed_signs(zeros, jnp.int32(seed)), 0) for seed in range(4)]
+    columns = jax.tree.map(lambda parts: jnp.max(jnp.abs(parts), axis=0), jax.vmap(transposed)(jnp.stack(signs)))
+
+    def divided(tree: Tree) -> Tree:
+        return jax.tree.map(lambda v, size: jnp.where(size > 0, v / size, 0), tree, columns)
+
+    def normal(v: Array) -> Array:
+        return pulled.jvp(scaled, x, vectors.cast_like(vectors.multiply(free, divided(divided(transposed(v)))), x))[1]
+
+    tolerance = vectors.coarsest_eps(x) ** 0.7
+    null = signs[0] - jax.scipy.sparse.linalg.cg(normal, normal(signs[0]), tol=tolerance)[0]
+    is_tied = ~(jnp.abs(null) <= _DEPENDENT) & (roots > 0)
+    meets_bound = vectors.max_abs(divided(transposed(null))) > _DEPENDENT
+    is_kink = is_tied & (meets_bound | jnp.any(is_tied & is_inequality))
+
+    def spoilt(_: Any, change: Array) -> Array:
+        return jnp.where(is_kink & (change != 0), jnp.nan, 0 * change)
+
+    # No linear map does that, but the solver given to `custom_linear_solve` need not be linear.
+    return zeros, lax.custom_linear_solve(lambda change: change, tangents[0], spoilt, symmetric=True)

@@ -1,0 +1,84 @@
+"""The sizes of f and of each constraint, from which the weights and the test of feasibility take their units."""
+
+from typing import NamedTuple
+
+import jax
+from jax import Array
+
+from cgjax._base import vectors, xp
+from cgjax._base.vectors import Tree
+from cgjax._core.common.report import Point
+from cgjax.constrained._lagrangian import Problem
+
+# Zero has no size. So an entry takes this part of its past size, once it is nothing beside that.
+_PAST = 1e-2
+# A unit is kept until it is out by this factor, since a change spoils what the metric has learnt.
+_STEADY = 4
+# A secant gives the curvature of f if its move is this many times the tolerance.
+_RESOLVED = 1000
+# A slope is taken to change its constraint by at least this part of its value.
+_LEAST_SLOPE = 1e-2
+
+
+class Scales(NamedTuple):
+    """Attributes:
+    x: Where they were measured.
+    grad: ∇f there.
+    largest: The largest |x| so far, entry by entry.
+    sizes: The size of each constraint's terms. It holds if its violation is a tiny part of this.
+    slopes: What each constraint changes by over `reach`, to first order.
+    units: The same, or its own value if that is more, and kept steady.
+    unit: The same for f, to second order.
+    """
+
+    x: Tree
+    grad: Tree
+    largest: Tree
+    sizes: Array
+    slopes: Array
+    units: Array
+    unit: Array
+
+    @property
+    def reach(self) -> Tree:
+        return _reach(self.largest)
+
+
+def blank(x: Tree, c: Array) -> Scales:
+    """`c` is zeros. Where nothing can be measured, a unit stays 1."""
+    zeros = vectors.zeros_like(x)
+    return Scales(x, zeros, vectors.moduli(zeros), c, c + 1, c + 1, xp.full((), 1, c.dtype, like=x))
+
+
+def measured(
+    problem: Problem, old: Scales, at: Point, multipliers: Array, tol: Array, without_f: Array, is_first: Array
+) -> Scales:
+    """The scales at a point of L, whose gradient is ∇f − Jᵀλ unless it is `without_f`."""
+    c, moduli = xp.abs(at.aux.c), vectors.moduli(at.x)
+    largest = jax.tree.map(xp.maximum, old.largest, moduli)
+    own = jax.tree.map(lambda now, past: xp.where(now <= tol * _PAST * past, _PAST * past, now), moduli, largest)
+    reach = _reach(largest)
+    pull, along_x, (terms, slopes) = problem.slopes(at.x, multipliers, [own, reach])
+    sizes = xp.maximum(xp.maximum(terms, xp.abs(along_x)), c)
+    units = _steady(old.units, xp.maximum(slopes, c), is_first)
+
+    grad = jax.tree.map(lambda a, b: xp.nan_to_num(a + b, posinf=0, neginf=0), at.grad, pull)
+    grad = vectors.where(without_f, old.grad, vectors.cast_like(grad, old.grad))
+    move = vectors.max_abs(jax.tree.map(lambda a, b, size: xp.abs(a - b) / size, at.x, old.x, reach))
+    slope, change = (vectors.max_abs(vectors.multiply(reach, g)) for g in (grad, vectors.subtract(grad, old.grad)))
+    curvature = xp.where((move > _RESOLVED * tol) & ~without_f, change / move, xp.where(is_first, 0, old.unit))
+    unit = _steady(old.unit, xp.maximum(slope, curvature).astype(c.dtype), is_first)
+    slopes = xp.maximum(slopes, _LEAST_SLOPE * c)
+    return Scales(at.x, grad, largest, sizes, xp.where(slopes > 0, slopes, units), units, unit)
+
+
+def _reach(largest: Tree) -> Tree:
+    """A move as large as x has been. Of n entries in like units the least is about 1/3n of the largest: not small."""
+    most = vectors.max_abs(largest)
+    most, ratio = xp.where(most > 0, most, 1), float(max(10, 3 * vectors.size(largest)))
+    return jax.tree.map(lambda own: xp.where(own > 0, xp.minimum(ratio * own, most), most).astype(own.dtype), largest)
+
+
+def _steady(old: Array, new: Array, is_first: Array) -> Array:
+    differs = is_first | (new > _STEADY * old) | (_STEADY * new < old)
+    return xp.where(differs & (new > 0) & xp.isfinite(new), new, old)

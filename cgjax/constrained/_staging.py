@@ -1,0 +1,144 @@
+"""The user's JAX functions, checked and traced into a `Problem`."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from cgjax._base import checks, vectors
+from cgjax._base.pytree import pytree, split_data, static
+from cgjax._base.vectors import Tree
+from cgjax._tracing.layout import Layout
+from cgjax._tracing.objective import Objective, checked_args, stage_objective, value_and_aux
+from cgjax._tracing.staging import Staged, stage
+from cgjax.constrained._lagrangian import Slopes, Terms, Values
+
+# The rows of J are measured by this many products: exactly if there are no more unknowns, and otherwise at random.
+_PRODUCTS = 16
+# The most numbers that those products hold at once.
+_AT_ONCE = 2**16
+
+
+class Functions(NamedTuple):
+    """Attributes:
+    f: `(x, data) -> (value, aux)`.
+    c: `(x, data) -> constraints`, as one vector.
+    data: The arrays and floats among the user's `args`.
+    """
+
+    f: Staged
+    c: Staged
+    data: list[Any]
+
+
+@pytree
+class Traced:
+    """Attributes:
+    objective: L, whose batched arguments are its `Terms`.
+    measure: `(x, multipliers, sizes, data) -> Slopes`.
+    equalities: Their number.
+    """
+
+    objective: Objective
+    measure: Staged
+    equalities: int = static()
+
+    def lagrangian(self, terms: Terms) -> Objective:
+        return replace(self.objective, batched_args=tuple(terms))
+
+    def slopes(self, x: Tree, multipliers: Array, sizes: list[Tree]) -> Slopes:
+        return self.measure(x, multipliers, sizes, self.objective.args)
+
+
+def functions(fun: Any, eq: Any, ineq: Any, x: Tree, args: Any, has_aux: bool, layout: Layout) -> tuple[Functions, Any]:
+    """The functions, and the shapes of `eq(x)` and `ineq(x)`."""
+    checks.function("fun", fun, "fun(x, *args)")
+    (data, rebuild), shapes = split_data(checked_args(args)), []
+
+    def constraints(x: Tree, data: list[Any]) -> Array:
+        parts = [_called(name, c, layout.whole(x), rebuild(data)) for name, c in (("eq", eq), ("ineq", ineq))]
+        shapes.extend(jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), parts))
+        # With no constraint there is one that always holds, so that no array is empty.
+        rows = vectors.flatten(parts) if vectors.size(parts) else jnp.ones(1, np.float32)
+        return rows.astype(vectors.real_dtype((x, rows, f.program.out_shape[0])))
+
+    f = stage(lambda x, data: value_and_aux(fun(layout.whole(x), *rebuild(data)), has_aux), x, data)
+    return Functions(f, stage(constraints, x, data), data), shapes
+
+
+def _called(name: str, c: Callable[..., Tree] | None, x: Tree, args: tuple[Any, ...]) -> Tree:
+    if c is None:
+        return None
+    if not callable(c):
+        raise TypeError(
+            f"`{name}` must be one function `{name}(x)`, not {type(c).__name__}. It may return a tuple or a dict of "
+            "constraints."
+        )
+    out = c(x, *args) if args and _asks_for_args(c) else c(x)
+    if out is None:
+        raise TypeError(f"`{name}` returned None. Add a `return`.")
+    written = "a == b, write a - b" if name == "eq" else "a <= b, write b - a"
+    for leaf in jax.tree.leaves(out):
+        kind = jnp.result_type(leaf).kind if isinstance(leaf, jax.typing.ArrayLike) else "O"
+        if kind in "bO" or (kind == "c" and name == "ineq"):
+            what = getattr(leaf, "dtype", type(leaf).__name__)
+            raise TypeError(f"`{name}` must return real numbers, but it returned {what}. For {written}.")
+    return vectors.as_inexact(out, f"{name}(x)")
+
+
+def _asks_for_args(c: Callable[..., Tree]) -> bool:
+    """Whether it needs more than x, or takes `*args`. A default, like the `n` of `jnp.diff`, is left as it is."""
+    signature = inspect.signature(c)
+    try:
+        signature.bind(None)
+    except TypeError:
+        return True
+    return any(own.kind == own.VAR_POSITIONAL for own in signature.parameters.values())
+
+
+def traced(own: Functions, equalities: int, x: Tree, with_products: bool) -> Traced:
+    rows = own.c.program.out_shape
+
+    def lagrangian(x: Tree, data: list[Any], *terms: Array) -> tuple[Array, Values]:
+        value, aux = own.f(x, data)
+        at = Values(value.astype(rows.dtype), own.c(x, data), aux)
+        return Terms(*terms).value(at, equalities), at
+
+    vector, scalar = np.zeros(rows.shape, rows.dtype), np.zeros((), rows.dtype)
+    objective = stage_objective(
+        lagrangian, x, (own.data,), has_aux=True, value_and_grad=False, batched_args=(vector, vector, scalar)
+    )
+    measure = stage(partial(_slopes, own.c), x, vector, [jax.eval_shape(vectors.moduli, x)] * 2, own.data)
+    return Traced(objective.ready_for_products(x) if with_products else objective, measure, equalities)
+
+
+def _slopes(c: Staged, x: Tree, multipliers: Array, sizes: list[Tree], data: list[Any]) -> Slopes:
+    n = vectors.size(x)
+    pulled = stage_objective(lambda x: jnp.sum(multipliers * c(x, data)), x, (), has_aux=False, value_and_grad=False)
+
+    def times(v: Tree) -> Array:
+        return pulled.jvp(lambda x: c(x, data), x, vectors.cast_like(v, x))[1]
+
+    def direction(index: Array) -> Tree:
+        if n <= _PRODUCTS:
+            return vectors.unflatten(jax.nn.one_hot(index, n), x)
+        return jax.tree.map(lambda v: jnp.sign(v) / _PRODUCTS**0.5, vectors.mixed_signs(x, index))
+
+    def spread(size: Tree) -> Array:
+        def row(index: Array) -> Array:
+            return times(vectors.multiply(size, direction(index)))
+
+        indices = jnp.arange(min(n, _PRODUCTS), dtype=jnp.int32)
+        if _PRODUCTS * (n + multipliers.size) > _AT_ONCE:
+            return lax.scan(lambda norms, index: (jnp.hypot(norms, row(index)), None), 0 * multipliers, indices)[0]
+        rows = jnp.abs(jax.vmap(row)(indices))
+        peaks = jnp.max(rows, axis=0)
+        return peaks * jnp.linalg.norm(rows / jnp.where(peaks > 0, peaks, 1), axis=0)
+
+    return Slopes(pulled(x)[1], times(x), [spread(size) for size in sizes])

@@ -1,0 +1,112 @@
+"""SciPy's three forms of a constraint, as one vector of equalities and then inequalities."""
+
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeWarning
+
+from cgjax._base import checks
+from cgjax.scipy._differences import Differences
+from cgjax.scipy._objective import Bound
+
+_FORMS = "a dict with `type` and `fun`, a `LinearConstraint` or a `NonlinearConstraint`"
+
+
+def listed(constraints: Any) -> list[Any]:
+    if isinstance(constraints, Mapping):
+        return [constraints] if constraints else []
+    return [] if constraints is None else list(constraints) if isinstance(constraints, Iterable) else [constraints]
+
+
+def _parts(given: Any, name: str) -> tuple[Callable[..., Any], Any, Any, Any]:
+    """Its function, its Jacobian or None, and the two sides of lower ≤ function ≤ upper."""
+    if isinstance(given, LinearConstraint | NonlinearConstraint):
+        if np.any(given.keep_feasible):
+            warnings.warn(
+                f"`keep_feasible` of {name} is ignored. Only `bounds` are kept.", OptimizeWarning, stacklevel=2
+            )
+        if isinstance(given, NonlinearConstraint):
+            return given.fun, given.jac, given.lb, given.ub
+        return lambda x: given.A @ x, lambda x: given.A, given.lb, given.ub
+    if not isinstance(given, Mapping) or not {"type", "fun"} <= given.keys():
+        raise TypeError(f"{name} must be {_FORMS}, not {given!r}.")
+    upper, args = (
+        checks.look_up(f"`type` of {name}", str(given["type"]), {"eq": 0, "ineq": np.inf}),
+        given.get("args", ()),
+    )
+    jac = Bound(given["jac"], args) if callable(given.get("jac")) else None
+    return Bound(checks.function(f"{name}['fun']", given["fun"], "fun(x)"), args), jac, 0, upper
+
+
+class _Constraint:
+    """One of the user's, with its sides spread over its rows. `eps` is the rounding unit of its values."""
+
+    def __init__(self, given: Any, name: str, x0: np.ndarray, differences: Differences) -> None:
+        self.fun, self.jac, *sides = _parts(given, name)
+        self.name, self.differences, first = name, differences, np.asarray(self.fun(x0.copy()))
+        if first.dtype.kind not in "iuf":
+            raise TypeError(f"{name} must return real numbers, but it returned {first.dtype}. For a <= b, write b - a.")
+        self.size, self.eps = first.size, float(jnp.finfo(first.dtype if first.dtype.kind == "f" else float).eps)
+        try:
+            self.lower, self.upper = (np.broadcast_to(np.asarray(side, float).ravel(), first.size) for side in sides)
+        except ValueError as error:
+            raise ValueError(f"{name} has {first.size} value(s), and its `lb` and `ub` do not fit them.") from error
+        if not np.all(self.lower <= self.upper):
+            raise ValueError(f"{name} has an `lb` that is above its `ub`, or is NaN.")
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        return np.asarray(self.fun(x.copy()), float).ravel()
+
+    def jacobian(self, x: np.ndarray) -> Any:
+        if not callable(self.jac):
+            return self.differences.jacobian(x, self.values, self.eps)
+        matrix = self.jac(x.copy())
+        matrix = matrix if sparse.issparse(matrix) else np.atleast_2d(np.asarray(matrix, float))
+        if matrix.shape != (self.size, x.size):
+            raise ValueError(f"The Jacobian of {self.name} must have shape {self.size, x.size}, not {matrix.shape}.")
+        return matrix
+
+
+class Constraints:
+    """Attributes:
+    parts: The user's constraints.
+    rows: For each row of c, the row of theirs that it comes from.
+    signs: 1, or −1 for an upper side.
+    sides: That side.
+    equalities: Their number.
+    """
+
+    def __init__(self, given: list[Any], x0: np.ndarray, differences: Differences) -> None:
+        self.parts = [_Constraint(own, f"constraints[{i}]", x0, differences) for i, own in enumerate(given)]
+        lower, upper = (np.concatenate([getattr(part, side) for part in self.parts]) for side in ("lower", "upper"))
+        equal = lower == upper
+        kinds = [np.flatnonzero(mask) for mask in (equal, ~equal & (lower > -np.inf), ~equal & (upper < np.inf))]
+        self.rows, self.equalities = np.concatenate(kinds), len(kinds[0])
+        self.signs = np.repeat([1.0, 1.0, -1.0], list(map(len, kinds)))
+        self.sides = np.where(self.signs > 0, lower[self.rows], upper[self.rows])
+
+    @property
+    def eps(self) -> float:
+        return max(part.eps for part in self.parts)
+
+    @property
+    def jacobian_eps(self) -> float:
+        return max(part.eps ** (1 if callable(part.jac) else 2 / 3) for part in self.parts)
+
+    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, Any]:
+        """c, and its Jacobian. That is sparse if any of the user's is."""
+        values = np.concatenate([part.values(x) for part in self.parts])
+        blocks = [part.jacobian(x) for part in self.parts]
+        if any(map(sparse.issparse, blocks)):
+            jacobian = sparse.csr_array(sparse.vstack(list(map(sparse.csr_array, blocks))))[self.rows]
+            return self.signs * (values[self.rows] - self.sides), sparse.diags_array(self.signs) @ jacobian
+        return self.signs * (values[self.rows] - self.sides), self.signs[:, None] * np.vstack(blocks)[self.rows]
+
+    def by_part(self, vector: np.ndarray) -> list[np.ndarray]:
+        """A vector like c, summed into an array for each of the user's constraints."""
+        ends = np.cumsum([part.size for part in self.parts])
+        return np.split(np.bincount(self.rows, vector, minlength=ends[-1]), ends[:-1])

@@ -105,7 +105,7 @@ def searches() -> None:
     named = {
         "strong_wolfe": line_search.strong_wolfe(),
         "weak_wolfe": line_search.weak_wolfe(),
-        "weak_wolfe(interpolate=True)": line_search.weak_wolfe(interpolate=True),
+        "weak_wolfe(cubic=True)": line_search.weak_wolfe(interpolate=True),
         "accelerated(weak_wolfe)": line_search.accelerated("weak_wolfe"),
     }
     field = [

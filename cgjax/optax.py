@@ -20,7 +20,7 @@ from jax.typing import ArrayLike, DTypeLike
 from cgjax import line_search as _searches
 from cgjax import rules
 from cgjax._base import vectors
-from cgjax._base.modes import standard_modes
+from cgjax._base.modes import full_precision, standard_modes
 from cgjax._base.protocols import RuleOption, SearchOption, Trial, make_info
 from cgjax._base.state import State
 from cgjax._base.status import Restart, Status
@@ -100,9 +100,9 @@ def cg(
 ) -> optax.GradientTransformationExtraArgs:
     """A complete optimiser, called as `optax.lbfgs` is. Each update is one step of `cgjax.solve`, with its options.
 
-    Once no progress can be made the updates are zero. If the gradient passed in is not the one that the last update
-    ended on, as after a projection or with new data, it starts afresh from there. The state has `count`, `value`,
-    `grad` and `status`.
+    Once no progress can be made the updates are zero. If the gradient passed in differs by more than rounding from
+    the one that the last update ended on, as after a projection or with new data, it starts afresh from there. The
+    state has `count`, `value`, `grad` and `status`.
 
     `value_dtype` is the objective's dtype, if that is not the parameters' own. `optax.value_and_grad_from_state`
     needs the state to match it.
@@ -136,6 +136,7 @@ def cg(
         )
 
     @standard_modes
+    @full_precision
     def update(
         updates: Tree, state: _CGState, params: Tree = None, *, value: Any, grad: Tree, value_fn: Any, **extra: Any
     ) -> tuple[Tree, _CGState]:
@@ -184,11 +185,14 @@ def _step(
 ) -> tuple[Tree, _CGState]:
     carry = _restore(options, x, vectors.conj(state.grad), state.packed)
     # Callers pass a complex `grad` with or without the conjugate. It only tells whether the objective has changed.
-    same = resuming.is_unchanged(carry.step, grad) | resuming.is_unchanged(carry.step, vectors.conj(grad))
+    gaps = [vectors.max_abs(vectors.subtract(own, carry.step.grad)) for own in (grad, vectors.conj(grad))]
+    given = Point(x, value.astype(options.dtype), vectors.where(gaps[0] <= gaps[1], grad, vectors.conj(grad)))
+    # The state keeps its own gradient, so that the run is that of `solve` whatever rounding the caller's code has.
+    same = resuming.is_unchanged(carry.step, given.grad) | resuming.differs_by_rounding(options, carry.step, given)
     afresh = resuming.restart_at(options, carry, x)
     if options.metric.is_complete:
-        # As in `optax.lbfgs`, what has been learnt of the curvature outlasts a change of data, or mere rounding in
-        # `grad`. The start's own trip then gives the first direction.
+        # As in `optax.lbfgs`, what has been learnt of the curvature outlasts a change of data. The start's own trip
+        # then gives the first direction.
         kept = carry.metric.sized & (carry.review.status == RUNNING)
         unstopped = afresh.step._replace(reason=jnp.int32(Reason.NONE))
         afresh = vectors.where(kept, afresh._replace(step=unstopped, metric=carry.metric), afresh)

@@ -263,7 +263,7 @@ def test_the_nonmonotone_search_keeps_its_conditions_and_solves_rosenbrock_from_
     "search",
     [
         line_search.accelerated(line_search.weak_wolfe(delta=1e-4, sigma=0.9)),
-        line_search.weak_wolfe(sigma=0.9, interpolate=True),
+        line_search.weak_wolfe(sigma=0.9, cubic=True),
     ],
     ids=repr,
 )

@@ -201,10 +201,10 @@ def test_a_level_set_its_statuses_and_derivatives_in_what_it_closes_over():
     slopes, result = jax.jit(jax.vmap(jax.grad(run, 1, has_aux=True)))(
         starts, np.array([4, 4, 4, -1, 4.0]), np.arange(5) == 4
     )
-    assert result.status.tolist() == [0, 0, 0, Status.INFEASIBLE, Status.DEPENDENT_CONSTRAINTS]
+    assert result.status.tolist() == [0, 0, 0, Status.INFEASIBLE, 0]
     np.testing.assert_allclose(result.x["u"][:3], [[-1.2, -1.6]] * 3, atol=1e-7)
-    np.testing.assert_allclose(slopes, [-0.15, -0.15, -0.15, np.nan, np.nan], atol=1e-7)
-    assert "cannot be reached" in result.message and "dependent" in result.message
+    np.testing.assert_allclose(slopes, [-0.15, -0.15, -0.15, np.nan, -0.75 / 26**0.5], atol=1e-7)
+    assert "cannot be reached" in result.message
 
 
 @thorough
@@ -245,6 +245,74 @@ def test_a_small_entry_beside_a_large_one_is_brought_onto_the_set_or_refused():
         result = jax.vmap(run)(np.array([[1e7, 1], [1e7, 0.3], [1e7, 0]], "f"), np.arange(3))
     assert result.status.tolist() == [0, Status.INFEASIBLE, 0]
     np.testing.assert_allclose(np.abs(result.x[::2, 1]), [3, 2], rtol=1e-3)
+
+
+def _margins(table):
+    return table.sum(0) - jnp.array([0.3, 0.7]), table.sum(1) - jnp.array([0.6, 0.4])
+
+
+def _beside_large(x):
+    return (x[0] / 1e9 - 1.5) ** 2 + x[1] + 2 * x[2]
+
+
+ON_CIRCLE = [1.5e9, -(0.2**0.5), -(0.8**0.5)]
+LEVEL_SETS = {
+    "a large unknown": (_beside_large, lambda x: x[1:] @ x[1:] - 1, [1e9, 1, 0.5], ON_CIRCLE),
+    "a redundant row": (lambda x: jnp.sum(x**2), _margins, np.ones((2, 2)), [[0.2, 0.4], [0.1, 0.3]]),
+    "a start near zero": (jnp.sum, lambda x: x @ x - 2, [1e-12, -2e-12], [-1, -1]),
+    "a large constraint": (_beside_large, lambda x: (x[0] - 1.5e9, x[1:] @ x[1:] - 1), [1e9, 1, 0.5], ON_CIRCLE),
+    "a start nearer zero": (jnp.sum, lambda x: x @ x - 2, [1e-25, -2e-25], [-1, -1]),
+    "a root at zero": (jnp.sum, lambda x: (jnp.sin(x[2]), x @ x - 2), [1, -2, 0.3], [-1, -1, 0]),
+    "only a root at zero": (lambda x: jnp.sum((x - 2) ** 2), lambda x: 0.3 * x[1], [1, 0.7], [2, 0]),
+}
+
+
+@thorough(after=2)
+@pytest.mark.parametrize("case", LEVEL_SETS)
+def test_level_sets_as_people_write_them_in_float32(case):
+    fun, c, x0, answer = LEVEL_SETS[case]
+    with jax.enable_x64(False):
+        result = cgjax.solve(fun, jnp.array(x0, float), manifold=manifolds.level_set(c))
+    assert result.success
+    np.testing.assert_allclose(result.x, answer, rtol=1e-3, atol=1e-6)
+
+
+@thorough
+def test_a_constraint_with_no_gradient_on_the_set():
+    result = cgjax.solve(lambda x: x @ x, np.array([1.0, 0]), manifold=manifolds.level_set(lambda x: x[1] ** 2))
+    assert result.status == Status.DEPENDENT_CONSTRAINTS and "constrained.solve" in result.message
+
+
+def test_a_subspace_that_is_the_whole_space():
+    result = cgjax.solve(energy, normal(3, 3), args=(np.diag([1.0, 2, 5]),), manifold=GRASSMANN)
+    assert result.success and result.value == pytest.approx(8)
+
+
+@pytest.mark.parametrize("rows", [[[1, 2, 0], [-1, 0, 1]], pytest.param(np.eye(2, 3), marks=thorough)])
+def test_a_covariance_that_collapses_is_called_singular(rows):
+    with jax.enable_x64(False):
+        rows = jnp.array(rows, float)
+
+        def fun(cov):
+            return jnp.linalg.slogdet(cov)[1] + jnp.mean(jnp.sum(rows.T * jnp.linalg.solve(cov, rows.T), axis=0))
+
+        result = cgjax.solve(fun, jnp.eye(3), manifold=DEFINITE)
+    assert not result.success and "singular" in result.message
+
+
+def test_the_nearest_rotation_to_a_reflection_from_a_start_that_is_one():
+    target, start = np.diag([3.0, 2, -1]), normal(3, 3)
+    start[:, 0] *= -np.sign(np.linalg.det(start))
+    result = cgjax.solve(lambda r: jnp.sum((r - target) ** 2), start, manifold=manifolds.rotations())
+    assert result.success
+    np.testing.assert_allclose(result.x, np.eye(3), atol=1e-7)
+    with pytest.raises(ValueError, match="square"):
+        cgjax.solve(jnp.sum, normal(3, 2), manifold=manifolds.rotations())
+
+
+def test_a_level_set_with_bounds_points_to_the_function_that_takes_both():
+    with pytest.raises(ValueError, match=r"constrained\.solve"):
+        cgjax.solve(jnp.prod, np.ones(2), manifold=manifolds.level_set(jnp.sum), bounds=(0, None))
 
 
 @thorough

@@ -27,8 +27,23 @@ def test_cg_stays_put_past_convergence(dtype, from_state):
     x0 = np.zeros(4, dtype)
     path = descend(cgjax.optax.cg(), lambda x: chained(x - 0.1) + 1, x0, 400, from_state=from_state)
     assert np.allclose(path[-100:], 1.1, atol=1000 * np.finfo(dtype).eps, rtol=0)
-    # A fresh gradient that differs by rounding restarts it, so that form may still move by an ulp or two.
-    assert np.abs(path[-100:] - path[-1]).max() <= (0 if from_state else 16 * np.finfo(dtype).eps)
+    assert np.all(path[-100:] == path[-1])
+
+
+def test_cg_does_not_restart_for_a_gradient_that_differs_by_rounding():
+    _, _, fun = quadratic(12, 1e4)
+
+    def path(shift):
+        solver, x = cgjax.optax.cg(rule="za"), jnp.zeros(12)
+        state, update = solver.init(x), jax.jit(partial(solver.update, value_fn=fun))
+        for _ in range(150):
+            grad = jax.grad(fun)(x * (1 + shift))
+            updates, state = update(grad, state, x, value=fun(x), grad=grad)
+            x = optax.apply_updates(x, updates)
+        return x, state.status
+
+    (x, status), (other, other_status) = path(0), path(4e-16)
+    assert status == other_status != cgjax.Status.MAX_STEPS and np.array_equal(x, other)
 
 
 def test_cg_takes_complex_parameters():

@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 from cgjax._api import unconstrained
 from cgjax._base import vectors
 from cgjax._base.feasible_set import FeasibleSet
-from cgjax._base.modes import product_precision, standard_modes
+from cgjax._base.modes import full_precision, standard_modes
 from cgjax._base.result import Result, is_stationary
 from cgjax._base.vectors import Tree, frozen
 from cgjax._core.common.options import Options
@@ -150,7 +150,7 @@ def _through_jacobian(linear: Callable[..., Any], tangents: list[Any]) -> Any:
     def product(column: Any) -> Any:
         if column.dtype == jax.dtypes.float0:
             return np.zeros(column.shape[1:], column.dtype)
-        return jnp.tensordot(flat.astype(column.dtype), column, 1, precision=product_precision())
+        return jnp.tensordot(flat.astype(column.dtype), column, 1)
 
     return jax.tree.map(product, columns)
 
@@ -177,6 +177,7 @@ def _solution(objective: Objective, aids: _Aids, x: Tree, solved: Array, nudge: 
 
 
 @standard_modes
+@full_precision
 def _solution_jvp(primals: Any, tangents: Any) -> tuple[Tree, Tree]:
     objective, (preconditioner, normal, solver), _, solved, nudge = primals
     x = _solution(*primals)
@@ -212,6 +213,7 @@ def _value(objective: Objective, x: Tree, value: Array, solved: Array) -> Array:
 
 
 @standard_modes
+@full_precision
 def _value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # The gradient in x is zero, so the value needs no linear solve.
     objective, x, value, solved = primals
@@ -225,6 +227,7 @@ def _aux(objective: Objective, x: Tree, aux: Any, solved: Array) -> Any:
 
 
 @standard_modes
+@full_precision
 def _aux_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     return _aux(*primals), _along(
         lambda moved: moved[0](moved[1])[2], primals[0], primals[:2], tangents[:2], primals[3]

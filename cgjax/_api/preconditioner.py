@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cgjax._base import checks, vectors
-from cgjax._base.modes import standard_modes
+from cgjax._base.modes import full_precision, standard_modes
 from cgjax._base.pytree import pytree
 from cgjax._base.vectors import Tree
 from cgjax._core.configure import checked_start
@@ -28,6 +28,7 @@ class Diagonal:
 
 
 @standard_modes
+@full_precision
 def diagonal_preconditioner(
     fun: Callable[..., Any],
     x: Tree,

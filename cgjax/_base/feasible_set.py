@@ -49,6 +49,10 @@ class FeasibleSet:
         """That gradient and its derivative along `v`, from a function like `Objective.with_product`."""
         return ordinary(x, v)
 
+    def is_near_edge(self, x: Tree) -> Any:
+        """Whether `x` is about to leave a set that is open, as a matrix does by becoming singular."""
+        return False
+
     # Where it has a boundary:
 
     def held(self, x: Tree, grad: Tree) -> Tree:

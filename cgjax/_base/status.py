@@ -57,6 +57,7 @@ class Cause(enum.IntEnum):
     UNRESOLVED = 6  # The backward error is small, but the forward error is not.
     PLATEAU = 7  # Newton's step gains nothing, but the backward error is not small.
     FLAT = 8  # A success at a point that is not isolated.
+    SINGULAR = 9  # A failure where a positive definite matrix is all but singular.
 
 
 class InForce(enum.IntFlag):
@@ -77,7 +78,8 @@ def cause_of(code: Any) -> Any:
 def explain(status: Status, code: int, caller: str, undetermined: str = "") -> str:
     """The message for an ending, with advice in the terms of `caller`: "solve", "afresh" or "scipy"."""
     cause, stalled = Cause(cause_of(code)), status in (Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED)
-    parts = [_STALLS[cause]] if stalled and cause in _STALLS else [_MESSAGES[status]] + [_SLOW] * (cause == Cause.SLOW)
+    is_explained = (stalled and cause in _STALLS) or cause == Cause.SINGULAR
+    parts = [_STALLS[cause]] if is_explained else [_MESSAGES[status]] + [_SLOW] * (cause == Cause.SLOW)
     if cause == Cause.FLAT:
         parts.append((_FLAT.format(undetermined or "some of the unknowns"),))
     sentences = []
@@ -148,6 +150,11 @@ _STALLS = {
         "smooth each abs, max or norm in the objective, as in sqrt(u**2 + 1e-6) for abs(u)",
         "for a lasso write x = u − v with `bounds` u, v ≥ 0, so that |x| is u + v",
     ),
+    Cause.SINGULAR: (
+        "A positive definite matrix has become nearly singular, so f may have no minimum, as when a covariance is "
+        "fitted to too few points.",
+        "add data", "add a penalty on its inverse", _FLOAT64,
+    ),
     Cause.NOISE: (
         "The objective is noisy: its value jumps between neighbouring points by far more than rounding, so x may be "
         "short of a minimum.",
@@ -197,8 +204,9 @@ _MESSAGES = {
         "try another start", "check that the constraints can all hold",
     ),
     Status.DEPENDENT_CONSTRAINTS: (
-        "The constraints are dependent where the start meets them, so nothing was evaluated.",
-        "drop those that follow from the others", "try another start",
+        "A constraint's gradient vanishes where the start meets it, so the constraints are dependent there, and "
+        "nothing was evaluated.",
+        "write u = 0 for u**2 = 0", "try another start", "use `cgjax.constrained.solve`",
     ),
     Status.NOT_MONOTONE: (
         "F is not monotone: (F(x) − F(y))ᵀ(x − y) was negative between two iterates, and no root was found.",

@@ -12,7 +12,7 @@ from cgjax._base.vectors import Tree
 from cgjax._core import checkpoint
 from cgjax._core.beginning import begin, begin_again
 from cgjax._core.carry import Carry, Limits
-from cgjax._core.common import feasible
+from cgjax._core.common import feasible, precision
 from cgjax._core.common.options import Options
 from cgjax._core.common.report import RUNNING, Point, Reason
 from cgjax._core.metric.limited import Limited
@@ -49,11 +49,7 @@ def resume(objective: Objective, options: Options, state: State, blank: Carry) -
     point = feasible.evaluate(objective, region, x)
     point = point._replace(value=point.value.astype(options.dtype))
     same &= (vectors.max_abs(vectors.subtract(x, old.x)) == 0) & xp.isfinite(old.line.value)
-    # An interpolated value is good to a part of the fall that led to it.
-    slack = 4 * old.line.noise + xp.where(old.is_interpolated, _INTERPOLATED * (old.value_prev - point.value), 0)
-    # Code that is compiled apart rounds apart, as if each entry of x had moved in its last place.
-    shifts = vectors.multiply(region.scale(x), feasible.projected(region, point))
-    slack += 4 * options.value_eps * vectors.norm(shifts, 1)
+    slack = _slack(options, old, point)
     same &= (xp.abs(point.value - old.line.value) <= slack) & (old.start.order == options.norm)
     same &= (fault == 0) & ~(old.is_interpolated & options.watched)
     unchanged = is_unchanged(old, point.grad)
@@ -78,6 +74,25 @@ def resume(objective: Objective, options: Options, state: State, blank: Carry) -
     sized = afresh._replace(step=afresh.step._replace(start=step.start, largest=step.largest))
     afresh = vectors.where(same & unchanged, sized, afresh)
     return vectors.cast_like(vectors.where(same & ~spent, going_on, afresh), blank), Limits.after(options, carry)
+
+
+def _slack(options: Options, step: Step, point: Point) -> Array:
+    """How far f, newly computed at the iterate, may be from the value that the state holds."""
+    # An interpolated value is good to a part of the fall that led to it.
+    slack = 4 * step.line.noise + xp.where(step.is_interpolated, _INTERPOLATED * (step.value_prev - point.value), 0)
+    # Code that is compiled apart rounds apart, as if each entry of x had moved in its last place.
+    shifts = vectors.multiply(options.region.scale(point.x), feasible.projected(options.region, point))
+    return slack + 4 * options.value_eps * vectors.norm(shifts, 1)
+
+
+def differs_by_rounding(options: Options, step: Step, point: Point) -> Array:
+    """Whether f is as it was at the iterate, and the change in g is nothing beside the range of f.
+
+    Near a minimum that change can be as large as g itself.
+    """
+    change = vectors.norm(vectors.multiply(step.largest, vectors.subtract(point.grad, step.grad)), 1)
+    is_slight = change < options.value_eps**0.5 * precision.extent(step.report(options))
+    return is_slight & (xp.abs(point.value - step.line.value) <= _slack(options, step, point)) & ~step.is_unevaluated
 
 
 def _judged_again(objective: Objective, options: Options, step: Step, point: Point) -> Step:

@@ -28,7 +28,8 @@ def on_manifolds(manifold: Any, x: Tree, layout: Layout, rest: FeasibleSet) -> F
         sides = jax.tree.leaves([factor.part_of(side) for side in (rest.lower, rest.upper)])  # type: ignore[attr-defined]
         if vectors.is_traced(sides) or any(np.isfinite(side).any() for side in sides):
             raise ValueError(
-                f"`{factor.name}` is on a manifold, so it cannot have `bounds` too. Give it None in both sides of them."
+                f"`{factor.name}` is on a manifold, so it cannot have `bounds` too. Give it None in both sides, "
+                "or write the manifold as the `eq` of `cgjax.constrained.solve`, which takes both."
             )
         flags = () if rest.fixed is None else jax.tree.leaves(factor.part_of(rest.fixed))  # type: ignore[attr-defined]
         if vectors.is_traced(flags) or any(map(np.any, flags)):

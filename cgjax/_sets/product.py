@@ -1,5 +1,7 @@
 """A feasible set with some leaves of x on manifolds, and the rest free or bounded."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -66,7 +68,7 @@ class Product(FeasibleSet):
             reached = xp.isfinite(vectors.max_abs(new))
             # A point that is on the manifold already is left as it is, so that a run resumes exactly.
             new = vectors.where(reached & ~factor.manifold._is_rounding(old, new), new, old)
-            regular = xp.isfinite(vectors.max_abs(factor.manifold._tangent(new, new)))  # NaN if J has too low a rank.
+            regular = xp.isfinite(vectors.max_abs(factor.manifold._tangent(new, new)))  # NaN if a row of J is zero.
             own = xp.where(reached, xp.where(regular, 0, Status.DEPENDENT_CONSTRAINTS.value), Status.INFEASIBLE.value)
             own = xp.where(xp.isfinite(vectors.max_abs(old)), own, 0)  # Such a start has a status of its own.
             x, fault = factor.put(x, new), xp.where(fault != 0, fault, own)
@@ -106,6 +108,9 @@ class Product(FeasibleSet):
     @xp.by_jax
     def _gradient_with_derivative(self, x: Tree, grad: Tree, along: Tree, product: Tree) -> tuple[Tree, Tree]:
         return jax.jvp(self.gradient, (x, grad), (along, product))
+
+    def is_near_edge(self, x: Tree) -> Any:
+        return functools.reduce(operator.or_, (own.manifold._is_near_edge(own.part_of(x)) for own in self.factors))
 
     def chart(self, x: Tree, z: Tree) -> Tree:
         """A smooth map onto the set from a neighbourhood of z = `scale(x)`, which it takes to `x`."""

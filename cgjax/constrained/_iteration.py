@@ -40,8 +40,12 @@ _OF_GRADIENT = 0.02
 _SLOW = 0.25
 # The factor of each change in the penalty.
 _RISE = 10.0
+# A metric is dropped if a weight rises by this factor, since its first step would be as many times too long.
+_OUTGROWN = 30
 # A round is stuck if it leaves this part of the squared violation, and so many in a row call for restoration.
 _STUCK, _MOST_STUCK = 0.64, 3
+# The height of the wall above the start of a round, in units of f.
+_WALL = 500
 # The most restorations and failed minimisations.
 _MOST_FAILURES = 4
 # At a solution, ∇f − Σλ∇c is at most this part of the scale of ∇f.
@@ -142,9 +146,10 @@ def method_for(problem: Problem, options: Options, x: Tree, eps: float, ctol: An
 def begin(method: Method, x0: Tree, like: Values) -> State:
     carry, none = beginning.begin(method.options, x0, like), xp.int32(0)
     x, at = carry.step.x, carry.step.aux
+    terms = Terms(at.c, at.c, at.f + 1, at.f + xp.inf)
     progress = Progress(none, none, at.c, at.f + _first_penalty(method), none, none)
     return State(
-        xp.int32(RUNNING), none, carry, Limits.after(method.options, carry), Terms(at.c, at.c, at.f + 1),
+        xp.int32(RUNNING), none, carry, Limits.after(method.options, carry), terms,
         _scales.blank(x, at.c), progress, Candidate(x, at, carry.step.grad, at.c, at.c),
     )  # fmt: skip
 
@@ -262,7 +267,13 @@ def _following(method: Method, state: State) -> State:
     multipliers = xp.where(keep, terms.weights * terms.shifts, here.multipliers)
     units = xp.where(restore, scales.slopes, scales.units)
     weights = progress.penalty * scales.unit / units / units
-    terms = Terms(weights, xp.where(restore, 0, multipliers / weights), xp.where(restore, 0, 1))
+    shifts = xp.where(restore, 0, multipliers / weights)
+    # f can fall faster than the penalty rises. A wall then keeps a search from leaping past the local minimum.
+    wall = _WALL * scales.unit + weighted_squares(weights, 2 * xp.abs(progress.residuals) + xp.abs(shifts))
+    wall = xp.where((ran_off | xp.isfinite(terms.wall)) & ~restore, wall, xp.inf)
+    terms = Terms(weights, shifts, xp.where(restore, 0, 1), wall)
+    is_active = terms.is_active(step.aux.c, method.problem.equalities)
+    forget |= xp.any_of(is_active & (weights > _OUTGROWN * state.terms.weights))
     carry = _next_carry(options, state.carry, scales, restore | restored, forget)
     return vectors.cast_like(State(status, cause, carry, state.limits, terms, scales, progress, best), state)
 

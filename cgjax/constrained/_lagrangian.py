@@ -27,11 +27,13 @@ class Terms(NamedTuple):
     weights: w.
     shifts: s.
     share: The factor of f. It is 1, or 0 to minimise the violation alone.
+    wall: Where Σ wᵢrᵢ²/2 is above this, L is NaN, so that a search turns back. It is infinite until f has run off.
     """
 
     weights: Array
     shifts: Array
     share: Array
+    wall: Array
 
     def residuals(self, c: Array, equalities: int) -> Array:
         return xp.where(self.is_active(c, equalities), c, self.shifts)
@@ -45,7 +47,8 @@ class Terms(NamedTuple):
     def value(self, at: Values, equalities: int) -> Array:
         """L. It is NaN if any constraint is not finite."""
         r = self.residuals(at.c, equalities)
-        return self.share * at.f + xp.sum(self.weights * r * (r / 2 - self.shifts) + 0 * at.c)
+        penalty, linear = xp.totals([self.weights * r * r / 2, self.weights * r * self.shifts + 0 * at.c])
+        return self.share * at.f + (penalty - linear) + xp.where(penalty > self.wall, xp.nan, 0 * self.share)
 
 
 def violations(c: Array, equalities: int) -> Array:

@@ -112,7 +112,7 @@ def traced(own: Functions, equalities: int, x: Tree, with_products: bool) -> Tra
 
     vector, scalar = np.zeros(rows.shape, rows.dtype), np.zeros((), rows.dtype)
     objective = stage_objective(
-        lagrangian, x, (own.data,), has_aux=True, value_and_grad=False, batched_args=(vector, vector, scalar)
+        lagrangian, x, (own.data,), has_aux=True, value_and_grad=False, batched_args=(vector, vector, scalar, scalar)
     )
     measure = stage(partial(_slopes, own.c), x, vector, [jax.eval_shape(vectors.moduli, x)] * 2, own.data)
     return Traced(objective.ready_for_products(x) if with_products else objective, measure, equalities)

@@ -58,7 +58,9 @@ class CubicWolfe(SelfContained):
         # The slopes are divided by the first, so that their product cannot overflow.
         ratio = b.slope / a.slope
         z = 1 + ratio - 3 * (b.rise - a.rise) / (width * a.slope)
-        part = 1 / (1 + z + xp.sqrt(z * z - ratio))
+        # z + √(z² − ratio) cancels where z is far below 0, as after a step far up a quartic.
+        rationalised = ratio / z / (1 + xp.sqrt(1 - ratio / z / z))
+        part = 1 / (1 + xp.where(z < -1, rationalised, z + xp.sqrt(z * z - ratio)))
         inside = xp.where(part > 0, xp.clip(part, *_INSIDE[:2]), _INSIDE[2])
         further = xp.where(part > 1, xp.clip(part, *_BEYOND[:2]), _BEYOND[2])
         part = xp.where(exact, xp.fmin(part, _BEYOND[1] * _BEYOND[2]), xp.where(closed, inside, further))

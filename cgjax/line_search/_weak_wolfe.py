@@ -43,7 +43,7 @@ class InterpolatingWeakWolfe(SelfContained):
     sigma: Any
 
     def __repr__(self) -> str:
-        return as_call("weak_wolfe", **vars(self), interpolate=True)
+        return as_call("weak_wolfe", **vars(self), cubic=True)
 
     def init(self, line: Line) -> tuple[Point, Point]:
         return origin(line), beyond(line)
@@ -69,13 +69,14 @@ class InterpolatingWeakWolfe(SelfContained):
         return verdict(accept, between(step, low.step, high.step)), step, (low, high)
 
 
-def weak_wolfe(*, delta: Any = 0.01, sigma: Any = 0.1, interpolate: bool = False) -> Search:
+def weak_wolfe(*, delta: Any = 0.01, sigma: Any = 0.1, cubic: bool = False, interpolate: bool = False) -> Search:
     """Find a step with φ(t) ≤ φ(0) + δ t φ′(0) and φ′(t) ≥ σ φ′(0), by doubling and bisection.
 
-    With `interpolate` the trials come from cubics, and the first is always followed by one. That is exact on a
-    quadratic, within a factor of 100. ZA can turn uphill after a weak Wolfe step, so keep `safeguard=True`.
+    With `cubic` the trials come from cubics, and the first is always followed by one. That is exact on a quadratic,
+    within a factor of 100. `interpolate` is an older name for `cubic`, and not the option of `strong_wolfe`.
+    ZA can turn uphill after a weak Wolfe step, so keep `safeguard=True`.
 
     Source: Wolfe, SIAM Rev. 11 (1969) and 13 (1971).
     """
     checks.wolfe_constants(delta, sigma)
-    return InterpolatingWeakWolfe(delta, sigma) if interpolate else WeakWolfe(delta, sigma)
+    return InterpolatingWeakWolfe(delta, sigma) if cubic or interpolate else WeakWolfe(delta, sigma)

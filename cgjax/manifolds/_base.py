@@ -64,6 +64,10 @@ class Manifold:
         """The natural size of each entry of a step."""
         return x
 
+    def _is_near_edge(self, x: Tree) -> Any:
+        """Whether `x` is all but singular, on a manifold that is open."""
+        return False
+
     def _work(self, x: Tree) -> float:
         """About how many numbers it reads and writes in a step, as `Objective.work` counts them."""
         return 4 * vectors.size(x)

@@ -11,7 +11,8 @@ from cgjax.manifolds._stiefel import Stiefel
 class Grassmann(Stiefel):
     def _tangent(self, x: Array, v: Array) -> Array:
         """The horizontal part, which changes the span and not only the basis."""
-        return v - x @ (adjoint(x) @ v)
+        # The whole space has no other span near it, and the formula would leave only rounding.
+        return v - x @ (adjoint(x) @ v) if x.shape[-1] < x.shape[-2] else 0 * v
 
 
 def grassmann() -> Manifold:

@@ -17,8 +17,10 @@ from cgjax.manifolds._base import ROUNDINGS, Manifold
 _MOST_CONSTRAINTS, _MOST_ENTRIES = 1000, 2**27
 # The most trials in bringing a start onto the set, and in a retraction.
 _FOR_START, _FOR_RETRACTION = 1000, 40
-# Levenberg and Marquardt's √μ, for rows of unit size: its first value and its largest, and the factor of each change.
-_FIRST_DAMPING, _MOST_DAMPING, _CHANGE = 0.1, 1e6, 2
+# Levenberg and Marquardt's √μ, for rows of unit size: its first value, and the factor of each change.
+_FIRST_DAMPING, _CHANGE = 0.1, 2
+# A row of J follows from the others if they leave under this many roundings of it.
+_DEPENDENT = 100
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ class Equations:
 
 
 def level_set(c: Callable[[Tree], Tree]) -> Equations:
-    """The points where every entry of `c(x)` is zero, for up to 1,000 independent constraints.
+    """The points where every entry of `c(x)` is zero, for up to 1,000 constraints. Some may follow from the others.
 
     Args:
         c: A smooth JAX function that returns a number, an array or a pytree of them. It is given the part of x that
@@ -54,11 +56,14 @@ def residuals(c: Callable[[Tree], Tree], like: Tree, flat: Array) -> Array:
 
 def check_sizes(m: int, n: int) -> None:
     if m > n:
-        raise ValueError(f"`level_set` has {m:,} constraints on {n:,} unknowns, so some of them are dependent.")
+        raise ValueError(
+            f"`level_set` has {m:,} constraints on {n:,} unknowns, so some of them are dependent. Drop those, or use "
+            "`cgjax.constrained.solve`."
+        )
     if m > _MOST_CONSTRAINTS or m * n > _MOST_ENTRIES:
         raise ValueError(
             f"`level_set` takes at most {_MOST_CONSTRAINTS:,} constraints, and {_MOST_ENTRIES:,} entries in their "
-            f"Jacobian. It was given {m:,} on {n:,} unknowns."
+            f"Jacobian. It was given {m:,} on {n:,} unknowns. `cgjax.constrained.solve` has no such limit."
         )
 
 
@@ -68,18 +73,35 @@ def _row_weights(jacobian: Array) -> Array:
     return 1 / jnp.where(largest > 0, largest, 1)
 
 
+def _factor(rows: Array) -> tuple[Array, Array]:
+    """The R with RᵀR = JJᵀ, and whether the rows of J are independent."""
+    rows = lax.stop_gradient(rows)
+    r = jnp.linalg.qr(rows.T, mode="r")
+    return r, jnp.all(jnp.abs(jnp.diag(r)) > _DEPENDENT * jnp.finfo(r.dtype).eps * jnp.linalg.norm(rows, axis=1))
+
+
+def _ranked(matrix: Array) -> tuple[Array, Array, Array, Array]:
+    """Its SVD, and a mask of the singular values that are more than rounding."""
+    u, s, vt = jnp.linalg.svd(matrix, full_matrices=False)
+    return u, s, vt, s > _DEPENDENT * jnp.finfo(s.dtype).eps * s[0]
+
+
 def _least_norm(jacobian: Array, b: Array, damping: Array | None = None) -> Array:
-    """Jᵀ(JJᵀ + μI)⁻¹b, by the seminormal equations. With no `damping` √μ, it is NaN if the rows of J are dependent."""
+    """Jᵀ(JJᵀ + μI)⁺b, by the seminormal equations. With no `damping` √μ, it is NaN if a row of J is zero."""
     weights = _row_weights(jacobian)
     rows = weights[:, None] * jacobian
     whole = rows if damping is None else jnp.hstack([rows, jnp.diag(jnp.full_like(b, damping))])
-    fixed = lax.stop_gradient(whole)
-    r = jnp.linalg.qr(fixed.T, mode="r")
-    # A row is dependent if rounding explains all that the rows above leave of it.
-    independent = jnp.all(jnp.abs(jnp.diag(r)) > 100 * jnp.finfo(r.dtype).eps * jnp.linalg.norm(fixed, axis=1))
+    (r, independent), has_zero_row = _factor(whole), jnp.any(jnp.all(whole == 0, axis=1))
+
+    def by_inverse(b: Array) -> Array:
+        return jax.scipy.linalg.cho_solve((r, False), b)
+
+    def by_pseudoinverse(b: Array) -> Array:
+        _, s, vt, kept = _ranked(r)
+        return jnp.where(has_zero_row, jnp.nan, jnp.where(kept, vt @ b / s / s, 0) @ vt)
 
     def solve(_: Any, b: Array) -> Array:
-        return jnp.where(independent, jax.scipy.linalg.cho_solve((r, False), b), jnp.nan)
+        return lax.cond(independent, by_inverse, by_pseudoinverse, b) if damping is None else by_inverse(b)
 
     return lax.custom_linear_solve(lambda y: whole @ (y @ whole), weights * b, solve, symmetric=True) @ rows
 
@@ -96,46 +118,53 @@ class LevelSet(Manifold):
     linearised: Any
     eps: float = static()
 
-    def _holds(self, x: Array, c: Array, jacobian: Array, *, loosely: bool) -> Array:
-        """Whether rounding in x explains c. Loosely, terms that cancel inside c may have cost a third of its digits.
+    def _failing(self, x: Array, c: Array, jacobian: Array, start: Array, *, loosely: bool = False) -> Array:
+        """The rows of c that rounding in x does not explain. Loosely, terms that cancel may cost a third of its digits.
 
-        An entry whose root is 0 has no size of its own, so each also gets a share of the largest.
+        An entry whose root is 0 has no size of its own, so each gets a tiny share of the largest that c depends on.
         """
-        own, shared = (self.eps ** (2 / 3), 4 * self.eps) if loosely else (self.eps, self.eps**1.5)
-        explained = jnp.abs(jacobian) @ (own * jnp.abs(x) + shared * jnp.max(jnp.abs(x)))
-        return jnp.all((jnp.abs(c) <= explained) & jnp.isfinite(explained))
+        own, shared = (self.eps ** (2 / 3), self.eps**1.5) if loosely else (self.eps, self.eps**2)
+        largest = jnp.max(jnp.where(jnp.any(jacobian != 0, axis=0), jnp.maximum(jnp.abs(x), jnp.abs(start)), 0))
+        explained = jnp.abs(jacobian) @ (own * jnp.abs(x) + shared * largest)
+        return ~((jnp.abs(c) <= explained) & jnp.isfinite(explained))
 
     def _settled(self, x: Array, *, damped: bool) -> Array:
-        """Steps x ← x − Jᵀ(JJᵀ + μI)⁻¹c from `x`, or NaN if they do not reach the set.
+        """Steps x ← x − Jᵀ(JJᵀ + μI)⁺c from `x`, or NaN if they do not reach the set.
 
-        A far start needs damping, which also copes with dependent rows. A retraction has none, so that its path is
-        smooth, and fails as soon as ‖c‖ does not fall. The search then takes that for a step too long.
+        A far start needs damping. A retraction has none, so that its path is smooth, and fails as soon as ‖c‖ does not
+        fall. The search then takes that for a step too long.
         """
-        first = x, *self.linearised(x)
-        weights, least = _row_weights(first[2]), 1000 * jnp.finfo(x.dtype).eps
+        first, limits, start = (x, *self.linearised(x)), jnp.finfo(x.dtype), lax.stop_gradient(x)
+        weights, least, most = _row_weights(first[2]), 1000 * limits.eps, float(limits.max) ** 0.45
 
-        def at_floor(at: Any, straight: Array) -> Array:
+        def misfit(at: Any) -> Array:
+            # The rounding of a large row must not hide what a small one gains.
+            return vectors.norm(jnp.where(self._failing(*at, start), weights * at[1], 0), 2)
+
+        def holds(at: Any, straight: Any = False) -> Array:
             # If J hardly changes over Newton's step, there is a root nearby (Kantorovich), and only rounding hides it.
-            return straight & self._holds(*at, loosely=True)
+            return ~jnp.any(self._failing(*at, start)) | (straight & ~jnp.any(self._failing(*at, start, loosely=True)))
 
         def going(state: Any) -> Array:
             at, fell, straight, damping, trials = state
-            hopeful = fell | (damped & (damping < _MOST_DAMPING) & ~at_floor(at, straight))
-            return hopeful & ~self._holds(*at, loosely=False) & (trials < (_FOR_START if damped else _FOR_RETRACTION))
+            may_fall = fell | (damped & (damping < most) & ~holds(at, straight))
+            return may_fall & ~holds(at) & (trials < (_FOR_START if damped else _FOR_RETRACTION))
 
         def step(state: Any) -> Any:
             (x, c, jacobian), _, _, damping, trials = state
             y = x - _least_norm(jacobian, c, damping if damped else None)
             new = y, *self.linearised(y)
-            fell = vectors.norm(weights * new[1], 2) < vectors.norm(weights * c, 2)
+            fell = misfit(new) < misfit(state[0])
             straight = vectors.max_abs(_row_weights(jacobian)[:, None] * (new[2] - jacobian)) < 0.5
-            damping = jnp.where(fell, jnp.maximum(damping / _CHANGE, least), damping * _CHANGE)
+            # A high damping says nothing of a place where J is quite different.
+            lower = jnp.clip(damping / _CHANGE, least, jnp.where(straight, jnp.inf, 1))
+            damping = jnp.where(fell, lower, damping * _CHANGE)
             return vectors.where(fell, new, state[0]), fell, straight, damping, trials + 1
 
         finite = jnp.isfinite(vectors.max_abs(x))
         begun = first, finite, finite & False, vectors.cast_like(_FIRST_DAMPING, x), jnp.int32(0)
         last, _, straight, *_ = lax.while_loop(going, step, begun)
-        return jnp.where(self._holds(*last, loosely=False) | at_floor(last, straight), last[0], jnp.nan)
+        return jnp.where(holds(last, straight), last[0], jnp.nan)
 
     @xp.by_jax
     def _project(self, x: Tree) -> Tree:
@@ -160,7 +189,9 @@ class LevelSet(Manifold):
         jacobian, flat = self.linearised(vectors.flatten(x))[1], vectors.flatten(v)
         for _ in range(2):  # The second pass is a step of iterative refinement.
             flat -= _least_norm(jacobian, jacobian @ flat)
-        return vectors.unflatten(flat if len(jacobian) < flat.size else 0 * flat, v)
+        if len(jacobian) == flat.size:  # With independent rows the set is one point, and only rounding is left.
+            flat *= ~_factor(_row_weights(jacobian)[:, None] * jacobian)[1]
+        return vectors.unflatten(flat, v)
 
     def retract(self, x: Tree, v: Tree) -> Tree:
         moved = vectors.flatten(x) + vectors.flatten(v)
@@ -170,7 +201,9 @@ class LevelSet(Manifold):
         """x + v + Jᵀλ, where λ solves c = 0. Its derivatives, also in what c closes over, are implicit."""
         fixed = vectors.frozen(self)
         jacobian = fixed.linearised(vectors.flatten(x))[1]
-        normals = jnp.linalg.qr((_row_weights(jacobian)[:, None] * jacobian).T)[0]
+        weights = _row_weights(jacobian)
+        u, _, vt, kept = _ranked(weights[:, None] * jacobian)
+        normals = vt.T * kept
         moved = vectors.flatten(x) + vectors.flatten(v) - normals @ (vectors.flatten(v) @ normals)
 
         def solve(linear: Callable[[Array], Array], b: Array) -> Array:
@@ -182,8 +215,11 @@ class LevelSet(Manifold):
 
             return lax.fori_loop(0, 3, newton, first)
 
+        def independent(at: Array) -> Array:
+            return jnp.where(kept, weights * self.c(moved + normals @ at) @ u, at)
+
         zeros = vectors.cast_like(jnp.zeros(len(jacobian)), moved)
-        multipliers = lax.custom_root(lambda at: self.c(moved + normals @ at), zeros, root, solve)
+        multipliers = lax.custom_root(independent, zeros, root, solve)
         return vectors.unflatten(moved + normals @ multipliers, x)
 
     def _work(self, x: Tree) -> float:

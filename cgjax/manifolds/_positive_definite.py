@@ -18,14 +18,19 @@ def _divided(x: Array, a: Array) -> Array:
     return lax.linalg.triangular_solve(jnp.linalg.cholesky(x), a, left_side=True, lower=True)
 
 
+def _pivots_and_diagonal(x: Array) -> tuple[Array, Array]:
+    roots, diagonal = (jnp.diagonal(a, axis1=-2, axis2=-1).real for a in (jnp.linalg.cholesky(x), x))
+    return roots**2, diagonal
+
+
 @pytree
 class PositiveDefinite(Manifold):
     _bad_start = "it is not positive definite, or its rank is too low. Start from one that is, such as the identity"
 
     @xp.by_jax
     def _project(self, x: Array) -> Array:
-        pivots, diagonal = (jnp.diagonal(a, axis1=-2, axis2=-1).real for a in (jnp.linalg.cholesky(x), x))
-        definite = jnp.all(pivots**2 > 8 * jnp.finfo(x.dtype).eps * diagonal, axis=-1)
+        pivots, diagonal = _pivots_and_diagonal(x)
+        definite = jnp.all(pivots > 8 * jnp.finfo(x.dtype).eps * diagonal, axis=-1)
         return jnp.where(definite[..., None, None], hermitian(x), jnp.nan)
 
     def _tangent(self, x: Array, v: Array) -> Array:
@@ -68,6 +73,12 @@ class PositiveDefinite(Manifold):
 
     def _scale(self, x: Array) -> Array:
         return xp.ones_like(x)
+
+    @xp.by_jax
+    def _is_near_edge(self, x: Array) -> Array:
+        """Whether a variable nearly follows from the others, or its variance is nothing beside theirs."""
+        (pivots, diagonal), eps = _pivots_and_diagonal(x), jnp.finfo(x.dtype).eps
+        return ~jnp.all(pivots > jnp.maximum(eps**0.6 * diagonal, eps**3 * jnp.max(diagonal, -1, keepdims=True)))
 
     def _work(self, x: Array) -> float:
         return 10 * x.size * x.shape[-1]

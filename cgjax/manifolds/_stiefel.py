@@ -19,7 +19,10 @@ class Stiefel(Manifold):
         """The polar factor, which is the nearest point."""
         u, s, vh = jnp.linalg.svd(x, full_matrices=False)
         full_rank = s[..., -1] > 8 * jnp.finfo(s.dtype).eps * s[..., 0]
-        return jnp.where(full_rank[..., None, None], self.retract(u @ vh, 0 * x), jnp.nan)
+        return jnp.where(full_rank[..., None, None], self.retract(self._nearest(u, vh), 0 * x), jnp.nan)
+
+    def _nearest(self, u: Array, vh: Array) -> Array:
+        return u @ vh
 
     def _tangent(self, x: Array, v: Array) -> Array:
         return v - x @ hermitian(adjoint(x) @ v)

@@ -12,6 +12,7 @@ from scipy.optimize import OptimizeResult
 
 from cgjax._base import vectors
 from cgjax._base.checks import NO_LIMIT
+from cgjax._base.modes import full_precision
 from cgjax._base.result import Result
 from cgjax._base.status import Status
 from cgjax._core.common.options import Options
@@ -97,6 +98,7 @@ def _by_jax(called: NumpyObjective, x0: np.ndarray) -> Iterator[tuple[Objective,
             yield objective, x64
 
 
+@full_precision
 def _staged(called: NumpyObjective, x0: np.ndarray, x64: bool) -> Objective | None:
     def fun(x: Any, *args: Any) -> Any:
         return jnp.reshape(called.fun.fun(x, *args), ())

@@ -156,8 +156,9 @@ def test_constraints_that_cannot_all_hold_are_named_at_the_least_infeasible_poin
     assert abs(result.x[0]) < 1e-3 and np.all(outside.x == 2) and "eq(x)" in outside.message
 
 
-def test_a_lagrangian_with_no_minimum_gets_a_higher_penalty():
-    result = solve(lambda x: -(x**7), 0.3, ineq=lambda x: 1 - x)
+@pytest.mark.parametrize("fun", [lambda x: -(x**7), lambda x: -jnp.exp(8 * x)])
+def test_a_lagrangian_with_no_minimum_gets_a_higher_penalty(fun):
+    result = solve(fun, 0.3, ineq=lambda x: 1 - x)
     assert result.success and np.isclose(result.x, 1)
 
 

@@ -12,7 +12,8 @@ import pytest
 from support import START, chained
 
 import cgjax
-from cgjax._base.xla import kernels
+from cgjax._base import modes, xla
+from cgjax._base.xla import arrays, kernels
 
 
 def test_fresh_but_equal_lambdas_do_not_compile_again(compilations, both_ways):
@@ -151,3 +152,44 @@ def test_a_rule_that_takes_long_products_does_not_compile_again(compilations):
     run()
     compilations.clear()
     assert int(run().num_steps) == 3 and not compilations
+
+
+def _products(function, *examples, platform="cuda"):
+    text = jax.jit(function).trace(*examples).lower(lowering_platforms=(platform,)).as_text()
+    return [line for line in text.splitlines() if "dot_general" in line]
+
+
+@pytest.mark.thorough
+def test_beside_an_accelerator_derivatives_and_preconditioners_keep_every_digit(monkeypatch):
+    monkeypatch.setattr(modes, "backends", lambda: {"cpu": None, "cuda": None})  # The default is still the CPU.
+    matrix = np.eye(3) + 0.1
+
+    def others(b):
+        def fun(x):
+            return x @ matrix @ x - b @ x
+
+        circle = cgjax.manifolds.level_set(lambda x: x @ x - 1)
+        return cgjax.solve(fun, np.ones(3), manifold=circle).x[0] + cgjax.diagonal_preconditioner(fun, b)(b)[0]
+
+    products = _products(jax.value_and_grad(others), np.ones(3))
+    assert products and all("HIGHEST" in line for line in products)
+    # An array that is committed to the CPU shows that there is no need.
+    on_cpu = jax.device_put(np.ones(3), jax.devices("cpu")[0])
+    assert modes.full_precision(lambda _: jax.config.jax_default_matmul_precision)(on_cpu) is None
+
+
+def test_the_solvers_own_products_take_their_precision_from_the_device_that_they_are_lowered_for():
+    on_gpu, on_cpu = (_products(xla.matrix_times, np.eye(40), np.ones(40), platform=p) for p in ("cuda", "cpu"))
+    assert ["HIGHEST" in line for line in on_gpu + on_cpu] == [True, False]
+
+
+def test_no_float64_is_bit_cast_on_a_tpu():
+    def run(x):
+        return cgjax.solve(chained, x, gtol=1e-6).x, arrays._for_host(x)[
+            0
+        ]  # No callback can be lowered for a TPU here.
+
+    traced = jax.jit(run).trace(START)
+    for platform, wanted in (("tpu", False), ("cpu", True)):
+        lines = traced.lower(lowering_platforms=(platform,)).as_text().splitlines()
+        assert any("bitcast_convert" in line and "f64" in line for line in lines) == wanted

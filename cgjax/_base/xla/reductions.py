@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cgjax._base.modes import product_precision
 from cgjax._base.xla.arrays import once
 
 _Combine = Callable[[Array, Array], Array]
@@ -94,10 +93,20 @@ def _in_stages(terms: list[Array]) -> list[Array]:
 
 @jax.jit
 def largest(moduli: list[Array]) -> Array:
-    """The largest entry of some arrays of one dtype and no negative entry, or NaN if they hold one.
+    """The largest entry of some arrays of one dtype and no negative entry, or NaN if they hold one."""
+    if moduli[0].dtype.itemsize < 8:
+        return _largest_bits(moduli)
+    return lax.platform_dependent(moduli, tpu=_largest_value, default=_largest_bits)
 
-    Such floats are ordered as their bits are, with NaN on top. The integer maximum is faster on a CPU, and the float
-    maximum of jax 0.10 drops NaNs from large arrays.
+
+def _largest_value(moduli: list[Array]) -> Array:
+    return functools.reduce(jnp.maximum, map(jnp.max, lax.stop_gradient(moduli)))
+
+
+def _largest_bits(moduli: list[Array]) -> Array:
+    """Such floats are ordered as their bits are, with NaN on top. A TPU cannot take the bits of a float64.
+
+    On a CPU the integer maximum is faster, and the float maximum of jax 0.10 drops NaNs from large arrays.
     """
     dtype = moduli[0].dtype
     bits = [lax.bitcast_convert_type(modulus, f"uint{8 * dtype.itemsize}") for modulus in moduli]
@@ -105,11 +114,17 @@ def largest(moduli: list[Array]) -> Array:
     return lax.bitcast_convert_type(functools.reduce(jnp.maximum, peaks), dtype)
 
 
+def _product(a: Array, b: Array, axes: int) -> Array:
+    """`tensordot` to every digit. A CPU keeps them unasked, and is ten times slower if it is asked."""
+    plain, asked = (functools.partial(jnp.tensordot, axes=axes, precision=own) for own in ("default", "highest"))
+    return lax.platform_dependent(a, b, cpu=plain, default=asked)
+
+
 @jax.jit
 def matrix_times(matrix: Array, vector: Array) -> Array:
     """`matrix @ vector`, to full precision on any device."""
     if vector.size > _PLAIN:
-        return jnp.matmul(matrix, vector, precision=product_precision())
+        return _product(matrix, vector, 1)
     terms = matrix * vector[None]
     if vector.size <= _WRITTEN_OUT:
         return _written_out(lax.add, terms)
@@ -123,7 +138,7 @@ def rows_times(rows: Array, vector: Array) -> Array:
         return jnp.sum(rows * vector[None], axis=range(1, rows.ndim))
     if len(rows) <= _FEW_ROWS:
         return jnp.stack(totals([row * vector for row in jnp.unstack(rows)]))
-    return jnp.tensordot(rows, vector, vector.ndim, precision=product_precision())
+    return _product(rows, vector, vector.ndim)
 
 
 @jax.jit
@@ -131,4 +146,4 @@ def times_rows(factors: Array, rows: Array) -> Array:
     """The sum of the rows, each times its factor."""
     if len(rows) <= _FEW_ROWS:
         return functools.reduce(lax.add, map(jnp.multiply, jnp.unstack(factors), jnp.unstack(rows)))
-    return jnp.tensordot(factors, rows, 1, precision=product_precision())
+    return _product(factors, rows, 1)

@@ -125,7 +125,11 @@ def cause(options: Options, review: Review, at: Report) -> Array:
     slow = (slow | (at.steps // 2 > min(vectors.size(at.point.x), 2**30))) & (at.steps >= _SLOW_STEPS)
     # Until the scaling has been undone, a search fails in the same way at a kink and in a narrow valley.
     is_rescaled = options.checked or options.metric.is_complete
+    is_failure = (status == Status.UNBOUNDED.value) | (status == Status.NON_FINITE.value)
+    is_failure |= (status == Status.LINE_SEARCH_FAILED.value) | (status == Status.PRECISION_LIMIT.value)
+    is_singular = at.region.is_near_edge(at.point.x)
     causes = [
+        (is_singular is not False and is_singular & is_failure, Cause.SINGULAR),
         ((status == RUNNING) & slow & (not options.metric.is_complete), Cause.SLOW),
         ((status == Status.LINE_SEARCH_FAILED.value) & probes.jumps, Cause.NOISE),
         ((status == Status.SUCCESS.value) & review.found(Finding.FLAT), Cause.FLAT),

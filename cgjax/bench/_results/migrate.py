@@ -1,4 +1,4 @@
-"""The `settings` column as the first release wrote it, which named rules and searches by their private classes."""
+"""The `settings` column as earlier releases wrote it: with private classes, or with an option's older name."""
 
 import json
 import re
@@ -11,6 +11,7 @@ _RENAMED = {
     ),
     rf"TunedWolfe\(delta=({_NUMBER}),[^()]*(restarts=\w+)\)": r"strong_wolfe(delta=\1, sigma=None, \2)",
     r"WeakWolfe\(": "weak_wolfe(",
+    r"(weak_wolfe\([^()]*)interpolate=True": r"\1cubic=True",
     r"MoreThuente\(": "more_thuente(",
     r"HagerZhang\(": "hager_zhang(",
     r"Exact\(": "exact(",

@@ -207,3 +207,12 @@ def test_minima_follow_the_units(unit, centre):
     result = cgjax.multistart(fun, starts, args=(float(unit), float(centre)))
     assert np.allclose(np.sort(cgjax.minima(result).x[:, 0]) / unit - centre, [-0.5, 0.5], atol=1e-4)
     assert cgjax.minima(result, by="value").count.tolist() == [30]
+
+
+def test_a_first_trial_far_up_a_quartic_is_cut_back_in_float32():
+    def fun(x):
+        return (x[0] / 1e9 - 1.5) ** 2 + x[1] + 2 * x[2] + 0.36 * (x[1:] @ x[1:] - 1) ** 2
+
+    with jax.enable_x64(False):
+        result = cgjax.solve(fun, jnp.array([1.4999999e9, -0.6952176, -0.7187994]))
+    assert result.success and np.isclose(result.x[2], 2 * result.x[1], rtol=1e-3)

@@ -28,7 +28,7 @@ def df_sane(F: Callable[..., Any], x0: np.ndarray) -> Any:
 
 def on_one_map(suite: list[problems.Problem]) -> list[dict[str, Any]]:
     F, project = jax.jit(suite[0].fun), suite[0].project
-    ours = jax.jit(lambda x0: cgjax.monotone.solve(F, x0, project=project, max_evals=_MOST_EVALS))
+    ours = jax.jit(lambda x0: cgjax.monotone.solve(F, x0, project=project, tol=1e-6, max_evals=_MOST_EVALS))
     rows = []
     for problem in suite:
         x0 = jnp.asarray(problem.x0)
@@ -68,9 +68,20 @@ def equations() -> None:
     report("At n = 100,000", [{"Map": name} | summary(rows) for name, rows in runs[10**5].items()])
 
 
+def rules() -> None:
+    """Whether a rule matters to the projection method, beside no rule at all."""
+    for stiff in (False, True):
+        names = ("none", "za", "prp+", "hz", "dy", "ttprp")
+        field = [cgjax.bench.Solver(name, rule=name) for name in names]
+        field += [cgjax.bench.Solver(f"{name}, as published", rule=name, safeguard=False) for name in names[1:]]
+        frame = cgjax.bench.run(
+            field, problems.monotone(sizes=[1000], stiff=stiff), timed=False, progress=False, gtol=1e-6
+        )
+        report("Stiff maps" if stiff else "The usual maps", cgjax.bench.summary(frame).to_dict("records"))
+
+
 def restoration() -> None:
-    v, u = np.mgrid[0:1:512j, 0:1:512j]
-    (problem,) = problems.restoration(images={"smooth": 128 + 100 * np.sin(9 * u) * np.cos(7 * v)}, noise=0.5)
+    problem = problems.restoration(noise=0.5)[0]
     both, x0 = jax.jit(jax.value_and_grad(problem.fun)), jnp.asarray(problem.x0)
 
     def ours(**options: Any) -> Callable[[], Any]:
@@ -95,17 +106,17 @@ def restoration() -> None:
             "max|g|": float(jnp.abs(both(x)[1]).max()),
             "Evaluations": int(evals),
         }
-        | {"PSNR": problem.measures["psnr"](x), "Seconds": seconds[name]}
+        | {"PSNR": f"{problem.measures['psnr'](x):.2f}", "Seconds": seconds[name]}
         for name, (x, success, evals) in answers.items()
     ]
-    report("Restoration of a smooth 512 by 512 image, at 50% noise", rows)
+    report(f"Restoration of {problem.name}", rows)
 
 
 def searches() -> None:
     named = {
         "strong_wolfe": line_search.strong_wolfe(),
         "weak_wolfe": line_search.weak_wolfe(),
-        "weak_wolfe(cubic=True)": line_search.weak_wolfe(interpolate=True),
+        "weak_wolfe(cubic=True)": line_search.weak_wolfe(cubic=True),
         "accelerated(weak_wolfe)": line_search.accelerated("weak_wolfe"),
     }
     field = [
@@ -119,7 +130,7 @@ def searches() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (equations, restoration, searches)}
+    parts = {part.__name__: part for part in (equations, rules, restoration, searches)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", action="append", choices=parts)
     jax.config.update("jax_enable_x64", True)

@@ -70,7 +70,9 @@ def test_each_kind_of_trouble_has_its_status_and_the_best_point():
     }
 
     def run(kind, most):
-        return monotone.solve(lambda x: jax.lax.switch(kind, [*maps.values()], x), x0, project=clip, max_evals=most)
+        return monotone.solve(
+            lambda x: jax.lax.switch(kind, [*maps.values()], x), x0, project=clip, tol=1e-6, max_evals=most
+        )
 
     x0, run = np.array([1.0, 2, 3]), jax.jit(run)
     for kind, (status, F) in enumerate(maps.items()):
@@ -96,6 +98,49 @@ def test_any_units_a_pytree_and_float32_with_no_stale_value(compilations, both_w
     for result in results:
         assert result.status == 0 and result.num_evals < 150 and result.x["a"].dtype == np.float32
         np.testing.assert_allclose([*result.x["a"], result.x["z"]], [1, 1, 1j], atol=1e-4)
+
+
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
+def test_with_no_tol_the_test_has_no_units(unit, x64):
+    cases = [
+        (lambda x: x - 3, 0, 3),
+        (lambda x: x**3 + x - 10, 2, 2),  # A start at the root.
+        (lambda x: x**2 - 2, 2**0.5, 2**0.5),  # And within rounding of it.
+        (lambda x: jnp.exp(x / 2) - 3, 30, 2 * np.log(3)),  # Far up a wall, where F is huge.
+        (lambda x: jnp.tanh(x - 1), 9, 1),  # On a plateau.
+        (lambda x: jnp.arange(1, 4) * x + jnp.sin(x) / 2, 1, 0),
+    ]
+    with jax.enable_x64(x64):
+        for F, start, root in cases:
+            result = monotone.solve(
+                lambda x, unit, F=F: unit * F(x), jnp.full(3, float(start)), args=(unit,), jit=False
+            )
+            assert result.success, (start, result.message)
+            np.testing.assert_allclose(result.x, root, atol=1e-6 if x64 else 1e-4)
+
+
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("root", [0, 2])
+def test_with_no_tol_a_multiple_root_is_found(root, x64):
+    with jax.enable_x64(x64):
+        result = monotone.solve(lambda x: (x - root) ** 3, jnp.full(2, 0.7))
+    assert result.success and np.allclose(result.x, root, atol=1e-4)
+
+
+def test_without_the_safeguard_a_rule_runs_as_published():
+    def run(rule, safeguard):
+        return monotone.solve(field, np.full(8, 3.0), rule=rule, safeguard=safeguard)
+
+    assert run(lambda g, p, d: jnp.nan * g[0], True).success
+    broken = run(lambda g, p, d: jnp.nan * g[0], False)
+    assert broken.status == Status.BAD_DIRECTION and np.isfinite(broken.x).all() and "safeguard" in broken.message
+    assert run("ttprp", False).num_restarts == 0
+
+
+def test_a_stiff_map_that_runs_out_of_steps_points_to_solve():
+    result = monotone.solve(lambda x: np.geomspace(1, 1e8, 9) * (x - 1), np.zeros(9), max_steps=50)
+    assert result.status == Status.MAX_STEPS and "stiff" in result.message and "cgjax.solve" in result.message
 
 
 def test_a_direction_that_turns_across_the_residual_does_not_jam():

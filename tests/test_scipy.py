@@ -259,3 +259,8 @@ def test_lbfgsbs_limits_on_steps_and_trials():
 def test_a_misspelt_jac_is_named(jac):
     with pytest.raises(ValueError, match=f"'3-point'.*{jac}"):
         minimize(rosen, X0, jac=jac)
+
+
+def test_maxfun_is_named_when_it_runs_out():
+    found = minimize(rosen, X0, jac=rosen_der, options={"maxfun": 5})
+    assert found.status == 1 and "evaluations" in found.message and "`maxfun`" in found.advice

@@ -71,6 +71,12 @@ def size(name: str, value: Any, least: int = 0, most: int = 2**31 - 1) -> int:
     return operator.index(value)
 
 
+def flag(name: str, value: T) -> T:
+    if np.ndim(value) or getattr(value, "dtype", type(value)) not in (bool, np.dtype(bool)):  # type: ignore[arg-type]
+        raise TypeError(f"`{name}` must be True or False, not {value!r}.")
+    return value
+
+
 def function(name: str, value: T, form: str) -> T:
     if not callable(value):
         raise TypeError(f"`{name}` must be a function `{form}`, not {type(value).__name__}.")

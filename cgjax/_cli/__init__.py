@@ -30,15 +30,16 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
 def _add_solve_options(parser: argparse.ArgumentParser) -> None:
     suites = f"{', '.join(_loading.SUITES)}, or FILE.py:NAME, a list of Problems (default: table1)"
     parser.add_argument("--suite", default="table1", help=suites)
+    image = "a file for --suite restoration, in place of the drawn images; repeat it for each"
+    parser.add_argument("--image", action="append", type=Path, metavar="FILE", help=image)
     parser.add_argument("--gtol", type=float, default=1e-6, help="the gradient tolerance (default: 1e-6)")
     parser.add_argument(
         "--norm", type=float, help="the order of its norm (default: 2 on Table 1 and equations, else inf)"
     )
     parser.add_argument("--converged", metavar="FILE.py:NAME", help="a test of the iterate that also counts as solved")
     parser.add_argument("--max-steps", type=int, default=10_000, metavar="N", help="steps a run (default: 10000)")
-    parser.add_argument(
-        "--no-safeguard", action="store_true", help="run each rule as published, with no restarts added"
-    )
+    published = "run each rule with no aid: no safeguard, and no restart that a search asks for"
+    parser.add_argument("--as-published", "--no-safeguard", dest="no_safeguard", action="store_true", help=published)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -67,6 +68,9 @@ def _parser() -> argparse.ArgumentParser:
     bench.add_argument("--rule", **many, help=f"{_RULE}; repeat it for each rule")
     bench.add_argument("--line-search", **many, metavar="NAME", help=f"{_SEARCH}; each --rule runs under each")
     bench.add_argument("--solver", **many, nargs=2, metavar=("RULE", "SEARCH"), help="a rule with a search of its own")
+    again = "run again each solver in --out that has changed, or those named, and keep the others"
+    bench.add_argument("--replace", nargs="*", metavar="SOLVER", help=again)
+    bench.add_argument("--no-baseline", action="store_true", help="leave out the summary's row for no rule at all")
     _add_run_options(bench)
     _add_solve_options(bench)
 

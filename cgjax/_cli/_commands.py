@@ -9,7 +9,7 @@ import cgjax
 from cgjax._base import checks
 from cgjax._base.extras import need
 from cgjax._cli import _loading, _paper, _specs
-from cgjax.bench._reports.analysis import choose_cost
+from cgjax.bench._reports.analysis import NO_RULE, choose_cost
 from cgjax.bench._results.store import line_of, notice
 from cgjax.bench._running.run import checked_suite
 from cgjax.plot._style import figure_class
@@ -43,6 +43,8 @@ def _draw(draw: Any, results: Any, cost: str, *paths: Path) -> None:
 def _summarise(results: Any, cost: str, style: str = "text", folder: Path | None = None, math: bool = False) -> None:
     summary = cgjax.bench.summary(results, cost=cost)
     notice(f"the cost is `{cost}`. best: share at the least cost; ratio: to the least; mean: where all succeeded.")
+    if "own steps" in summary:
+        notice("own steps: the share that followed the rule's formula, and were no restart.")
     print(cgjax.bench.format_table(summary, style=style, math=math))
     for name, kind in (("summary.md", "markdown"), ("summary.tex", "latex")):
         if folder is not None:
@@ -120,14 +122,23 @@ def _solvers(options: Namespace) -> list[Any]:
     ]
 
 
+def _with_baseline(options: Namespace, results: Any, solvers: list[Any], suite: Any, settings: dict[str, Any]) -> Any:
+    """The results, and those of no rule under the first solver's search. They have a file of their own."""
+    if options.no_baseline or NO_RULE in set(results["solver"]):
+        return results
+    solver = cgjax.bench.Solver(NO_RULE, **solvers[0].options | {"rule": NO_RULE})
+    limits = {"out": options.out / "baseline.csv", "replace": True, "timed": False, "time_limit": options.time_limit}
+    return need("pandas").concat([results, cgjax.bench.run(solver, suite, **limits, **settings)], ignore_index=True)
+
+
 def bench(options: Namespace) -> int:
     solvers, out = _solvers(options), options.out
-    suite = checked_suite(_loading.suite(options.suite, options.quick))
+    suite = checked_suite(_loading.suite(options.suite, options.quick, options.image))
     settings = _settings(options, suite)
-    results = _run(options, solvers, suite, **settings)
+    results = _run(options, solvers, suite, replace=options.replace == [] or options.replace or False, **settings)
     if (results["status"] == "ERROR").all():
         raise ValueError(f"Every run raised. The first said: {results['error'].iloc[0]}")
-    _summarise(results, "evaluations", folder=out)
+    _summarise(_with_baseline(options, results, solvers, suite, settings), "evaluations", folder=out)
     _write_problems(results, out)
     for rival in solvers[1:]:
         print(cgjax.bench.compare(results, solvers[0].name, rival.name))
@@ -146,7 +157,7 @@ def tune(options: Namespace) -> int:
         raise ValueError("tune takes one --rule and one --line-search.")
     ranges = _specs.ranges(options.vary)
     make = _specs.maker({option: _specs.parse(option, spec) for option, (spec,) in specs.items()}, list(ranges))
-    suite = checked_suite(_loading.suite(options.suite, options.quick))
+    suite = checked_suite(_loading.suite(options.suite, options.quick, options.image))
     tuning = cgjax.bench.tune(
         make, ranges, suite, points=options.points, held_out=options.held_out, cost=options.cost, seed=options.seed,
         out=options.out, time_limit=options.time_limit, **_settings(options, suite),

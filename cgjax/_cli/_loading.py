@@ -25,6 +25,7 @@ SUITES = {
     "cutest-bounded": lambda: cgjax.problems.cutest(bounded=True),
     "hock-schittkowski": lambda: cgjax.problems.hock_schittkowski(),
     "monotone": lambda: cgjax.problems.monotone(),
+    "monotone-stiff": lambda: cgjax.problems.monotone(stiff=True),
     "restoration": lambda: cgjax.problems.restoration(),
     "sparse_recovery": lambda: cgjax.problems.sparse_recovery(),
 }
@@ -94,9 +95,13 @@ def is_factory(found: Any) -> bool:
     return all(p.default is not p.empty or p.kind is p.VAR_KEYWORD for p in parameters)
 
 
-def suite(spec: str, quick: bool) -> Any:
+def suite(spec: str, quick: bool, images: list[Path] | None = None) -> Any:
+    if images and spec.lower() != "restoration":
+        raise ValueError("--image goes with --suite restoration.")
     if quick and spec.lower() != "table1":
         raise ValueError("--quick is a part of Table 1, so it cannot go with another --suite.")
+    if images:
+        return cgjax.problems.restoration(images=images)
     if is_file(spec):
         return from_file(spec)
     if quick:

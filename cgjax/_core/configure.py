@@ -82,8 +82,7 @@ def configure(
     """Check the options of a solve from a start shaped like `x`. `work` is `Objective.work`, if that is known."""
     dtype = np.dtype(jnp.promote_types(vectors.real_dtype(x), value_dtype))
     real, n = jax.ShapeDtypeStruct((), dtype), vectors.size(x)
-    if np.ndim(safeguard) or getattr(safeguard, "dtype", type(safeguard)) not in (bool, np.dtype(bool)):
-        raise TypeError(f"`safeguard` must be True or False, not {safeguard!r}.")
+    checks.flag("safeguard", safeguard)
     for name, function in {"stop": stop, "converged": converged, "record": record, "callback": callback}.items():
         if function is not None:
             checks.function(name, function, f"{name}(iterate)")

@@ -13,8 +13,11 @@ _NOT_SETTINGS = {
     "fun", "x0", "args", "has_aux", "value_and_grad", "bounds", "resume", "time_limit", "progress", "record",
     "callback", "manifold", "jit", "resumable",
 }  # fmt: skip
-OF_EQUATIONS = ("first_step", "rho", "sigma", "gamma")
-_SETTINGS = {name: name for name in (*inspect.signature(solve).parameters, *OF_EQUATIONS) if name not in _NOT_SETTINGS}
+# The options that only `monotone.solve` or `constrained.solve` takes.
+OF_OTHER_KINDS = ("first_step", "rho", "sigma", "gamma", "ctol")
+_SETTINGS = {
+    name: name for name in (*inspect.signature(solve).parameters, *OF_OTHER_KINDS) if name not in _NOT_SETTINGS
+}
 
 
 def checked_name(name: Any) -> str:
@@ -26,7 +29,8 @@ def checked_name(name: Any) -> str:
 class Solver:
     """A named set of options for `cgjax.solve`, as in `Solver("loose", rule="za", line_search="armijo")`.
 
-    On an equation they go to `monotone.solve`, with `gtol` as its `tol`.
+    On an equation they go to `monotone.solve`, with `gtol` as its `tol`. Under general constraints they go to
+    `constrained.solve`.
     """
 
     def __init__(self, name: str, **options: Any) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 from cgjax import line_search, rules
 from cgjax._base import checks
 from cgjax._base.pytree import pytree, static
-from cgjax.bench._reports.analysis import Comparison, compare, cost_table, floored
+from cgjax.bench._reports.analysis import FEWEST_TO_JUDGE, Comparison, compare, cost_table, floored
 from cgjax.bench._results.describe import Built
 from cgjax.bench._running.run import checked_suite, run
 from cgjax.bench._solvers import Solver
@@ -22,8 +22,6 @@ from cgjax.rules._base import Opaque
 
 MOST_SETTINGS = 1000
 BASELINE = "baseline"
-# Fewer functions all favour one side by chance more than 5% of the time, and the bootstrap then sees a clear lead.
-_FEWEST_TO_JUDGE = 6
 _COSTS = ("iterations", "evaluations", "gradient_evaluations", "cost")
 
 
@@ -56,9 +54,9 @@ class Tuning:
                 f"{solved[chosen]} of {runs['problem'].nunique()} problems against {solved[BASELINE]}; "
                 f"{comparison.functions} functions."
             )
-        if self.held_out.functions < _FEWEST_TO_JUDGE:
+        if self.held_out.functions < FEWEST_TO_JUDGE:
             return "\n".join(
-                [*lines, f"So few functions settle nothing: hold out {_FEWEST_TO_JUDGE} functions or more."]
+                [*lines, f"So few functions settle nothing: hold out {FEWEST_TO_JUDGE} functions or more."]
             )
         low, high = self.held_out.ratio_interval
         fewer = solved[chosen] < solved[BASELINE]

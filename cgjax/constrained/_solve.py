@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
 from cgjax._base import vectors
@@ -82,7 +81,8 @@ def solve(
         max_steps=max_steps, max_evals=max_evals, safeguard=safeguard, memory=memory, bounds=bounds, fixed=fixed,
     )  # fmt: skip
     eps = vectors.coarsest_eps((x0, functions.f.program.out_shape[0], shapes))
-    outcome = _running.run(*vectors.frozen((_iteration.method_for(problem, options, x0, eps, ctol), x0)), jit)
+    method = _iteration.method_for(problem, options, x0, eps, ctol)
+    outcome = _running.run(vectors.frozen(method), vectors.frozen(x0), jit)
     x, at, multipliers = _derivatives.attached(functions, equalities, options, outcome, x0)
     failing = jax.tree.map(lambda flags: flags != 0, _shaped(outcome.failing, shapes))
     return Result(
@@ -94,8 +94,9 @@ def solve(
     )  # fmt: skip
 
 
-def _shaped(rows: Array, shapes: Any) -> Any:
+def _shaped(rows: Any, shapes: Any) -> Any:
     """A vector as `eq(x)` and `ineq(x)` are shaped. Called eagerly, NumPy does that with nothing to compile."""
     if not vectors.is_readable(rows):
         return vectors.unflatten(rows.astype(float), shapes)
-    return jax.device_put(vectors.unflatten(np.asarray(rows, float), shapes), rows.device if rows.committed else None)
+    on_host: Any = np.asarray(rows, float)
+    return jax.device_put(vectors.unflatten(on_host, shapes), rows.device if rows.committed else None)

@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from numbers import Number
 from typing import Any, NamedTuple
 
 import jax
@@ -85,7 +86,7 @@ def _called(name: str, c: Callable[..., Tree] | None, x: Tree, args: tuple[Any, 
         raise TypeError(f"`{name}` returned None. Add a `return`.")
     written = "a == b, write a - b" if name == "eq" else "a <= b, write b - a"
     for leaf in jax.tree.leaves(out):
-        kind = jnp.result_type(leaf).kind if isinstance(leaf, jax.typing.ArrayLike) else "O"
+        kind = jnp.result_type(leaf).kind if isinstance(leaf, jax.Array | np.ndarray | np.generic | Number) else "O"
         if kind in "bO" or (kind == "c" and name == "ineq"):
             what = getattr(leaf, "dtype", type(leaf).__name__)
             raise TypeError(f"`{name}` must return real numbers, but it returned {what}. For {written}.")

@@ -118,11 +118,12 @@ class LevelSet(Manifold):
     linearised: Any
     eps: float = static()
 
-    def _failing(self, x: Array, c: Array, jacobian: Array, start: Array, *, loosely: bool = False) -> Array:
+    def _failing(self, at: tuple[Array, Array, Array], start: Array, *, loosely: bool = False) -> Array:
         """The rows of c that rounding in x does not explain. Loosely, terms that cancel may cost a third of its digits.
 
         An entry whose root is 0 has no size of its own, so each gets a tiny share of the largest that c depends on.
         """
+        x, c, jacobian = at
         own, shared = (self.eps ** (2 / 3), self.eps**1.5) if loosely else (self.eps, self.eps**2)
         largest = jnp.max(jnp.where(jnp.any(jacobian != 0, axis=0), jnp.maximum(jnp.abs(x), jnp.abs(start)), 0))
         explained = jnp.abs(jacobian) @ (own * jnp.abs(x) + shared * largest)
@@ -139,11 +140,11 @@ class LevelSet(Manifold):
 
         def misfit(at: Any) -> Array:
             # The rounding of a large row must not hide what a small one gains.
-            return vectors.norm(jnp.where(self._failing(*at, start), weights * at[1], 0), 2)
+            return vectors.norm(jnp.where(self._failing(at, start), weights * at[1], 0), 2)
 
         def holds(at: Any, straight: Any = False) -> Array:
             # If J hardly changes over Newton's step, there is a root nearby (Kantorovich), and only rounding hides it.
-            return ~jnp.any(self._failing(*at, start)) | (straight & ~jnp.any(self._failing(*at, start, loosely=True)))
+            return ~jnp.any(self._failing(at, start)) | (straight & ~jnp.any(self._failing(at, start, loosely=True)))
 
         def going(state: Any) -> Array:
             at, fell, straight, damping, trials = state

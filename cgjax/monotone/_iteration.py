@@ -15,6 +15,7 @@ from cgjax._base.pytree import pytree, static
 from cgjax._base.status import Status
 from cgjax._base.vectors import Tree
 from cgjax._tracing.staging import Staged
+from cgjax.monotone import _convergence
 from cgjax.monotone._result import Result
 
 _RUNNING = -1
@@ -34,13 +35,15 @@ class Method:
 
     Attributes:
         first_state: `x -> state` of the rule.
-        direction: `(g, g_prev, d_prev, s, scalars, state) -> (d, state)`, with the safeguard.
+        direction: `(g, g_prev, d_prev, s, scalars, state, safeguard) -> (d, state)`.
+        tol: None for the test that has no units.
     """
 
     F: Staged
     project: Callable[..., Any]
     first_state: Callable[..., Any]
     direction: Callable[..., Any]
+    safeguard: Any
     tol: Any
     max_steps: Any
     max_evals: Any
@@ -60,6 +63,7 @@ class Carry(NamedTuple):
     state: The rule's.
     t: The first trial along d.
     lipschitz: The largest ‖y‖/‖s‖ so far, or 0.
+    test: What the test with no units has measured, or None under a `tol`.
     may_take_z: Whether a trial that is a root may still be taken as the next point.
     troubles: Steps that showed trouble since the best point.
     trouble: The status for the gravest of them.
@@ -74,6 +78,7 @@ class Carry(NamedTuple):
     state: Any
     t: Array
     lipschitz: Array
+    test: _convergence.Scales | None
     may_take_z: Array
     troubles: Array
     trouble: Array
@@ -110,34 +115,39 @@ def begin(method: Method, x0: Tree) -> Carry:
     g, zero = method.F(x), xp.int32(0)
     size, gg = vectors.max_abs(x), vectors.dot(g, g)
     norm, yes = _norm(method, g, gg), xp.bool_(True)
-    status = xp.where(xp.isfinite(size + gg), _status(method, norm, zero, zero + 1), Status.NON_FINITE_START.value)
+    test = _convergence.begin(x, _length(g, gg)) if method.tol is None else None
+    status = _status(method, norm <= (0 if method.tol is None else method.tol), zero, zero + 1)
+    status = xp.where(xp.isfinite(size + gg), status, Status.NON_FINITE_START.value)
     return Carry(
         x, g, vectors.scale(-1, g), (gg, -gg, gg), method.first_state(x),
         # The first step is −F, unless that would move x by more than its own size.
         t=xp.minimum(1, xp.maximum(size, 1) / vectors.max_abs(g)) / method.gamma,
-        lipschitz=0 * size, may_take_z=yes, troubles=zero, trouble=zero, is_best=yes,
+        lipschitz=0 * size, test=test, may_take_z=yes, troubles=zero, trouble=zero, is_best=yes,
         best=Result(x, norm, xp.int32(status), zero, zero + 1, zero),
     )  # fmt: skip
 
 
 def _norm(method: Method, g: Tree, gg: Array) -> Array:
-    if method.norm != 2:
-        return vectors.norm(g, method.norm)
+    return _length(g, gg) if method.norm == 2 else vectors.norm(g, method.norm)
+
+
+def _length(g: Tree, gg: Array) -> Array:
     # Squares that underflow must not pass for a root.
     return xp.cond(gg > xp.finfo(gg.dtype).tiny ** 0.5, lambda: xp.sqrt(gg), lambda: vectors.norm(g, 2))
 
 
-def _status(method: Method, norm: Array, steps: Array, evals: Array) -> Array:
+def _status(method: Method, passed: Array, steps: Array, evals: Array) -> Array:
     # A step takes at least two evaluations.
-    endings = [norm <= method.tol, steps >= method.max_steps, evals + 2 > method.max_evals]
+    endings = [passed, steps >= method.max_steps, evals + 2 > method.max_evals]
     return xp.select(endings, [Status.SUCCESS.value, Status.MAX_STEPS.value, Status.MAX_EVALS.value], _RUNNING)
 
 
-def _search(method: Method, at: Carry) -> tuple[_Trial, Array, Array]:
-    """Shorten t until −F(z)ᵀd ≥ σt‖d‖². Also whether that holds, and whether z is a root."""
+def _search(method: Method, at: Carry) -> tuple[_Trial, Array, Array, Array]:
+    """Shorten t until −F(z)ᵀd ≥ σt‖d‖². Also whether that holds, whether z is a root, and F's slope along d."""
     dd = at.products[2]
     # σ has the units of F/x, and would forbid the long steps that a flat F needs.
-    sigma = method.sigma * xp.where(at.lipschitz > 0, xp.minimum(at.lipschitz, 1), 1)
+    slope = at.lipschitz if at.test is None else xp.minimum(at.lipschitz, at.test.flattest)
+    sigma = method.sigma * xp.where(slope > 0, xp.minimum(slope, 1), at.best.num_steps == 0)
 
     def tried(t: Array, evals: Array) -> _Trial:
         f = method.F(vectors.add_scaled(at.x, t, at.d))
@@ -148,7 +158,7 @@ def _search(method: Method, at: Carry) -> tuple[_Trial, Array, Array]:
         return (trial.descent >= sigma * trial.t * dd) & (trial.ff > 0) & xp.isfinite(trial.ff)
 
     def is_root(trial: _Trial) -> Array:
-        return at.may_take_z & (xp.sqrt(trial.ff) <= method.tol)
+        return at.may_take_z & (xp.sqrt(trial.ff) <= (method.tol if at.test is None else at.test.limit))
 
     def going(trial: _Trial) -> Array:
         can = (trial.evals + 2 <= method.max_evals) & (trial.t * method.rho > xp.finfo(dd.dtype).tiny)
@@ -157,11 +167,11 @@ def _search(method: Method, at: Carry) -> tuple[_Trial, Array, Array]:
 
     first = tried(at.t if method.first_step is None else method.first_step, at.best.num_evals)
     last = xp.while_loop(going, lambda trial: tried(trial.t * method.rho, trial.evals), first)
-    return last, passes(last), is_root(last)
+    return last, passes(last), is_root(last), (-at.products[1] - first.descent) / (first.t * dd)
 
 
 def step(method: Method, at: Carry) -> Carry:
-    z, passed, is_root = _search(method, at)
+    z, passed, is_root, along_d = _search(method, at)
     # x − γ(F(z)ᵀ(x − z)/‖F(z)‖²)F(z), or z itself if that is a root.
     length = xp.where(passed, method.gamma * z.t * (z.descent / z.ff), 0)
     move = vectors.where(is_root, vectors.scale(z.t, at.d), vectors.scale(xp.where(passed, -length, 0), z.f))
@@ -170,10 +180,10 @@ def step(method: Method, at: Carry) -> Carry:
     s, y = vectors.subtract(x, at.x), vectors.subtract(g, at.g)
     gg, gy, gd, ss, sy, yy, xx = vectors.dot_pairs((g, g), (g, y), (g, at.d), (s, s), (s, y), (y, y), (x, x))
     known = {"alpha": z.t, "gg": gg, "gy": gy, "gd": gd, "pp": at.products[0], "pd": at.products[1]}
-    d, state = xp.once(method.direction(g, at.g, at.d, s, known, at.state))
+    d, state = xp.once(method.direction(g, at.g, at.d, s, known, at.state, method.safeguard))
 
     slope, dd = vectors.dots(d, g, d)
-    askew = ~(-slope >= _LEAST_COSINE * xp.sqrt(gg) * xp.sqrt(dd))
+    askew = method.safeguard & ~(-slope >= _LEAST_COSINE * xp.sqrt(gg) * xp.sqrt(dd))
     d = xp.in_place_if(askew, lambda _: vectors.scale(-1, g), d)
     slope, dd, age = vectors.where(askew, (-gg, gg, xp.int32(0)), (slope, dd, state.steps_since_restart))
     state = state._replace(steps_since_restart=age)
@@ -198,12 +208,15 @@ def step(method: Method, at: Carry) -> Carry:
     found, steps, evals = passed | is_root, at.best.num_steps + 1, z.evals + 1
     kept = xp.in_place_if(at.is_best & ~better, lambda _: at.x, at.best.x)
     least = xp.where(better, norm, at.best.residual_norm)
-    status = _status(method, least, steps, evals)
+    test = at.test and _convergence.updated(at.test, eps, xp.sqrt(xx), xp.sqrt(ss), _length(y, yy), along_d)
+    is_solved = least <= method.tol if test is None else finite & (_length(g, gg) <= test.limit)
+    status = _status(method, is_solved, steps, evals)
     # A search that the budget cut short has not failed.
     failed = ~found & (z.evals + 2 <= method.max_evals)
+    is_uphill = ~method.safeguard & (status == _RUNNING) & ~((slope < 0) & xp.isfinite(dd))
     fault = xp.select(
-        [failed & xp.isfinite(z.ff), failed | (found & ~finite), troubles >= _PATIENCE],
-        [Status.LINE_SEARCH_FAILED.value, Status.NON_FINITE.value, trouble],
+        [failed & xp.isfinite(z.ff), failed | (found & ~finite), troubles >= _PATIENCE, is_uphill],
+        [Status.LINE_SEARCH_FAILED.value, Status.NON_FINITE.value, trouble, Status.BAD_DIRECTION.value],
         status,
     )
     # A run that was given few evaluations may yet recover.
@@ -213,6 +226,6 @@ def step(method: Method, at: Carry) -> Carry:
     restarts = at.best.num_restarts + ((at.state.steps_since_restart == 0) & (steps > 1))
     best = Result(kept, least, status, steps, evals, restarts)
     new = Carry(
-        x, g, d, (gg, slope, dd), state, t, lipschitz, at.may_take_z & ~is_root, troubles, trouble, better, best
-    )
+        x, g, d, (gg, slope, dd), state, t, lipschitz, test, at.may_take_z & ~is_root, troubles, trouble, better, best
+    )  # fmt: skip
     return vectors.cast_like(new, at)

@@ -12,14 +12,19 @@ from cgjax._base.vectors import Tree
 
 _MESSAGES = {
     Status.SUCCESS: Status.SUCCESS.message,
-    Status.MAX_STEPS: "The step budget ran out. Raise `max_steps`, or check that F has a root in the set.",
+    Status.MAX_STEPS: (
+        "The step budget ran out, as it does on a stiff map, whose slopes differ widely. If F is the gradient of a "
+        "function, minimise that with `cgjax.solve`. Otherwise rescale x, raise `max_steps`, or check that F has a "
+        "root in the set."
+    ),
     Status.MAX_EVALS: "The evaluation budget ran out. Raise `max_evals`, or start again from `result.x`.",
     Status.NON_FINITE_START: "The projected start, or F there, is not finite. Try a start inside the domain of F.",
     Status.NON_FINITE: "A step led where F is not finite. Give a `project` that keeps x inside the domain of F.",
     Status.LINE_SEARCH_FAILED: "No step was short enough for the search. Check that F is continuous.",
     Status.PRECISION_LIMIT: (
-        "The steps are down to the rounding in x. Loosen `tol`, use float64, or look for a jump in F."
+        "The steps are down to the rounding in x. Give a looser `tol`, use float64, or look for a jump in F."
     ),
+    Status.BAD_DIRECTION: "The rule's direction was not finite, or did not have Fᵀd < 0. Use `safeguard=True`.",
     Status.INFEASIBLE: "The projection undoes every step, so F seems to have no root in the set.",
     Status.NOT_MONOTONE: Status.NOT_MONOTONE.message,
 }
@@ -47,7 +52,7 @@ class Result:
 
     @property
     def success(self) -> Array:
-        """Whether `x` is finite and ‖F(x)‖ ≤ `tol`."""
+        """Whether `x` is finite and passes the convergence test."""
         return self.status == Status.SUCCESS.value
 
     @property

@@ -9,7 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from cgjax import rules
-from cgjax._base import checks, vectors, xla
+from cgjax._base import checks, vectors, xla, xp
 from cgjax._base.modes import full_precision, standard_modes
 from cgjax._base.protocols import RuleLike, RuleOption
 from cgjax._base.pytree import is_self_contained
@@ -42,6 +42,7 @@ def solve(
     rho: Any = 0.5,
     sigma: Any = 1e-4,
     gamma: Any = 1.8,
+    safeguard: Any = True,
     jit: bool | None = None,
 ) -> Result:
     """Find x in a convex set with F(x) = 0, where (F(x) − F(y))ᵀ(x − y) ≥ 0. No derivative of F is taken.
@@ -52,7 +53,8 @@ def solve(
         args: Further arguments of `F`.
         project: The nearest point of the set, as from `optax.projections`. None is the whole space.
         rule: As for `cgjax.solve`, with F in the place of the gradient. None is ZA.
-        tol: Success is ‖F(x)‖ ≤ `tol`. None is 1e-6 in float64, and otherwise 1e-4.
+        tol: Success is ‖F(x)‖ ≤ `tol`. None has no units: by the slopes that the run has seen, a negligible change
+            in x must account for F.
         norm: The order of that norm.
         max_steps: The most steps. None is no limit.
         max_evals: The most evaluations of F. None is no limit.
@@ -60,6 +62,8 @@ def solve(
         rho: The factor by which the search shortens a step.
         sigma: The search's constant, in −F(z)ᵀd ≥ σt‖d‖².
         gamma: The relaxation of the step to the hyperplane, between 0 and 2.
+        safeguard: Replace a direction that descends too little, or is not finite, by −F. False runs the rule as
+            published.
         jit: As for `cgjax.solve`.
 
     Raises:
@@ -79,12 +83,12 @@ def solve(
         raise TypeError("`args` must be a tuple. For one argument write `args=(value,)`.")
     checks.function("F", F, "F(x)")
     real = vectors.real_dtype(x0)
-    tol = (1e-6 if vectors.coarsest_eps(x0) < 1e-10 else 1e-4) if tol is None else tol
     checks.require("gamma", gamma, lambda v: (v > 0) & (v < 2), "between 0 and 2")
     checks.require("rho", rho, lambda v: (v > 0) & (v < 1), "between 0 and 1")
-    numbers = {"tol": checks.non_negative("tol", tol), "rho": rho, "sigma": checks.positive("sigma", sigma)}
+    numbers = {"rho": rho, "sigma": checks.positive("sigma", sigma)}
     numbers |= {
         "gamma": gamma,
+        "tol": tol if tol is None else checks.non_negative("tol", tol),
         "first_step": first_step if first_step is None else checks.positive("first_step", first_step),
     }
 
@@ -93,12 +97,13 @@ def solve(
     if not is_self_contained(chosen):
         known = dict.fromkeys(("alpha", "gg", "gy", "gd", "pp", "pd"), jax.ShapeDtypeStruct((), real))
         first_state = stage(first_state, x0)
-        direction = stage(direction, x0, x0, x0, x0, known, first_state.program.out_shape)
+        direction = stage(direction, x0, x0, x0, x0, known, first_state.program.out_shape, np.True_)
     method = Method(
         F=_keeping_shape("F", lambda x: F(x, *args), x0),
         project=Partial(_unmoved) if project is None else _keeping_shape("project", project, x0),
         first_state=first_state,
         direction=direction,
+        safeguard=xp.bool_(checks.flag("safeguard", safeguard)),
         max_steps=checks.budget("max_steps", max_steps),
         max_evals=checks.budget("max_evals", max_evals),
         norm=float(checks.require("norm", norm, lambda v: v >= 1, "1 or more")),
@@ -128,8 +133,8 @@ def _stepped(method: Method, x0: Tree, place: Placement, jit: bool | None) -> Re
         return place.put(go_on(own, at))
 
 
-def _direction(rule: RuleLike, g: Tree, p: Tree, d: Tree, s: Tree, known: Any, state: Any) -> Any:
-    return _own_loop.following(rule, _own_loop.info_of(g, p, d, s, state, **known), state, True)
+def _direction(rule: RuleLike, g: Tree, p: Tree, d: Tree, s: Tree, known: Any, state: Any, safeguard: Any) -> Any:
+    return _own_loop.following(rule, _own_loop.info_of(g, p, d, s, state, **known), state, safeguard)
 
 
 def _unmoved(x: Tree) -> Tree:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from cgjax._base.extras import need
-from cgjax.bench._running import equations
+from cgjax.bench._running import kinds
 from cgjax.bench._running.rig import Rig
 from cgjax.bench._running.run import checked_suite
 from cgjax.bench._solvers import entrants
@@ -15,6 +15,9 @@ from cgjax.plot._style import figure_class
 from cgjax.problems import Problem
 
 _MOST_PANELS = 200
+# In inches: the text width of a page, the limits of a panel, and the room for a line under it.
+_PAGE, _WIDEST_PANEL, _NARROWEST_PANEL, _CAPTION = 6.8, 2.2, 1.1, 0.2
+_CAPTIONS = {"psnr": "PSNR {:.2f} dB", "mse": "MSE {:.2e}"}
 
 
 def recovered(solvers: Any, suite: Problem | Iterable[Problem], *, math: bool = False, **options: Any) -> Any:
@@ -30,7 +33,7 @@ def recovered(solvers: Any, suite: Problem | Iterable[Problem], *, math: bool = 
         The matplotlib figure.
     """
     field, problems = entrants(solvers, options), checked_suite(suite)
-    equations.check_options(field, problems)
+    kinds.check_options(field, problems)
     shape = len(problems), 2 + len(field)
     if shape[0] * shape[1] > _MOST_PANELS:
         raise ValueError(f"That is {shape[0] * shape[1]} panels, and the limit is {_MOST_PANELS}. Pass fewer problems.")
@@ -38,23 +41,25 @@ def recovered(solvers: Any, suite: Problem | Iterable[Problem], *, math: bool = 
         raise ValueError(f"The problem {bare[0]!r} has no `pictures` to draw.")
     with jax.enable_x64(True):
         rows = [_panels(problem, field) for problem in problems]
+    side = min(_WIDEST_PANEL, max(_PAGE / shape[1], _NARROWEST_PANEL))
+    size = side * shape[1], (side + _CAPTION) * shape[0] + _CAPTION
     figure, grid = need("matplotlib.pyplot").subplots(
-        *shape,
-        squeeze=False,
-        figsize=(2.3 * shape[1], 2.5 * shape[0]),
-        layout="constrained",
-        FigureClass=figure_class(),
+        *shape, squeeze=False, figsize=size, layout="compressed", FigureClass=figure_class()
     )
-    text = {"fontsize": 9, "parse_math": math} | ({} if math else {"usetex": False})
+    text = {"fontsize": 8, "parse_math": math} | ({} if math else {"usetex": False})
+    for title, ax in zip(("Original", "Observed", *(solver.name for solver in field)), grid[0], strict=True):
+        ax.set_title(title, **text)
     for problem, panels, axes in zip(problems, rows, grid, strict=True):
         axes[0].set_ylabel(problem.name, **text)
-        for (title, picture), ax in zip(panels, axes, strict=True):
-            ax.set_title(title, **text)
+        for (caption, picture), ax in zip(panels, axes, strict=True):
+            ax.set_xlabel(caption, **text)
+            ax.tick_params(labelsize=7)
             if np.ndim(picture) == 2:
-                ax.imshow(picture, cmap="gray", vmin=0, vmax=255)
-                ax.set(xticks=[], yticks=[])
+                # With no interpolation, a PDF holds the very pixels.
+                ax.imshow(picture, cmap="gray", vmin=0, vmax=255, interpolation="none")
+                ax.set(xticks=[], yticks=[], frame_on=False)
             else:
-                ax.plot(picture, color="black", linewidth=0.6)
+                ax.plot(picture, color="black", linewidth=0.5)
                 if ax not in axes[:2]:
                     ax.sharey(axes[0])
     return figure
@@ -62,13 +67,13 @@ def recovered(solvers: Any, suite: Problem | Iterable[Problem], *, math: bool = 
 
 def _panels(problem: Problem, field: list[Any]) -> list[tuple[str, Any]]:
     pictures: Any = problem.pictures
-    panels = [("Original", pictures.original), ("Observed", pictures.damaged)]
+    panels = [("", pictures.original), ("", pictures.damaged)]
     rig = Rig([problem], field, False, np.inf, lambda _: True)
     for solver in field:
         ((_, row),) = rig.rows(solver, [problem])
         if "error" in row:
             raise ValueError(f"{solver.name} raised on {problem.name}: {row['error']}")
-        notes = [f"{name} {row[name]:.4g}" for name in problem.measures or ()]
+        notes = [_CAPTIONS.get(name, "{1} {0:.4g}").format(row[name], name) for name in problem.measures or ()]
         notes += [row["status"]] * (not row["success"])
-        panels.append((f"{solver.name}\n{', '.join(notes)}", pictures.answer(jax.device_get(row["x"]))))
+        panels.append(("\n".join(notes), pictures.answer(jax.device_get(row["x"]))))
     return panels

@@ -47,6 +47,21 @@ _MAPS: dict[str, Callable[[Array], Array]] = {
     "tridiagonal_linear": lambda x: 2.5 * x + _neighbours(x) - 1,
     "boundary_value": lambda x: 2 * x - _neighbours(x) + jnp.exp(x) - 1,
 }
+
+
+def _graded(x: Array) -> Array:
+    return jnp.geomspace(1e-3, 1, x.size, dtype=x.dtype)
+
+
+# The condition numbers of these are about 1,000. Those above are nearly all under 10, which leaves a rule little to do.
+_STIFF_MAPS: dict[str, Callable[[Array], Array]] = {
+    "graded_linear": lambda x: _graded(x) * (x - 2),
+    "graded_sine": lambda x: _graded(x) * (2 * x + jnp.sin(x) - 4),
+    "graded_turning": lambda x: _graded(x) * (x - 2) + 1e-3 * (_neighbours(x) - 2 * _before(x)),
+    "diffusion": lambda x: 2 * x - _neighbours(x) + 4e-3 * (x - 2),
+    "reaction": lambda x: 2 * x - _neighbours(x) + 2e-3 * (jnp.exp(x) - 2),
+    "convection": lambda x: 2 * x - _neighbours(x) + 0.1 * (x - _before(x)) + 4e-3 * (x - 2),
+}
 _STARTS: dict[str, Callable[[int], np.ndarray]] = {
     "ones": np.ones,
     "tenths": lambda n: np.full(n, 0.1),
@@ -57,7 +72,9 @@ _STARTS: dict[str, Callable[[int], np.ndarray]] = {
 }
 
 
-def monotone(*, functions: Iterable[str] | None = None, sizes: Iterable[int] | None = None) -> list[Problem]:
+def monotone(
+    *, functions: Iterable[str] | None = None, sizes: Iterable[int] | None = None, stiff: bool = False
+) -> list[Problem]:
     """Ten monotone equations on convex sets, each from six starts.
 
     Each is named like `sine/1000/ones`: map, n and start.
@@ -65,19 +82,21 @@ def monotone(*, functions: Iterable[str] | None = None, sizes: Iterable[int] | N
     Args:
         functions: The names of those wanted. None is all.
         sizes: Each n, from 2 up. None is 1,000, 10,000 and 100,000.
+        stiff: Give instead six ill-conditioned maps, by default at n = 1,000.
 
     Examples:
         >>> from cgjax import problems
         >>> problems.monotone(functions=["sine"], sizes=[50])[0]
         Problem('sine/50/ones', n=50)
     """
-    wanted = chosen_sizes((1000, 10_000, 100_000) if sizes is None else sizes, 2)
+    maps, usual = (_STIFF_MAPS, (1000,)) if stiff else (_MAPS, (1000, 10_000, 100_000))
+    wanted = chosen_sizes(usual if sizes is None else sizes, 2)
     starts = {(name, n): start(n) for n in wanted for name, start in _STARTS.items()}
     return [
         Problem(
-            f"{function}/{n}/{name}", _MAPS[function], x0.copy(), function=function, equation=True,
+            f"{function}/{n}/{name}", maps[function], x0.copy(), function=function, equation=True,
             project=_capped_sum if function == "shifted_sine" else non_negative,
         )
-        for function in chosen_functions(_MAPS, functions)
+        for function in chosen_functions(maps, functions)
         for (name, n), x0 in starts.items()
     ]  # fmt: skip

@@ -4,7 +4,9 @@ An adaptive median filter finds the noisy pixels. Their values then minimise Σ 
 adjacent pixels of which at least one is noisy.
 """
 
+import os
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,6 +14,8 @@ import numpy as np
 from jax import Array
 
 from cgjax._base import checks
+from cgjax._base.extras import need
+from cgjax.problems._images import drawn
 from cgjax.problems._problem import Pictures, Problem
 
 _WHITE, _MOST_PIXELS = 255, 2**24
@@ -22,7 +26,7 @@ _NUMBERS_AT_ONCE = 2**22
 
 def restoration(
     *,
-    images: Mapping[str, Any] | None = None,
+    images: Any = None,
     noise: float | Iterable[float] = (0.3, 0.5, 0.7),
     alpha: float = 100.0,
     seed: int = 0,
@@ -32,29 +36,41 @@ def restoration(
     Each is named like `hills/50%`, and starts from the filter's answer.
 
     Args:
-        images: Clean grey images by name, each a 2-D array in [0, 255] of at most 2²⁴ pixels. None is three drawn ones.
+        images: Paths of image files; or by name, paths or 2-D arrays in [0, 255]. Each has at most 2²⁴ pixels, and a
+            colour file is made grey. None is three drawn ones.
         noise: The share of pixels that are turned black or white, or a list of shares.
         alpha: α in √(α + t²). A smaller one keeps edges sharper, and takes more steps.
         seed: Of the noise.
     """
-    if images is not None and (not isinstance(images, Mapping) or not images):
-        raise TypeError('`images` must give each image a name, as in {"boat": array}.')
-    clean = {name: _checked(name, image) for name, image in (images or _drawn(256)).items()}
+    clean = {name: _checked(name, image) for name, image in (drawn(256) if images is None else _named(images)).items()}
     shares = np.atleast_1d(checks.fraction("noise", list(noise) if isinstance(noise, Iterable) else noise)).tolist()
     alpha = float(checks.positive("alpha", alpha))
     return [_problem(name, image, share, alpha, seed) for name, image in clean.items() for share in shares]
 
 
-def _drawn(size: int) -> dict[str, np.ndarray]:
-    """A smooth image, one with edges, and one with fine detail."""
-    v, u = np.mgrid[-1 : 1 : size * 1j, -1 : 1 : size * 1j]
-    shapes = np.where((np.abs(u - 0.3) < 0.45) & (np.abs(v - 0.35) < 0.35), 170, 70 + 40 * u)
-    shapes = np.where(np.hypot(u + 0.3, v + 0.3) < 0.45, 220, np.where(np.abs(u + v - 1.2) < 0.08, 25, shapes))
-    hills = 128 + 60 * np.sin(4 * u) * np.cos(3 * v) + 50 * np.exp(-8 * (u**2 + v**2))
-    return {"hills": hills, "shapes": shapes, "rings": 128 + 100 * np.cos(30 * (u**2 + v**2))}
+def _named(images: Any) -> Mapping[str, Any]:
+    if isinstance(images, Mapping) and images:
+        return images
+    paths = images if isinstance(images, list | tuple) else [images]
+    if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
+        raise TypeError('`images` must be paths, or give each image a name, as in {"boat": array}.')
+    stems = [Path(path).stem for path in paths]
+    return {stem if stems.count(stem) == 1 else str(path): path for stem, path in zip(stems, paths, strict=True)}
+
+
+def _read(path: Any) -> np.ndarray:
+    """Its grey levels. The header gives the size, so a huge file is refused before it is decoded."""
+    library = need("PIL.Image")
+    try:
+        with library.open(path) as image:
+            is_huge = image.width * image.height > _MOST_PIXELS
+            return np.broadcast_to(0, (image.height, image.width)) if is_huge else np.asarray(image.convert("F"))
+    except library.DecompressionBombError as error:
+        raise ValueError(f"{path} has too many pixels: the limit is {_MOST_PIXELS:,}. Crop it.") from error
 
 
 def _checked(name: str, image: Any) -> np.ndarray:
+    image = _read(image) if isinstance(image, str | os.PathLike) else image
     array, what = np.asarray(image), f"The image {name!r}"
     if array.dtype.kind not in "iuf":
         raise TypeError(f"{what} must be an array of numbers from 0 to 255, but its dtype is {array.dtype}.")

@@ -13,7 +13,7 @@ from cgjax._base.protocols import RuleOption as _RuleOption
 from cgjax.rules import _base, _own_loop
 from cgjax.rules._base import Rule, from_info
 from cgjax.rules._beyond_beta import spectral, tths, ttprp
-from cgjax.rules._classic import cd, dy, fr, hs, ls, prp, rmil
+from cgjax.rules._classic import cd, dy, fr, hs, ls, none, prp, rmil
 from cgjax.rules._compose import clip, restart, switch
 from cgjax.rules._conditions import dai_kou, every, powell
 from cgjax.rules._dai_liao import dk_plus, dl, dl_plus, hz
@@ -23,8 +23,8 @@ from cgjax.rules._wyl import dprp, nprp, wyl
 __all__ = [
     "Direction", "Info", "RestartTest", "Rule", "RuleLike", "cd", "clip", "dai_kou", "dk_plus", "dl", "dl_plus", "dprp",
     "dy", "every", "fr", "from_info", "get", "gn", "hprp", "hs", "hs_dy", "hs_plus", "hz", "ls", "names",
-    "next_direction", "nprp", "powell", "prp", "prp_plus", "prp_star", "restart", "rmil", "rmil_plus", "spectral",
-    "switch", "ts", "tths", "ttprp", "wyl", "za",
+    "next_direction", "none", "nprp", "powell", "prp", "prp_plus", "prp_star", "restart", "rmil", "rmil_plus",
+    "spectral", "switch", "ts", "tths", "ttprp", "wyl", "za",
 ]  # fmt: skip
 
 _FACTORIES: dict[str, _Callable[[], Rule]] = {
@@ -46,7 +46,7 @@ def get(rule: _RuleOption = None) -> Rule:
         return za()
     if isinstance(rule, str):
         spelled = rule.lower().replace("_plus", "+").replace("_star", "*")
-        return _checks.look_up("`rule`", spelled if spelled in _FACTORIES else rule, _FACTORIES)()
+        return _checks.look_up("`rule`", spelled if spelled in _FACTORIES else rule, _FACTORIES | {"none": none})()
     return _base.wrap(rule)
 
 

@@ -88,3 +88,12 @@ def rmil() -> Rule:
     Source: Rivaie, Mamat, June and Mohd, Appl. Math. Comput. 218 (2012).
     """
     return built_in("rmil", _rmil)
+
+
+def _zero(info: Info) -> Array:
+    return 0 * info.gg
+
+
+def none() -> Rule:
+    """β = 0, which is steepest descent: the baseline that shows whether a rule matters at all."""
+    return built_in("none", _zero)

@@ -49,7 +49,7 @@ class _Problem:
 class _Found(NamedTuple):
     """The fields of a `Result` that SciPy's needs, and the rest of the outcome."""
 
-    x: np.ndarray
+    x: Any
     value: Any
     grad: np.ndarray
     num_steps: Any
@@ -75,7 +75,8 @@ def minimise(
     method = _iteration.method_for(
         _Problem(objective, constraints), options, x0, max(options.value_eps, constraints.eps), None
     )
-    like = Values(np.float64(0), np.zeros(constraints.rows.size), np.zeros_like(x0))
+    zeros: Any = np.zeros(constraints.rows.size)
+    like = Values(zeros[0], zeros, np.zeros_like(x0))
     found, halted = _runs.follow(_each_step(method, in_float64(_iteration.begin, method, x0, like)), callback, path)
 
     best, failing = found.outcome.best, [own > 0 for own in constraints.by_part(found.outcome.failing)]
@@ -94,7 +95,7 @@ def _each_step(method: _iteration.Method, state: _iteration.State) -> Iterator[A
 
     def found(state: _iteration.State) -> _Found:
         end = in_float64(_iteration.outcome, method, state)
-        return _Found(end.best.x, end.best.at.f, end.best.at.aux, *end.counts[:2], end.status, end)
+        return _Found(end.best.x, end.best.at.f, end.best.at.aux, end.counts.steps, end.counts.evals, end.status, end)
 
     while _iteration.is_running(state):
         steps, state = state.carry.step.counts.steps, in_float64(_iteration.turn, method, state)

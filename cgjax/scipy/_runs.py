@@ -133,7 +133,7 @@ def _in_precision(objective: Objective, x64: bool) -> Callable[[np.ndarray], tup
     return evaluate
 
 
-def follow(results: Iterator[Result], callback: Any, path: list[np.ndarray] | None) -> tuple[Result, bool]:
+def follow(results: Iterator[Any], callback: Any, path: list[np.ndarray] | None) -> tuple[Any, bool]:
     """The last result, and whether the callback ended the run."""
     try:
         wants_result = callback is not None and set(inspect.signature(callback).parameters) == {"intermediate_result"}

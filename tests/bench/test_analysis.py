@@ -49,3 +49,20 @@ def test_the_bootstrap_resamples_functions_not_instances():
 def test_different_minima_ignores_failures_and_rounding():
     results = table(a=[1, 1, 1], b=[1, 1, 1]).assign(value=[0, 0, 0, 1e-9, 2, 2], success=[True] * 5 + [False])
     assert bench.different_minima(results).index.tolist() == ["p1"]
+
+
+def test_too_few_functions_get_no_verdict():
+    for count, verdict in ((2, False), (5, False), (6, True)):
+        assert ("a beats b" in str(bench.compare(table(a=[1] * count, b=[2] * count), "a", "b"))) == verdict
+
+
+@pytest.mark.parametrize(("functions", "uneven"), [(6, False), (8, True), (20, True)])
+def test_equal_solvers_get_a_verdict_about_one_time_in_twenty(functions, uneven):
+    random, trials, verdicts = np.random.default_rng(functions), 200, 0
+    for _ in range(trials):
+        # Each function favours one of them, at most of its sizes.
+        family = np.repeat(np.arange(functions), random.integers(2, 9, functions) if uneven else 4)
+        luck = random.normal(size=functions)[family] + 0.5 * random.normal(size=family.size)
+        results = table(a=np.exp(luck), b=np.ones(family.size)).assign(function=np.tile(family, 2))
+        verdicts += "beats" in str(bench.compare(results, "a", "b", resamples=1000))
+    assert 0.005 <= verdicts / trials <= 0.08

@@ -172,3 +172,43 @@ def test_bounds_are_honoured_and_stopped_runs_are_explained(tmp_path, capsys):
     assert "STOPPED" not in capsys.readouterr().err
     bench.summary(bench.run(["za"], ONE, stop=stop, gtol=1e-6, **COUNTS))
     assert capsys.readouterr().err.count("`converged=`") == 1
+
+
+def test_an_edited_solver_is_replaced_and_the_others_are_kept(tmp_path):
+    def run(c, **options):
+        field = [
+            bench.Solver("=mine", rule=functools.partial(beta, c=c), gtol=1e-4),
+            staying("b", lambda: calls.clear()),
+        ]
+        return bench.run(field, ONE, out=tmp_path, **COUNTS, **options).set_index("solver")
+
+    calls = []
+    first = run(1.0)
+    calls.append("b has not run again")
+    with pytest.raises(FileExistsError, match="--replace"):
+        run(0.5)
+    second = run(0.5, replace=True)
+    assert calls and "c=0.5" in second["settings"]["=mine"] and second.loc["b"].equals(first.loc["b"])
+    assert bench.load(tmp_path / "results.replaced.csv")["settings"].tolist() == [first["settings"]["=mine"]]
+    assert len(run(0.5)) == 2 and calls
+    assert len(run(0.5, replace="b")) == 2 and not calls
+    with pytest.raises(ValueError, match="solver to replace"):
+        run(0.5, replace=["c"])
+
+
+def test_a_summary_shows_the_aids_how_much_each_rule_was_used_and_no_rule_at_all(tmp_path, capsys):
+    (tmp_path / "my.py").write_text(
+        "from test_results_file import ONE\ndef nan(g, p, d):\n    return g[0] * float('nan')"
+    )
+    command = ["bench", "--no-times", "--suite", f"{tmp_path}/my.py:ONE", "--gtol", "0.1", "--max-steps", "300"]
+    command += ["--rule", "fr", "--rule", f"{tmp_path}/my.py:nan"]
+
+    def rows(folder, *flags):
+        assert main([*command, "--out", str(tmp_path / folder), *flags]) == 0
+        lines = (tmp_path / folder / "summary.md").read_text().splitlines()[2:]
+        return {cells[0]: cells[1:] for line in lines for cells in [[c.strip() for c in line.strip("|").split("|")]]}
+
+    aided, bare = rows("aided"), rows("bare", "--as-published")
+    assert list(aided) == ["fr", "nan", "none"] and list(bench.load(tmp_path / "aided")["solver"]) == ["fr", "nan"]
+    assert aided["nan"][-2:] == aided["none"][-2:] == ["0.00", "safeguard, Dai-Kou restarts"]
+    assert aided["nan"] == aided["none"] and bare["nan"][-2] == "-" and bare["fr"][-2:] == ["1.00", "none"]

@@ -131,3 +131,26 @@ def test_shared_times_come_from_one_compilation(compilations):
     compilations.clear()
     frame = bench.run(["za", "fr", "hz"], SUITE[:2], gtol=1e-6, timed="shared", progress=False)
     assert len(compilations) == 1 and (frame["time"] > 0).all() and frame["compile_time"].isna().all()
+
+
+@pytest.mark.parametrize("how", ["stepped", pytest.param("compiled", marks=pytest.mark.thorough)])
+def test_constrained_problems_and_manifolds(tmp_path, how, request):
+    def suite(floor, manifold):
+        return [
+            Problem("plane", jnp.linalg.norm, np.array([3.0, 1]), ineq=lambda x: x.sum() - floor, bounds=(None, 9)),
+            Problem("circle", jnp.sum, np.array([3.0, 1]), manifold=manifold),
+        ]
+
+    if how == "compiled":
+        request.getfixturevalue("long_runs")
+    options, sphere = {"out": tmp_path, "timed": False, "progress": False, "gtol": 1e-6}, cgjax.manifolds.sphere()
+    frame = bench.run(["za", "prp+"], suite(2, sphere), **options)
+    assert frame["success"].all()
+    np.testing.assert_allclose(frame["value"], 2**0.5 * np.array([1, 1, -1, -1]), rtol=1e-6)
+    for changed in (suite(3, sphere), suite(2, cgjax.manifolds.level_set(lambda x: x @ x - 1))):
+        with pytest.raises(FileExistsError, match="have changed"):
+            bench.run(["za", "prp+"], changed, **options)
+    with pytest.raises(ValueError, match="sets `max_move`"):
+        bench.run(["za"], suite(2, sphere), max_move=1)
+    with pytest.raises(ValueError, match="is external"):
+        bench.run([bench.External("e", print)], suite(2, sphere))

@@ -19,7 +19,10 @@ RAMP = np.add.outer(np.linspace(20, 120, 24), np.linspace(0, 100, 30))
 
 def test_each_map_is_monotone_near_its_starts_and_its_projection_is_the_nearest_point():
     pairs = np.random.default_rng(0).random((2, 50, 12))
-    suite = {problem.function: problem for problem in problems.monotone(sizes=[12])}
+    suite = {
+        problem.function: problem
+        for problem in problems.monotone(sizes=[12]) + problems.monotone(sizes=[12], stiff=True)
+    }
     for problem in suite.values():
         u, v = jax.jit(jax.vmap(jax.vmap(problem.fun)))(pairs)
         assert np.sum((u - v) * (pairs[0] - pairs[1]), axis=1).min() > 0, problem
@@ -69,6 +72,25 @@ def test_the_filter_and_the_functional_are_the_formulas():
     assert problem.measures["psnr"](problem.x0) == pytest.approx(20 * np.log10(255 / np.std(restored - RAMP)), abs=0.1)
 
 
+def test_image_files_are_read_as_grey_levels_and_the_drawn_ones_are_as_hard_as_photographs(tmp_path):
+    from PIL import Image
+
+    grey = Image.fromarray(RAMP.astype(np.uint8))
+    files = {"a.png": grey, "b.TIF": grey.convert("RGB"), "c.gif": grey.convert("P"), "d.png": grey.convert("RGBA")}
+    for name, image in files.items():
+        image.save(tmp_path / name)
+    suite = problems.restoration(images=[tmp_path / name for name in files], noise=0.5)
+    assert [problem.name for problem in suite] == ["a/50%", "b/50%", "c/50%", "d/50%"]
+    for problem in suite:
+        np.testing.assert_allclose(problem.pictures.original, np.floor(RAMP), atol=1e-4)
+    Image.fromarray((200 * RAMP).astype(np.uint16)).save(tmp_path / "deep.png")
+    Image.new("1", (5000, 5000)).save(tmp_path / "huge.png")
+    for name, words in (("deep.png", "range"), ("huge.png", "limit")):
+        with pytest.raises(ValueError, match=words):
+            problems.restoration(images=str(tmp_path / name))
+    assert all(18 < problem.measures["psnr"](problem.x0) < 35 for problem in problems.restoration(noise=0.5))
+
+
 def test_the_root_of_sparse_recovery_is_the_lasso_solution():
     from sklearn.linear_model import Lasso
 
@@ -94,7 +116,7 @@ def test_measures_reach_the_file_the_tables_and_the_figure(tmp_path):
     frame = bench.load(tmp_path)
     assert frame["success"].all() and frame["psnr"][0] > 40 and "accelerated(weak_wolfe(delta" in frame["settings"][0]
     for table in ("summary.md", "summary.tex", "problems.md", "problems.tex"):
-        assert "psnr" in (text := (tmp_path / table).read_text()) and f"{frame['psnr'][0]:.1f}" in text
+        assert "psnr" in (text := (tmp_path / table).read_text()) and f"{frame['psnr'][0]:.2f} " in text
 
 
 def test_a_measure_may_be_negative_or_missing_and_is_kept_when_a_run_resumes(tmp_path):
@@ -127,7 +149,8 @@ def test_the_figure_has_the_original_the_damaged_one_and_each_answer():
     figure.canvas.draw()
     for ax, expected in zip(figure.axes, (RAMP, image.pictures.damaged, image.pictures.answer(image.x0)), strict=False):
         assert (ax.images[0].get_array() == expected).all()
-    assert figure.axes[2].get_title() == f"$^$\npsnr {image.measures['psnr'](image.x0):.4g}, FAILED"
+    assert figure.axes[2].get_title() == "$^$"
+    assert figure.axes[2].get_xlabel() == f"PSNR {image.measures['psnr'](image.x0):.2f} dB\nFAILED"
     assert [len(ax.lines[0].get_ydata()) for ax in figure.axes[3:]] == [64, 16, 64]
 
 
@@ -139,7 +162,9 @@ def test_the_figure_has_the_original_the_damaged_one_and_each_answer():
         ({"images": {"cat": RAMP * 200}}, ValueError, r"range \[0, 255\]"),
         ({"images": {"cat": RAMP * np.nan}}, ValueError, "finite"),
         ({"images": {"cat": np.broadcast_to(9, (10**5, 10**5))}}, ValueError, "limit"),
-        ({"images": {"cat": "cat.png"}}, TypeError, "array of numbers"),
+        ({"images": {"cat": "cat.png"}}, FileNotFoundError, "cat.png"),
+        ({"images": __file__}, OSError, "cannot identify"),
+        ({"images": {"cat": [["a"]]}}, TypeError, "array of numbers"),
         ({"images": RAMP}, TypeError, "a name"),
         ({"noise": 50}, ValueError, "between 0 and 1"),
     ],

@@ -10,7 +10,12 @@ from cgjax._base.extras import need
 from cgjax.bench._reading.columns import cost_columns, measure_columns
 from cgjax.bench._reading.flags import CHECKED, is_flag_name
 from cgjax.bench._reading.grid import column_name
+from cgjax.bench._reports import aids
 from cgjax.bench._results.store import notice
+
+NO_RULE = "none"
+# Fewer functions all favour one side by chance more than 5% of the time, and the bootstrap then sees a clear lead.
+FEWEST_TO_JUDGE = 6
 
 
 def choose_cost(results: Any, cost: str | None) -> str:
@@ -120,18 +125,26 @@ def summary(results: Any, *, cost: str | None = None) -> Any:
 
     `ratio` is its cost over the least cost, on the problems that it solved. `mean` is its cost on the problems that
     every solver solved. Each measure of the answer follows, as its mean over the problems where all solvers have one.
+    A solver called "none" is a baseline, which does not narrow those problems. It has a `mean` only if it solved them.
+
+    Results from `run` end with `own steps`, the share of steps that followed the rule's formula and were no restart,
+    and `aids in force`.
     """
     table = cost_table(results, cost)
-    ratios, common = _ratios(table), floored(table)[np.isfinite(table).all(axis=1)]
+    ratios, judged = _ratios(table), [s for s in table if s != NO_RULE] or list(table)
+    common = floored(table)[np.isfinite(table[judged]).all(axis=1)]
     rows = [
         (s, int(np.isfinite(table[s]).sum()), len(table), float((ratios[s] == 1).mean()))
-        + (_geometric_mean(ratios[s]), _geometric_mean(common[s]))
+        + (_geometric_mean(ratios[s]), _geometric_mean(common[s]) if np.isfinite(common[s]).all() else np.nan)
         for s in table
     ]
     frame = need("pandas").DataFrame(rows, columns=["solver", "solved", "problems", "best", "ratio", "mean"])
     for name in measure_columns(results):
         means = results.pivot(index="problem", columns="solver", values=name).dropna().mean()
         frame[f"mean {name}" if name in frame else name] = means[frame["solver"]].to_numpy(dtype=float)
+    if {"format_version", "iterations", "restarts", "settings"} <= set(results) and results["restarts"].notna().any():
+        runs = [results[results["solver"] == solver] for solver in table]
+        frame["own steps"], frame["aids in force"] = list(map(aids.own_share, runs)), list(map(aids.in_force, runs))
     return frame
 
 
@@ -179,7 +192,7 @@ class Comparison(NamedTuple):
         a: The first solver.
         b: The second.
         share: The share of problems on which `a` beats `b`, by solving it alone or for less. A tie counts a half.
-        share_interval: Its interval. `a` beats `b` if it lies above 1/2.
+        share_interval: Its interval. `a` beats `b` if it lies above 1/2, on six functions or more.
         ratio: The geometric mean of a's cost over b's, on the problems that both solved.
         ratio_interval: Its interval.
         functions: The number of families that were resampled.
@@ -196,11 +209,13 @@ class Comparison(NamedTuple):
     def __str__(self) -> str:
         (low, high), (least, most) = self.share_interval, self.ratio_interval
         leader = f"{self.a} beats {self.b}" if low > 0.5 else f"{self.b} beats {self.a}" if high < 0.5 else None
-        verdict = leader if leader and self.functions > 1 else f"No clear lead between {self.a} and {self.b}"
+        verdict = (
+            leader if leader and self.functions >= FEWEST_TO_JUDGE else f"No clear lead between {self.a} and {self.b}"
+        )
         return (
             f"{verdict}: {self.a} wins {self.share:.0%} of problems ({low:.0%} to {high:.0%}), at {self.ratio:.2f} "
             f"times the cost ({least:.2f} to {most:.2f}), over {self.functions} function(s)."
-        )
+        ) + f" Fewer than {FEWEST_TO_JUDGE} functions settle nothing." * (self.functions < FEWEST_TO_JUDGE)
 
 
 def compare(
@@ -217,15 +232,18 @@ def compare(
     sums = need("pandas").DataFrame(parts).groupby(family.to_numpy()).sum().to_numpy(dtype=float)
 
     random, count = np.random.default_rng(seed), len(sums)
-    draws = [
-        sums[random.integers(count, size=count)].sum(axis=0) for _ in range(checks.size("resamples", resamples, 1))
-    ]
+    draws = random.multinomial(count, np.full(count, 1 / count), checks.size("resamples", resamples, 1)) @ sums
     score, size, solved, logs = np.array([sums.sum(axis=0), *draws]).T
     shares, ratios = score / size, np.exp(logs / np.where(solved > 0, solved, np.nan))
 
+    # Plain percentiles are too narrow on few functions, so they are widened as Student's t is (Hesterberg, 2015).
+    tail, freedom = (1 - level) / 2, max(count - 1, 1)
+    special = need("scipy.special")
+    tail = special.ndtr(np.sqrt(count / freedom) * special.stdtrit(freedom, tail))
+
     def interval(samples: np.ndarray) -> tuple[float, float]:
         samples = samples[~np.isnan(samples)]
-        low, high = np.quantile(samples, [(1 - level) / 2, (1 + level) / 2]) if samples.size else (np.nan, np.nan)
+        low, high = np.quantile(samples, [tail, 1 - tail]) if samples.size else (np.nan, np.nan)
         return float(low), float(high)
 
     return Comparison(a, b, float(shares[0]), interval(shares[1:]), float(ratios[0]), interval(ratios[1:]), count)

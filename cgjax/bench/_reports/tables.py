@@ -19,6 +19,8 @@ _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
     "≥": r"$\ge$", "∞": r"$\infty$", "‖": r"$\|$",
 } | {c: f"$\\{name.lower() if c.islower() else name.title()}$" for c, name in _GREEK.items()}  # fmt: skip
 _MOST_DIGITS = 7
+# Columns that papers print in a way of their own.
+_FORMATS = {"psnr": ".2f", "own steps": ".2f"}
 
 
 def _number_format(values: Sequence[Any]) -> str:
@@ -78,7 +80,7 @@ def _columns(frame: Any) -> list[tuple[tuple[str, ...], list[str], bool]]:
     return [
         (
             tuple(map(_one_line, label)),
-            _cells(column, _number_format(pool)),
+            _cells(column, _FORMATS.get(label[-1]) or _number_format(pool)),
             getattr(column.dtype, "kind", "O") in "iuf",
         )
         for label, column, pool in found

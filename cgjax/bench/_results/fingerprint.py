@@ -15,11 +15,12 @@ from cgjax import problems as shipped
 from cgjax._base import vectors
 from cgjax._base.pytree import is_self_contained
 from cgjax._base.version import __version__
-from cgjax._core.configure import configure
+from cgjax._core.configure import configure, laid_out
+from cgjax._sets import feasible_set
 from cgjax._sets.bounds import in_full
 from cgjax._tracing.staging import Staged
 from cgjax.bench._results.describe import describe
-from cgjax.bench._solvers import OF_EQUATIONS, External, Solver
+from cgjax.bench._solvers import OF_OTHER_KINDS, External, Solver
 from cgjax.problems._problem import Problem, measured
 
 
@@ -45,10 +46,14 @@ def _users_code(options: dict[str, Any], x0: Any) -> str:
     """A digest of the users' functions among a solver's options, and of nothing in cgjax's own loop."""
     try:
         x = vectors.as_inexact(x0, "x0")
-        checked = configure(x, vectors.real_dtype(x), **{k: v for k, v in options.items() if k not in OF_EQUATIONS})
+        checked = configure(x, vectors.real_dtype(x), **{k: v for k, v in options.items() if k not in OF_OTHER_KINDS})
     except Exception as error:  # The run itself will report it.
         return type(error).__name__
     plugged = checked.rule, checked.search, checked.metric.preconditioner, checked.stop, checked.converged
+    return _staged_code(plugged)
+
+
+def _staged_code(plugged: Any) -> str:
     staged = jax.tree.leaves(plugged, is_leaf=lambda node: isinstance(node, Staged))
     texts = [_without_addresses(part.program.jaxpr) for part in staged if isinstance(part, Staged)]
     return digest(*texts, *map(_content, jax.tree.leaves(plugged)))
@@ -81,6 +86,16 @@ def settings_of(solver: Solver | External, example: Problem) -> str:
     return json.dumps(described, ensure_ascii=False)
 
 
+def _on_manifold(problem: Problem) -> str:
+    """A digest of the manifolds' kinds, and of the users' functions among them."""
+    try:
+        x, layout = laid_out(problem.x0, None, problem.manifold)
+        factors = getattr(feasible_set(None, None, problem.manifold, x, layout), "factors", [])
+    except Exception as error:  # The run itself will report it.
+        return type(error).__name__
+    return digest(*(f"{own.name} {type(own.manifold).__name__}" for own in factors), _staged_code(factors))
+
+
 def suite_digest(problems: Sequence[Problem]) -> str:
     codes: dict[int, str] = {}
     parts: list[Any] = []
@@ -94,6 +109,10 @@ def suite_digest(problems: Sequence[Problem]) -> str:
             parts += map(_content, jax.tree.leaves(in_full(problem.bounds, vectors.as_inexact(problem.x0, "x0"))))
         if problem.equation:
             parts += ["equation", problem.project and _code(problem.project, problem.x0)]
+        if problem.is_constrained:
+            parts += ["constrained", *(own and _code(own, problem.x0) for own in (problem.eq, problem.ineq))]
+        if problem.manifold is not None:
+            parts += ["manifold", _on_manifold(problem)]
         # A measure need not be traceable, so its value at the start stands for its formula.
         at_start = measured(problem, vectors.as_inexact(problem.x0, "x0")) if problem.measures else {}
         parts += [f"{name} {value:.6g}" for name, value in sorted(at_start.items())]

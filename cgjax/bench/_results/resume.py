@@ -7,20 +7,24 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from cgjax._base import checks
 from cgjax.bench._results.fingerprint import digest
 from cgjax.bench._results.migrate import same_settings
-from cgjax.bench._results.store import append, line_of, unguard
+from cgjax.bench._results.store import append, line_of, notice, unguard
 
 _MEND = "Choose another place for the new results, or move that file away."
 
 
 def reopen(
-    path: Path, columns: tuple[str, ...], conditions: tuple[Any, ...], settings: Mapping[str, str]
+    path: Path, columns: tuple[str, ...], conditions: tuple[Any, ...], settings: Mapping[str, str], replace: Any
 ) -> set[tuple[str, str]]:
     """Make `path` ready for more rows, and give the (problem, solver) pairs that it already holds.
 
-    `conditions` is what all solvers share: the problems, the timing, the time limit and the precision.
+    `conditions` is what all solvers share: the problems, the timing, the time limit and the precision. `replace` is
+    that of `run`.
     """
+    named = [] if isinstance(replace, bool) else [replace] if isinstance(replace, str) else replace
+    named = {checks.look_up("solver to replace", name, {known: known for known in settings}) for name in named}
     header = line_of(columns).encode()
     content = path.read_bytes() if path.exists() else b""
     if header.startswith(content):
@@ -33,8 +37,17 @@ def reopen(
     run = digest(conditions)
     whole = content if content.endswith((b"\n", run.encode())) else content[: content.rfind(b"\n") + 1]
     rows = list(csv.DictReader(io.StringIO(whole.decode(errors="replace"))))
+    saved = dict.fromkeys((unguard(row["solver"] or ""), row["settings"] or "") for row in rows)
+    changed = {name: old for name, old in saved if name in settings and not same_settings(old, settings[name])}
     if difference := _difference(rows, conditions, settings):
         raise FileExistsError(f"{path} holds results with different settings: {difference}. {_MEND}")
+    for name in changed.keys() - named if replace is not True else ():
+        raise FileExistsError(
+            f"{path} holds results with different settings: {name!r} ran with {changed[name]}, and would now run with "
+            f"{settings[name]}. To run it again and keep the others, pass --replace, or `replace=True`."
+        )
+    if stale := (named | changed.keys()) & {name for name, _ in saved}:
+        return _without(stale, path, rows, run)
     if whole != content:
         os.truncate(path, len(whole))
     if not whole.endswith(b"\n"):
@@ -42,13 +55,30 @@ def reopen(
     return {(unguard(row["problem"]), unguard(row["solver"])) for row in rows}
 
 
+def _without(solvers: set[str], path: Path, rows: list[dict[str, str]], run: str) -> set[tuple[str, str]]:
+    """Move those solvers' rows to a file beside `path`, and give the pairs that stay."""
+
+    def text(own: list[dict[str, str]]) -> str:
+        written = io.StringIO()  # The cells are guarded already.
+        csv.writer(written, lineterminator="\n").writerows(row.values() for row in own)
+        return written.getvalue()
+
+    header, kept = line_of(rows[0]), [row for row in rows if unguard(row["solver"]) not in solvers]
+    aside, partial = (path.with_suffix(suffix) for suffix in (".replaced.csv", ".partial"))
+    append(aside, header * (not aside.exists()) + text([row for row in rows if unguard(row["solver"]) in solvers]))
+    # The first release's digest held the settings of the rows that are going.
+    partial.unlink(missing_ok=True)
+    append(partial, header + text([row | {"run": run} for row in kept]))
+    os.replace(partial, path.resolve())
+    notice(f"running {', '.join(sorted(solvers))} again; the old rows are in {aside}.")
+    return {(unguard(row["problem"]), unguard(row["solver"])) for row in kept}
+
+
 def _difference(rows: list[dict[str, str]], conditions: tuple[Any, ...], settings: Mapping[str, str]) -> str | None:
     saved = [(unguard(row["solver"] or ""), row["settings"] or "") for row in rows]
-    for name, old in dict.fromkeys(saved):
+    for name, _ in dict.fromkeys(saved):
         if name not in settings:
             return f"it has the solver {name!r}, and this run does not (to add a solver, name the old ones too)"
-        if not same_settings(old, settings[name]):
-            return f"{name!r} ran with {old}, and would now run with {settings[name]}"
     run = digest(conditions)
     early = dict(pair for pair, row in zip(saved, rows, strict=True) if row["run"] != run)
     if {row["run"] for row in rows} - {run, *_first_release_digests(early, conditions, settings)}:

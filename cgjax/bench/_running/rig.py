@@ -5,7 +5,6 @@ import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Literal
 
@@ -13,14 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cgjax._api.solve import solve
 from cgjax._base import vectors
 from cgjax._base.status import Status
 from cgjax._drivers.threads import cores
 from cgjax._sets.bounds import in_full
-from cgjax.bench._running import equations, short
+from cgjax.bench._running import kinds, short
 from cgjax.bench._running.shared import program_key, shared_program
-from cgjax.bench._solvers import OF_EQUATIONS, External, Solver
+from cgjax.bench._solvers import External, Solver
 from cgjax.problems._problem import Problem, measured
 
 Row = dict[str, Any]
@@ -103,11 +101,7 @@ class Rig:
         return finish
 
     def _solve(self, x0: Any, bounds: Any, options: dict[str, Any]) -> Any:
-        if self.example.equation:
-            return equations.solve(self.example, x0, options)
-        given = {name: value for name, value in options.items() if name not in OF_EQUATIONS}
-        # Nothing resumes, and the state's outputs would cost as much as a small solve.
-        return replace(solve(self.fun, x0, bounds=bounds, **given), _packed=None)
+        return kinds.solve(self.example, x0, bounds, options)
 
     def _lower_alone(self, solver: Solver, start: Start) -> Callable[[], tuple[Any, float]]:
         def program(x0: Any, bounds: Any, evals: Any) -> Any:

@@ -16,7 +16,7 @@ from cgjax.bench._reading.columns import is_measure_name
 from cgjax.bench._reading.load import parse
 from cgjax.bench._reports.analysis import explain_endings
 from cgjax.bench._results import fingerprint, resume, store
-from cgjax.bench._running import equations, slopes
+from cgjax.bench._running import kinds, slopes
 from cgjax.bench._running.rig import Rig, Timing
 from cgjax.bench._solvers import Solver, checked_name, entrants, no_repeats
 from cgjax.problems import Problem
@@ -30,6 +30,7 @@ def run(
     suite: Iterable[Problem] | None = None,
     *,
     out: str | os.PathLike[str] | None = None,
+    replace: bool | Iterable[str] = False,
     timed: Timing = True,
     time_limit: float = 500.0,
     x64: bool = True,
@@ -40,9 +41,11 @@ def run(
 
     Args:
         solvers: A list of rule names, plain rule functions, `Solver`s or `External`s; or a dict of names and rules.
-        suite: `Problem`s, of minimisation or equations. None is Table 1.
+        suite: `Problem`s, of any kind. None is Table 1.
         out: A `.csv` file, or a folder for `results.csv`. Rows are saved as they finish. The same call again resumes
             it, and may add solvers. A call with other settings, or without one of its solvers, is refused.
+        replace: True runs again each solver in `out` whose settings or code have changed, and keeps the others. Names
+            run those solvers again in any case. The old rows move to a file beside it, `results.replaced.csv`.
         timed: Compile each solver as a user would, and time it. With "shared", one compilation a problem serves all
             rules, searches and numeric settings, so the times are rougher. False records counts alone, from that
             compilation, or from none if the runs are short.
@@ -59,7 +62,7 @@ def run(
     checks.positive("time_limit", time_limit)
     field = entrants(solvers, options)
     suite = checked_suite(suite)
-    equations.check_options(field, suite)
+    kinds.check_options(field, suite)
     columns = store.columns_with(_measure_names(suite))
     path = None if out is None else Path(out) if Path(out).suffix.lower() == ".csv" else Path(out) / "results.csv"
 
@@ -68,7 +71,7 @@ def run(
         conditions = fingerprint.suite_digest(suite), timed == "shared" or timed, float(time_limit), x64
         common = {"format_version": store.FORMAT_VERSION, "versions": fingerprint.versions()}
         common["run"] = fingerprint.digest(conditions)
-        done = resume.reopen(path, columns, conditions, settings) if path else set()
+        done = resume.reopen(path, columns, conditions, settings, replace) if path else set()
         total = len(field) * len(suite)
         if done:
             store.notice(f"{path} already holds {len(done)} of the {total} runs; keeping them.")
@@ -133,7 +136,8 @@ def _families(suite: list[Problem]) -> list[list[Problem]]:
     for problem in suite:
         leaves, structure = jax.tree.flatten(problem.x0)
         layout = tuple((np.shape(leaf), np.asarray(leaf).dtype) for leaf in leaves)
-        kind = problem.equation, id(problem.project), problem.bounds is None
+        kind = problem.equation, problem.bounds is None, *map(id, (problem.project, problem.eq, problem.ineq))
+        kind += (id(problem.manifold),)
         groups.setdefault((id(problem.fun), structure, layout, kind), []).append(problem)
     return list(groups.values())
 

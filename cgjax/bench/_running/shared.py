@@ -11,7 +11,7 @@ from jax import lax
 from cgjax import line_search, rules
 from cgjax._base.protocols import asks_for_restart
 from cgjax._base.pytree import split_data
-from cgjax.bench._solvers import OF_EQUATIONS, Solver
+from cgjax.bench._solvers import OF_OTHER_KINDS, Solver
 
 _NUMBERS: dict[str, Any] = {
     "gtol": None,
@@ -20,7 +20,7 @@ _NUMBERS: dict[str, Any] = {
     "safeguard": True,
     "max_move": math.inf,
 }
-_FIXED_NUMBERS = ("norm", *OF_EQUATIONS)
+_FIXED_NUMBERS = ("norm", *OF_OTHER_KINDS)
 
 
 def program_key(solver: Solver) -> Hashable:

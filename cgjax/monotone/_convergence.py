@@ -1,0 +1,47 @@
+"""The test of a root when no `tol` is given: a negligible change in x would account for F. It has no units."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from cgjax._base import vectors, xp
+from cgjax._base.vectors import Tree
+
+# The negligible change, as a part of ‖x‖: the first number in float64, and otherwise that many roundings.
+_TIGHTEST, _ROUNDINGS = 1e-7, 64
+# F is down to its own rounding if this many roundings of x would account for it.
+_FLOOR = 8
+# A root at 0 has no size, so ‖x‖ counts as at least this part of that of the start.
+_OF_START = 0.01
+# A secant is the slope at x only if its step is under this part of ‖x‖.
+_LOCAL = 0.01
+
+
+class Scales(NamedTuple):
+    """Attributes:
+    start: ‖x₀‖.
+    first: ‖F(x₀)‖.
+    flattest: The least ‖y‖/‖s‖ above 0 so far. By it, ‖F‖ gives the longest estimate of the distance to a root.
+    limit: The ‖F‖ under which the iterate passes.
+    """
+
+    start: Array
+    first: Array
+    flattest: Array
+    limit: Array
+
+
+def begin(x: Tree, first: Array) -> Scales:
+    return Scales(vectors.norm(x, 2), first, xp.full_like(first, xp.inf), xp.zeros_like(first))
+
+
+def updated(old: Scales, eps: float, x: Array, s: Array, y: Array, along_d: Array) -> Scales:
+    """After a step, from the 2-norms of x, s and y. `along_d` is the slope to use if rounding left x as it was."""
+    tol, size = max(_TIGHTEST, min(_ROUNDINGS * eps, eps**0.5 / 4)), xp.maximum(x, _OF_START * old.start)
+    slope = xp.where(s > 0, y / s, along_d)
+    slope = xp.where(xp.isfinite(slope) & (slope > 0), slope, 0)
+    flattest = xp.where((slope > 0) & (s > 0), xp.minimum(old.flattest, slope), old.flattest)
+    limit = size * xp.maximum(tol * xp.minimum(flattest, slope), _FLOOR * eps * slope)
+    # Or x and F have both shrunk to nothing. At a multiple root the slope vanishes too, and F shrinks far the faster.
+    at_zero = old.first * xp.select([x <= _TIGHTEST * old.start, x <= tol * old.start], [_TIGHTEST, tol**2], 0 * x)
+    return Scales(old.start, old.first, flattest, xp.maximum(xp.where(s <= _LOCAL * size, limit, 0), at_zero))

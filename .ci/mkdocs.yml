@@ -6,6 +6,7 @@ nav:
   - index.md
   - use.md
   - fitting.md
+  - constraints.md
   - bounds.md
   - manifolds.md
   - recipes.md

@@ -20,6 +20,7 @@ CHECKS = {
     "quickstart": lambda v: v["za"].success and v["own"].success and len(v["found"].value) == 4,
     "fit_curve": lambda v: v["result"].success and abs(v["result"].x["frequency"] - 3) < 0.02,
     "fit_with_band": lambda v: abs(v["fit"].x["rate"] - 0.07) < 3 * v["fit"].errors["rate"] and v["band"].min() > 0,
+    "efficient_frontier": lambda v: v["result"].success.all() and np.diff(v["result"].value).min() > -1e-6,
     "many_starts": lambda v: len(v["found"].value) == 6 and np.isclose(v["found"].value[0], -1.0316, atol=1e-4),
     "custom_rule": lambda v: all(result.success for result in v["results"].values()),
     "lennard_jones": lambda v: round(v["found"].value[0], 4) == -44.3268,

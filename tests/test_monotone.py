@@ -108,6 +108,8 @@ def test_with_no_tol_the_test_has_no_units(unit, x64):
         (lambda x: x**3 + x - 10, 2, 2),  # A start at the root.
         (lambda x: x**2 - 2, 2**0.5, 2**0.5),  # And within rounding of it.
         (lambda x: jnp.exp(x / 2) - 3, 30, 2 * np.log(3)),  # Far up a wall, where F is huge.
+        (lambda x: jnp.exp(x) - 2, 20, np.log(2)),  # The first step lands on 0, which is no root.
+        (lambda x: x**3 - 1, 1000, 1),
         (lambda x: jnp.tanh(x - 1), 9, 1),  # On a plateau.
         (lambda x: jnp.arange(1, 4) * x + jnp.sin(x) / 2, 1, 0),
     ]

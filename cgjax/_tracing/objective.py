@@ -22,6 +22,14 @@ DERIVATIVE_ERRORS = (ValueError, TypeError, NotImplementedError, RuntimeError, A
 _MOST_FORWARD = 1000
 
 
+def jvp_through(called: Staged, function: Callable[..., Any], point: Any, tangent: Any) -> tuple[Any, Any]:
+    """`jax.jvp` of a function that calls `called`, by reverse mode where a `custom_vjp` rules out forward mode."""
+    if not called.program.uses("custom_vjp_call"):
+        return jax.jvp(function, (point,), (tangent,))
+    out, pull_back = jax.vjp(function, point)
+    return out, jax.vjp(pull_back, jax.tree.map(_zero_tangent, out))[1]((tangent,))[0]
+
+
 @pytree
 class Objective:
     """Attributes:
@@ -46,11 +54,7 @@ class Objective:
         return value, vectors.conj(grad), aux
 
     def jvp(self, function: Callable[..., Any], point: Any, tangent: Any) -> tuple[Any, Any]:
-        """`jax.jvp` of a function that calls this one, by reverse mode where a `custom_vjp` rules out forward mode."""
-        if not self.function.program.uses("custom_vjp_call"):
-            return jax.jvp(function, (point,), (tangent,))
-        out, pull_back = jax.vjp(function, point)
-        return out, jax.vjp(pull_back, jax.tree.map(_zero_tangent, out))[1]((tangent,))[0]
+        return jvp_through(self.function, function, point, tangent)
 
     def _stage_second(self, x: Tree) -> Staged | None:
         def second(x: Tree, v: Tree, batched_args: Any, args: list[Any]) -> tuple[Tree, Tree]:

@@ -26,7 +26,7 @@ from cgjax._core.common.options import Options
 from cgjax._core.common.report import Point
 from cgjax._core.curvature import saddle
 from cgjax._sets.box import Box
-from cgjax._tracing.objective import stage_objective
+from cgjax._tracing.objective import jvp_through, stage_objective
 from cgjax._tracing.staging import Staged, stage
 from cgjax.constrained._iteration import Outcome
 from cgjax.constrained._lagrangian import Values
@@ -76,8 +76,9 @@ def attached(own: Functions, equalities: int, options: Options, end: Outcome, x0
     objective = stage_objective(at_saddle, z, (), has_aux=True, value_and_grad=False)
     solved = derivatives.attach(objective, replace(options, region=region), solved, (x0, z[1]), saddle.solve)
     x, mu = solved.x
-    # The last term is zero, but gives λ the derivative of μ.
-    return x, Values(solved.value, best.at.c, solved.aux), best.multipliers + roots * (mu - lax.stop_gradient(mu))
+    # This is zero, but gives λ the derivative of μ. After a failure that is NaN, which a factor of 0 could hide.
+    change = jnp.where(end.status == Status.SUCCESS.value, roots, 1) * (mu - lax.stop_gradient(mu))
+    return x, Values(solved.value, best.at.c, solved.aux), best.multipliers + change
 
 
 @jax.custom_jvp
@@ -103,19 +104,23 @@ def _nan_at_kinks_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         return replace(pulled, args=[v])(x)[1]
 
     # Each column is scaled by what it gives a random vector, so that no unknown's unit hides its part.
-    signs = [jnp.where(roots > 0, vectors.mixed_signs(zeros, jnp.int32(seed)), 0) for seed in range(4)]
-    columns = jax.tree.map(lambda parts: jnp.max(jnp.abs(parts), axis=0), jax.vmap(transposed)(jnp.stack(signs)))
+    signs = jnp.stack([jnp.where(roots > 0, vectors.mixed_signs(zeros, jnp.int32(seed)), 0) for seed in range(4)])
+    columns = jax.tree.map(lambda parts: jnp.max(jnp.abs(parts), axis=0), jax.vmap(transposed)(signs))
 
     def divided(tree: Tree) -> Tree:
         return jax.tree.map(lambda v, size: jnp.where(size > 0, v / size, 0), tree, columns)
 
     def normal(v: Array) -> Array:
-        return pulled.jvp(scaled, x, vectors.cast_like(vectors.multiply(free, divided(divided(transposed(v)))), x))[1]
+        move = vectors.cast_like(vectors.multiply(free, divided(divided(transposed(v)))), x)
+        return jvp_through(scaled, scaled, x, move)[1]
 
-    tolerance = vectors.coarsest_eps(x) ** 0.7
-    null = signs[0] - jax.scipy.sparse.linalg.cg(normal, normal(signs[0]), tol=tolerance)[0]
-    is_tied = ~(jnp.abs(null) <= _DEPENDENT) & (roots > 0)
-    meets_bound = vectors.max_abs(divided(transposed(null))) > _DEPENDENT
+    def in_null_space(v: Array) -> Array:
+        return v - jax.scipy.sparse.linalg.cg(normal, normal(v), tol=vectors.coarsest_eps(x) ** 0.7)[0]
+
+    # One vector can miss a tie by chance.
+    nulls = jax.vmap(in_null_space)(signs)
+    is_tied = ~jnp.all(jnp.abs(nulls) <= _DEPENDENT, axis=0) & (roots > 0)
+    meets_bound = vectors.max_abs(jax.vmap(lambda v: divided(transposed(v)))(nulls)) > _DEPENDENT
     is_kink = is_tied & (meets_bound | jnp.any(is_tied & is_inequality))
 
     def spoilt(_: Any, change: Array) -> Array:

@@ -81,7 +81,7 @@ class Progress(NamedTuple):
     """Attributes:
     rounds: Those that have ended. The first only evaluates the start.
     steps: The count of steps when the last one did.
-    residuals: r there.
+    residuals: r there, of the constraints that did not hold.
     penalty: ρ. The weight of a constraint is ρ times the unit of f, over the square of its own.
     stuck: The rounds in a row that were stuck.
     failures: The restorations and failed minimisations so far.
@@ -162,8 +162,8 @@ def run(method: Method, state: State) -> Outcome:
     """The rest of the run."""
 
     def one_round(state: State) -> State:
-        objective = method.problem.lagrangian(state.terms)
-        carry = loops.run(objective, method.options, state.carry, state.limits, lambda c: _is_wanted(method, state, c))
+        objective, options = method.problem.lagrangian(state.terms), _inner_options(method, state)
+        carry = loops.run(objective, options, state.carry, state.limits, lambda c: _is_wanted(method, state, c))
         return _following(method, state._replace(carry=carry))
 
     return outcome(method, xp.while_loop(is_running, one_round, state))
@@ -171,7 +171,7 @@ def run(method: Method, state: State) -> Outcome:
 
 def turn(method: Method, state: State) -> State:
     """The state after what `run` would do next. Its arrays must be NumPy's."""
-    options, carry = method.options, state.carry
+    options, carry = _inner_options(method, state), state.carry
     if loops.is_running(options, carry, state.limits) and _is_wanted(method, state, carry):
         return state._replace(carry=loops.turn(method.problem.lagrangian(state.terms), options, carry, state.limits))
     return _following(method, state)
@@ -189,6 +189,12 @@ def outcome(method: Method, state: State) -> Outcome:
         state.status, xp.int32(state.cause + finishing.in_force(options)), state.carry.step.counts,
         xp.maximum(state.progress.rounds - 1, 0), norm,
     )  # fmt: skip
+
+
+def _inner_options(method: Method, state: State) -> Options:
+    """A `gtol` is in the units of f, so it must not end a round that leaves f out."""
+    options = method.options
+    return options if options.gtol is None else replace(options, gtol=xp.where(state.terms.share == 0, 0, options.gtol))
 
 
 def _first_penalty(method: Method) -> float:
@@ -254,7 +260,9 @@ def _following(method: Method, state: State) -> State:
     options, step, terms, old = method.options, state.carry.step, state.terms, state.scales
     is_first, restored = state.progress.rounds == 0, terms.share == 0
     multipliers = terms.multipliers(step.aux.c, method.problem.equalities)
-    scales = _scales.measured(method.problem, old, step.point, multipliers, method.ctol, restored, is_first)
+    scales = _scales.measured(
+        method.problem, options.region, old, step.point, multipliers, method.ctol, restored, is_first
+    )
     here = Candidate(step.x, step.aux, step.grad, xp.where(restored, 0, multipliers), scales.sizes)
 
     status, progress, ran_off, keep, restore, forget = _judged(method, state, scales)
@@ -292,9 +300,8 @@ def _judged(method: Method, state: State, scales: Scales) -> _Verdict:
     failed = has_ended & (inner != Status.SUCCESS.value)
     ran_off = (inner == Status.UNBOUNDED.value) | (inner == Status.NON_FINITE.value)
 
-    residuals = terms.residuals(step.aux.c, method.problem.equalities)
-    now = weighted_squares(terms.weights, xp.where(_fails(method, terms, step.aux.c, scales.sizes), residuals, 0))
-    before = weighted_squares(terms.weights, old.residuals)
+    residuals = xp.where(_fails(method, terms, step.aux.c, scales.sizes), step.aux.c, 0)
+    now, before = (weighted_squares(terms.weights, r) for r in (residuals, old.residuals))
     is_slow = ~(holds | restored | ran_off) & (old.rounds > 1) & ~(now <= _SLOW * before)
     stuck = xp.where(is_slow & ~(now <= _STUCK * before), old.stuck + 1, 0)
     restore = stuck >= _MOST_STUCK

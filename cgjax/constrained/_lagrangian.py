@@ -66,11 +66,13 @@ class Slopes(NamedTuple):
         pull: Jᵀλ.
         along_x: Jx.
         spreads: For each of some trees u, the 2-norm of each row of J diag(u).
+        nearby: c at a second point.
     """
 
     pull: Tree
     along_x: Array
     spreads: list[Array]
+    nearby: Array
 
 
 class Problem(Protocol):
@@ -82,4 +84,4 @@ class Problem(Protocol):
     def lagrangian(self, terms: Terms) -> Any:
         """L, as the core's `Objective`."""
 
-    def slopes(self, x: Tree, multipliers: Array, sizes: list[Tree]) -> Slopes: ...
+    def slopes(self, x: Tree, multipliers: Array, sizes: list[Tree], nearby: Tree) -> Slopes: ...

@@ -34,7 +34,7 @@ class Result:
             the lowest of those that were nearly feasible.
         value: The objective at `x`.
         status: A `cgjax.Status`, as an integer array.
-        violation: The worst violation at `x`, as a part of its constraint's size. It is between 0 and 1.
+        violation: The worst violation at `x`, as a part of its constraint's size. It is at most 1, or NaN.
         multipliers: The `Multipliers`.
         grad_norm: The norm of ∇f − Σλ∇c, without the entries that a bound holds.
         num_steps: Accepted moves.

@@ -6,11 +6,12 @@ import jax
 from jax import Array
 
 from cgjax._base import vectors, xp
+from cgjax._base.feasible_set import FeasibleSet
 from cgjax._base.vectors import Tree
 from cgjax._core.common.report import Point
 from cgjax.constrained._lagrangian import Problem
 
-# Zero has no size. So an entry takes this part of its past size, once it is nothing beside that.
+# Zero has no size. So a constraint whose terms all vanish takes this part of their past size.
 _PAST = 1e-2
 # A unit is kept until it is out by this factor, since a change spoils what the metric has learnt.
 _STEADY = 4
@@ -51,15 +52,25 @@ def blank(x: Tree, c: Array) -> Scales:
 
 
 def measured(
-    problem: Problem, old: Scales, at: Point, multipliers: Array, tol: Array, without_f: Array, is_first: Array
+    problem: Problem,
+    region: FeasibleSet,
+    old: Scales,
+    at: Point,
+    multipliers: Array,
+    tol: Array,
+    without_f: Array,
+    is_first: Array,
 ) -> Scales:
     """The scales at a point of L, whose gradient is ∇f − Jᵀλ unless it is `without_f`."""
     c, moduli = xp.abs(at.aux.c), vectors.moduli(at.x)
     largest = jax.tree.map(xp.maximum, old.largest, moduli)
-    own = jax.tree.map(lambda now, past: xp.where(now <= tol * _PAST * past, _PAST * past, now), moduli, largest)
+    zeroed = jax.tree.map(lambda x, past: xp.where(xp.abs(x) <= tol * _PAST * past, 0 * x, x), at.x, largest)
     reach = _reach(largest)
-    pull, along_x, (terms, slopes) = problem.slopes(at.x, multipliers, [own, reach])
+    pull, along_x, (terms, slopes), left = problem.slopes(at.x, multipliers, [moduli, reach], region.enter(zeroed)[0])
     sizes = xp.maximum(xp.maximum(terms, xp.abs(along_x)), c)
+    # Beside a far start a true constant term looks like nothing too. It shows in what is left with those entries at 0.
+    vanishes = (terms <= tol * _PAST * slopes) & (xp.abs(left) <= tol * xp.maximum(sizes, tol * slopes))
+    sizes = xp.where(vanishes, _PAST * slopes, sizes)
     units = _steady(old.units, xp.maximum(slopes, c), is_first)
 
     grad = jax.tree.map(lambda a, b: xp.nan_to_num(a + b, posinf=0, neginf=0), at.grad, pull)

@@ -16,7 +16,7 @@ from cgjax._base import checks, vectors
 from cgjax._base.pytree import pytree, split_data, static
 from cgjax._base.vectors import Tree
 from cgjax._tracing.layout import Layout
-from cgjax._tracing.objective import Objective, checked_args, stage_objective, value_and_aux
+from cgjax._tracing.objective import Objective, checked_args, jvp_through, stage_objective, value_and_aux
 from cgjax._tracing.staging import Staged, stage
 from cgjax.constrained._lagrangian import Slopes, Terms, Values
 
@@ -42,7 +42,7 @@ class Functions(NamedTuple):
 class Traced:
     """Attributes:
     objective: L, whose batched arguments are its `Terms`.
-    measure: `(x, multipliers, sizes, data) -> Slopes`.
+    measure: `(x, multipliers, sizes, nearby, data) -> Slopes`.
     equalities: Their number.
     """
 
@@ -53,8 +53,8 @@ class Traced:
     def lagrangian(self, terms: Terms) -> Objective:
         return replace(self.objective, batched_args=tuple(terms))
 
-    def slopes(self, x: Tree, multipliers: Array, sizes: list[Tree]) -> Slopes:
-        return self.measure(x, multipliers, sizes, self.objective.args)
+    def slopes(self, x: Tree, multipliers: Array, sizes: list[Tree], nearby: Tree) -> Slopes:
+        return self.measure(x, multipliers, sizes, nearby, self.objective.args)
 
 
 def functions(fun: Any, eq: Any, ineq: Any, x: Tree, args: Any, has_aux: bool, layout: Layout) -> tuple[Functions, Any]:
@@ -115,21 +115,22 @@ def traced(own: Functions, equalities: int, x: Tree, with_products: bool) -> Tra
     objective = stage_objective(
         lagrangian, x, (own.data,), has_aux=True, value_and_grad=False, batched_args=(vector, vector, scalar, scalar)
     )
-    measure = stage(partial(_slopes, own.c), x, vector, [jax.eval_shape(vectors.moduli, x)] * 2, own.data)
+    measure = stage(partial(_slopes, own.c), x, vector, [jax.eval_shape(vectors.moduli, x)] * 2, x, own.data)
     return Traced(objective.ready_for_products(x) if with_products else objective, measure, equalities)
 
 
-def _slopes(c: Staged, x: Tree, multipliers: Array, sizes: list[Tree], data: list[Any]) -> Slopes:
+def _slopes(c: Staged, x: Tree, multipliers: Array, sizes: list[Tree], nearby: Tree, data: list[Any]) -> Slopes:
     n = vectors.size(x)
     pulled = stage_objective(lambda x: jnp.sum(multipliers * c(x, data)), x, (), has_aux=False, value_and_grad=False)
 
     def times(v: Tree) -> Array:
-        return pulled.jvp(lambda x: c(x, data), x, vectors.cast_like(v, x))[1]
+        return jvp_through(c, lambda x: c(x, data), x, vectors.cast_like(v, x))[1]
 
     def direction(index: Array) -> Tree:
         if n <= _PRODUCTS:
             return vectors.unflatten(jax.nn.one_hot(index, n), x)
-        return jax.tree.map(lambda v: jnp.sign(v) / _PRODUCTS**0.5, vectors.mixed_signs(x, index))
+        # The mean square of these is 7/12. With ±1 alone, the two terms of a row could cancel in every product.
+        return vectors.scale((_PRODUCTS * 7 / 12) ** -0.5, vectors.mixed_signs(x, index))
 
     def spread(size: Tree) -> Array:
         def row(index: Array) -> Array:
@@ -142,4 +143,4 @@ def _slopes(c: Staged, x: Tree, multipliers: Array, sizes: list[Tree], data: lis
         peaks = jnp.max(rows, axis=0)
         return peaks * jnp.linalg.norm(rows / jnp.where(peaks > 0, peaks, 1), axis=0)
 
-    return Slopes(pulled(x)[1], times(x), [spread(size) for size in sizes])
+    return Slopes(pulled(x)[1], times(x), [spread(size) for size in sizes], c(nearby, data))

@@ -44,4 +44,6 @@ def updated(old: Scales, eps: float, x: Array, s: Array, y: Array, along_d: Arra
     limit = size * xp.maximum(tol * xp.minimum(flattest, slope), _FLOOR * eps * slope)
     # Or x and F have both shrunk to nothing. At a multiple root the slope vanishes too, and F shrinks far the faster.
     at_zero = old.first * xp.select([x <= _TIGHTEST * old.start, x <= tol * old.start], [_TIGHTEST, tol**2], 0 * x)
-    return Scales(old.start, old.first, flattest, xp.maximum(xp.where(s <= _LOCAL * size, limit, 0), at_zero))
+    # From far up a wall any point near 0 has shrunk so, and only the slope there shows whether a root is near.
+    limit = xp.maximum(limit, xp.minimum(at_zero, tol * old.start * slope))
+    return Scales(old.start, old.first, flattest, xp.where(s <= _LOCAL * size, limit, 0))

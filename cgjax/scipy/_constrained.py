@@ -25,6 +25,7 @@ class _Problem:
 
     def __init__(self, objective: Evaluate, constraints: Constraints) -> None:
         self.functions = with_present_settings(lambda x: (*objective(x), *constraints(x)))
+        self.values = with_present_settings(constraints.values)
         self.equalities, self.last = constraints.equalities, (None, None)
 
     def _at(self, x: np.ndarray) -> Any:
@@ -41,9 +42,10 @@ class _Problem:
 
         return Untraced(evaluate)
 
-    def slopes(self, x: np.ndarray, multipliers: Any, sizes: list[Any]) -> Slopes:
-        jacobian = self._at(x)[3]
-        return Slopes(multipliers @ jacobian, jacobian @ x, [np.sqrt(jacobian**2 @ size**2) for size in sizes])
+    def slopes(self, x: np.ndarray, multipliers: Any, sizes: list[Any], nearby: np.ndarray) -> Slopes:
+        c, jacobian = self._at(x)[2:]
+        spreads = [np.sqrt(jacobian**2 @ size**2) for size in sizes]
+        return Slopes(multipliers @ jacobian, jacobian @ x, spreads, c if np.all(nearby == x) else self.values(nearby))
 
 
 class _Found(NamedTuple):

@@ -97,14 +97,16 @@ class Constraints:
     def jacobian_eps(self) -> float:
         return max(part.eps ** (1 if callable(part.jac) else 2 / 3) for part in self.parts)
 
+    def values(self, x: np.ndarray) -> np.ndarray:
+        return self.signs * (np.concatenate([part.values(x) for part in self.parts])[self.rows] - self.sides)
+
     def __call__(self, x: np.ndarray) -> tuple[np.ndarray, Any]:
         """c, and its Jacobian. That is sparse if any of the user's is."""
-        values = np.concatenate([part.values(x) for part in self.parts])
-        blocks = [part.jacobian(x) for part in self.parts]
+        values, blocks = self.values(x), [part.jacobian(x) for part in self.parts]
         if any(map(sparse.issparse, blocks)):
             jacobian = sparse.csr_array(sparse.vstack(list(map(sparse.csr_array, blocks))))[self.rows]
-            return self.signs * (values[self.rows] - self.sides), sparse.diags_array(self.signs) @ jacobian
-        return self.signs * (values[self.rows] - self.sides), self.signs[:, None] * np.vstack(blocks)[self.rows]
+            return values, sparse.diags_array(self.signs) @ jacobian
+        return values, self.signs[:, None] * np.vstack(blocks)[self.rows]
 
     def by_part(self, vector: np.ndarray) -> list[np.ndarray]:
         """A vector like c, summed into an array for each of the user's constraints."""

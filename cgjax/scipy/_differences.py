@@ -11,6 +11,8 @@ SCHEMES = {"2-point": 1 / 2, "3-point": 1 / 3, "cs": 2}
 _TOO_LARGE = 16
 # A slope over too long a step can be wrong by any factor. So a size shrinks by at most this, and is tried again.
 _MOST_SHRINKING, _MOST_TRIES = 1000, 12
+# In a Jacobian, an unknown below this size is tried with SciPy's step too.
+_SMALL = 1e-3
 
 # f at x with each entry in turn moved to that of the argument. An entry that does not move costs no call.
 Values = Callable[[np.ndarray], np.ndarray]
@@ -67,12 +69,24 @@ class Differences:
         """That of a vector function whose rounding unit is `eps`, by central differences that stay in the box."""
         # A constraint's value is 0 where it matters, so only x and its past can give the sizes.
         size = np.maximum(np.abs(x), np.minimum(np.where(self.span > 0, self.span, 1), 1))
-        ahead, behind = (np.clip(x + sign * eps ** SCHEMES["3-point"] * size, *self.box) for sign in (1, -1))
-        columns = [
-            function(np.where(chosen, ahead, x)) - function(np.where(chosen, behind, x))
-            for chosen in (np.arange(x.size) == index for index in range(x.size))
-        ]
-        return np.transpose(columns) / np.where(ahead > behind, ahead - behind, 1)
+        matrix, runs, peaks = self._columns(x, function, eps ** SCHEMES["3-point"] * size, np.arange(x.size))
+        if (small := np.flatnonzero(size < _SMALL)).size:
+            # An unknown may be small only for now, as on a bound of 1e-12, and then rounding hides its step. SciPy's
+            # step is taken wherever it agrees to within that rounding.
+            with np.errstate(all="ignore"):
+                longer = self._columns(x, function, eps ** SCHEMES["3-point"], small)[0]
+                rounding = np.outer(4 * eps * (peaks + np.abs(matrix) @ np.abs(x)), 1 / runs[small])
+                matrix[:, small] = np.where(np.abs(longer - matrix[:, small]) <= rounding, longer, matrix[:, small])
+        return matrix
+
+    def _columns(
+        self, x: np.ndarray, function: Callable[[np.ndarray], np.ndarray], step: Any, columns: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Those columns of the Jacobian, the length of each one's difference, and the largest |value| in each row."""
+        ends = np.array([np.clip(x + sign * step, *self.box) for sign in (1, -1)])
+        values = np.array([[function(np.where(np.arange(x.size) == j, end, x)) for j in columns] for end in ends])
+        runs = np.where(ends[0] > ends[1], ends[0] - ends[1], 1)[columns]
+        return (values[0] - values[1]).T / runs, runs, np.abs(values).max(axis=(0, 1))
 
     def _step(self, x: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, bool]:
         """The step for each unknown, and whether the user chose it."""

@@ -79,8 +79,8 @@ def minimize(
         >>> found.success, found.x.round(3).tolist()
         (True, [1.0, 1.0])
     """
-    name = method.lower() if isinstance(method, str) else method
-    if name not in (None, _method, "cg", "l-bfgs-b", *(("slsqp", "trust-constr") if listed(constraints) else ())):
+    name, constraints = method.lower() if isinstance(method, str) else method, listed(constraints)
+    if name not in (None, _method, "cg", "l-bfgs-b", *(("slsqp", "trust-constr") if constraints else ())):
         raise ValueError(f'`method` must be "CG", "L-BFGS-B" or None, not {method!r}. Use SciPy for other methods.')
     given: dict[str, Any] = {
         "jac": jac,
@@ -152,6 +152,8 @@ def method(
     limits: dict[str, Any] = {} if maxls is None else {"max_trials": checks.size("maxls", maxls, 1)}
     if constraints:  # SLSQP's `ftol` is its one tolerance, which the default test here has no need of.
         ftol = None
+        if norm < 1:
+            raise ValueError(f"With `constraints`, `norm` must be at least 1, not {norm}.")
     if ftol:
         own["converged"] = lambda at: (
             jnp.isfinite(at.value_prev)

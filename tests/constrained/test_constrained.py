@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose
 
 import cgjax
 from cgjax import Status
-from cgjax.constrained import solve
+from cgjax._tracing.layout import AS_IT_IS
+from cgjax.constrained import _staging, solve
 
 thorough = pytest.mark.thorough
 HS71 = {
@@ -105,6 +106,28 @@ def test_neither_a_large_unknown_nor_a_far_start_excuses_a_constraint(start):
         )
     assert result.success
     assert_allclose(result.x, [1.5e9, -(0.2**0.5), -(0.8**0.5)], rtol=1e-3)
+
+
+@pytest.mark.parametrize(("x64", "start"), [(True, 1e9), (True, 1e12), (False, 1e8)])
+def test_a_far_start_does_not_pass_a_constant_term_for_zero(x64, start):
+    with jax.enable_x64(x64):
+        results = [solve(lambda x, a: (x - a) ** 2, start, args=(a,), eq=lambda x: x - 0.5) for a in (0.0, 100.0)]
+    for result in results:
+        assert result.success
+        assert_allclose(result.x, 0.5, rtol=1e-4)
+
+
+def test_a_gtol_in_the_units_of_f_does_not_decide_feasibility():
+    result = solve(lambda x: 1e-12 * x @ x, np.ones(2), eq=lambda x: x.sum() - 5, gtol=1e-5)
+    assert result.success and np.isclose(result.x.sum(), 5)
+    assert solve(jnp.sum, np.ones(2), eq=lambda x: x @ x + 1, gtol=1e-5).status == Status.INFEASIBLE
+
+
+def test_no_row_of_a_large_jacobian_is_measured_as_zero():
+    x, (i, j) = jnp.ones(1000), np.triu_indices(1000, 1)
+    functions, _ = _staging.functions(jnp.sum, None, lambda x: x[i] - x[j], x, (), False, AS_IT_IS)
+    norms = _staging.traced(functions, 0, x, False).slopes(x, jnp.zeros(i.size), [x, x], x).spreads[0]
+    assert norms.min() > 0 and abs(np.mean(norms**2) - 2) < 0.1
 
 
 @pytest.mark.parametrize("x64", [False, True])

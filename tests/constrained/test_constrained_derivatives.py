@@ -67,3 +67,28 @@ def test_many_unknowns():
     block = np.abs(x - x[200]) < 1e-5
     assert block.sum() > 3
     assert_allclose(pull_back(np.eye(400)[200])[0], block / block.sum(), atol=1e-6)
+
+
+def test_a_constraint_with_a_custom_vjp():
+    @jax.custom_vjp
+    def squares(x):
+        return x @ x
+
+    squares.defvjp(lambda x: (squares(x), x), lambda x, g: (2 * g * x,))
+    value, slope = jax.value_and_grad(lambda r: solve(jnp.sum, jnp.ones(2), ineq=lambda x: r - squares(x)).x[0])(2.0)
+    assert_allclose([value, slope], [-1, -0.25], rtol=1e-5)
+
+
+def test_after_a_failure_a_multiplier_has_no_derivative():
+    def multiplier(floor):
+        return solve(lambda x: x**2, 0.0, ineq=lambda x: x - floor, bounds=(-1, 1)).multipliers.ineq
+
+    assert np.isnan(jax.grad(multiplier)(5.0))
+
+
+@pytest.mark.exhaustive
+def test_every_tie_is_a_kink():
+    def highest(a):
+        return solve(lambda x: x @ x, jnp.zeros(100), ineq=lambda x: (x - a, x - 1)).x.sum()
+
+    assert np.isnan(jax.grad(highest)(np.ones(100))).all()

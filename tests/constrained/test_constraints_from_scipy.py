@@ -51,6 +51,25 @@ def test_linear_constraints_with_a_jax_objective(kind):
     assert_allclose(found.x, [2, 2, 2, 5, 5], rtol=1e-5)
 
 
+def test_an_iterator_of_constraints_is_read_once():
+    given = ({"type": "eq", "fun": lambda x, i=i: x[i] - 3} for i in range(2))
+    assert_allclose(minimize(lambda x: jnp.sum(x**2), [0.0, 0], method="SLSQP", constraints=given).x, 3)
+
+
+def test_differences_for_unknowns_that_are_small_for_now_or_for_good():
+    whole = {"type": "eq", "fun": lambda x: x.sum() - 1}
+    found = minimize(lambda x: x @ x, [1, 0], jac=lambda x: 2 * x, bounds=[(1e-12, 1)] * 2, constraints=whole)
+    assert found.success and np.allclose(found.x, 0.5)
+    floor = {"type": "ineq", "fun": lambda x: np.tanh(x[0] / 1e-9) - 0.5}
+    found = minimize(lambda x: (x[0] / 1e-9) ** 2, [1e-9], constraints=floor)
+    assert found.success and np.isclose(found.x[0] / 1e-9, np.arctanh(0.5))
+
+
+def test_an_order_that_is_no_norm_is_refused():
+    with pytest.raises(ValueError, match="at least 1"):
+        minimize(rosen, [1, 1], constraints=LinearConstraint([[1, 1]], 5), options={"norm": -np.inf})
+
+
 def test_endings():
     apart = [{"type": "ineq", "fun": lambda x: x[0] - 1}, LinearConstraint(np.eye(2), ub=[-1, 99])]
     found = minimize(rosen, [0, 0], jac=rosen_der, constraints=apart)

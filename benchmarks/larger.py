@@ -72,9 +72,8 @@ def measure(make: Callable[[], Job], solvers: list[str]) -> list[dict[str, Any]]
     for name in solvers:
         if (call := SOLVERS[name](make())) is None:
             continue
-        (x, success, evaluations), seconds = once(call)
-        # A run of many seconds is mostly not compilation, and is not repeated.
-        seconds = seconds if seconds > 20 else race({name: call}, rounds=1)[name]
+        (x, success, evaluations), _ = once(call)
+        seconds = race({name: call}, rounds=1)[name]
         rows.append({"Job": make.__name__, "Solver": name, "Success": bool(success), "Evaluations": int(evaluations)})
         rows[-1] |= {"Excess, in slacks": larger_known.excess(make, x), "Seconds": seconds}
     return rows

@@ -22,6 +22,8 @@ _INSIDE, _BEYOND = (0.02, 0.9, 0.1), (2.1, 90.0, 10.0)
 _NARROWEST = 1e-4
 # Nor does one whose ends have the same slope to this part: the values that closed it are rounding.
 _STRAIGHT = 0.01
+# The cubic is dropped once rounding in the steeper slope is this part of the other.
+_CANCELLED = 0.01
 
 
 @pytree
@@ -58,10 +60,10 @@ class CubicWolfe(SelfContained):
         # The slopes are divided by the first, so that their product cannot overflow.
         ratio = b.slope / a.slope
         z = 1 + ratio - 3 * (b.rise - a.rise) / (width * a.slope)
-        # z + √(z² − ratio) cancels where z is far below 0, as after a step far up a quartic.
-        rationalised = ratio / z / (1 + xp.sqrt(1 - ratio / z / z))
-        part = 1 / (1 + xp.where(z < -1, rationalised, z + xp.sqrt(z * z - ratio)))
-        inside = xp.where(part > 0, xp.clip(part, *_INSIDE[:2]), _INSIDE[2])
+        part = 1 / (1 + z + xp.sqrt(z * z - ratio))
+        # Far up a wall that sum cancels. Even the exact cubic would only creep down it, by a third of each step.
+        is_on_wall = -ratio * xp.finfo(z.dtype).eps > _CANCELLED
+        inside = xp.where((part > 0) & ~is_on_wall, xp.clip(part, *_INSIDE[:2]), _INSIDE[2])
         further = xp.where(part > 1, xp.clip(part, *_BEYOND[:2]), _BEYOND[2])
         part = xp.where(exact, xp.fmin(part, _BEYOND[1] * _BEYOND[2]), xp.where(closed, inside, further))
         # With no step left to try it answers NaN, which fails the search.

@@ -216,3 +216,13 @@ def test_a_first_trial_far_up_a_quartic_is_cut_back_in_float32():
     with jax.enable_x64(False):
         result = cgjax.solve(fun, jnp.array([1.4999999e9, -0.6952176, -0.7187994]))
     assert result.success and np.isclose(result.x[2], 2 * result.x[1], rtol=1e-3)
+
+
+def test_a_trial_far_up_an_exponential_is_cut_to_a_tenth():
+    def run(wall):
+        return cgjax.solve(lambda x: jnp.exp(wall * (x - 1.001)) / wall - x, 1.0, gtol=1e-2)
+
+    # The first trial moves x by a hundredth, to where the slope is e⁶³.
+    with jax.enable_x64(False):
+        result = run(7000.0)
+    assert result.success and result.num_evals <= 4

@@ -47,8 +47,8 @@ class Terms(NamedTuple):
     def value(self, at: Values, equalities: int) -> Array:
         """L. It is NaN if any constraint is not finite."""
         r = self.residuals(at.c, equalities)
-        penalty, linear = xp.totals([self.weights * r * r / 2, self.weights * r * self.shifts + 0 * at.c])
-        return self.share * at.f + (penalty - linear) + xp.where(penalty > self.wall, xp.nan, 0 * self.share)
+        beyond = xp.where(weighted_squares(self.weights, r) > self.wall, xp.nan, 0 * self.share)
+        return self.share * at.f + xp.sum(self.weights * r * (r / 2 - self.shifts) + 0 * at.c) + beyond
 
 
 def violations(c: Array, equalities: int) -> Array:

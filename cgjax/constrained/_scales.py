@@ -69,7 +69,7 @@ def measured(
     pull, along_x, (terms, slopes), left = problem.slopes(at.x, multipliers, [moduli, reach], region.enter(zeroed)[0])
     sizes = xp.maximum(xp.maximum(terms, xp.abs(along_x)), c)
     # Beside a far start a true constant term looks like nothing too. It shows in what is left with those entries at 0.
-    vanishes = (terms <= tol * _PAST * slopes) & (xp.abs(left) <= tol * xp.maximum(sizes, tol * slopes))
+    vanishes = (terms <= tol * _PAST * slopes) & (xp.abs(left) <= tol * sizes)
     sizes = xp.where(vanishes, _PAST * slopes, sizes)
     units = _steady(old.units, xp.maximum(slopes, c), is_first)
 

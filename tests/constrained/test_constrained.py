@@ -117,6 +117,15 @@ def test_a_far_start_does_not_pass_a_constant_term_for_zero(x64, start):
         assert_allclose(result.x, 0.5, rtol=1e-4)
 
 
+def test_a_large_unknown_does_not_excuse_a_constraint_on_one_that_a_bound_holds_at_zero():
+    def fun(x):
+        return (x[0] / 1e9 - 1.5) ** 2 + x[1]
+
+    with jax.enable_x64(False):
+        result = solve(fun, jnp.array([1e9, 0]), ineq=lambda x: x[1] - 0.05, bounds=(0, None))
+    assert_allclose(result.x, [1.5e9, 0.05], rtol=1e-2)
+
+
 def test_a_gtol_in_the_units_of_f_does_not_decide_feasibility():
     result = solve(lambda x: 1e-12 * x @ x, np.ones(2), eq=lambda x: x.sum() - 5, gtol=1e-5)
     assert result.success and np.isclose(result.x.sum(), 5)

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import jax
 import larger
 import numpy as np
-from jobs import fits, larger_known, rough_starts, unseen_fits, verdicts
+from jobs import fits, larger_known, raw_units, rough_starts, unseen_fits, verdicts
 from jobs import manifolds as manifold_jobs
 from timing import geometric_mean, report
 
@@ -31,6 +31,7 @@ class Settings(NamedTuple):
 
     jit: bool | None
     nist: Path | None
+    seed: int
 
     def solve(self, fun: Any, x0: Any, **options: Any) -> cgjax.Result:
         return cgjax.solve(fun, x0, jit=bool(self.jit), **options)
@@ -74,7 +75,7 @@ def larger_work(settings: Settings) -> Iterator[Task]:
 
 def valleys(settings: Settings) -> Iterator[Task]:
     def run() -> list[Row]:
-        starts, factors, units = verdicts.valleys(2000)
+        starts, factors, units = verdicts.valleys(2000, settings.seed)
         result = jax.device_get(settings.solve_all(verdicts.valley, starts, factors, units))
         low = verdicts.valley(np.asarray(result.x, float).T, 1, units.T) <= 1e-3
         columns = zip(result.success & low, result.success & ~low, result.num_evals, strict=True)
@@ -89,19 +90,27 @@ def regressions(settings: Settings) -> Iterator[Task]:
         columns = zip(*fit.judge(result.x, result.success).T, result.num_evals, strict=True)
         return [("Regressions" + ", moved" * (k > 1), f"{fit.name} {k + 1}", *row) for k, row in enumerate(columns)]
 
-    return (partial(run, *case) for case in (verdicts.with_starts(settings.nist) if settings.nist else ()))
+    return (
+        partial(run, *case) for case in (verdicts.with_starts(settings.nist, settings.seed) if settings.nist else ())
+    )
 
 
 def rough(settings: Settings) -> Iterator[Task]:
-    """A false success counts only if it is not marked flat."""
-
     def run(family: rough_starts.Family) -> list[Row]:
         result = settings.solve_all(family.squares, family.starts.copy(), family.times.copy(), family.data.copy())
-        right, false = family.judge(result.x, result.success).T
-        columns = zip(right, false & ~result.flat, result.num_evals, strict=True)
+        columns = zip(*family.judge(result.x, result.success).T, result.num_evals, strict=True)
         return [("Rough starts", f"{family.name} {k + 1}", *row) for k, row in enumerate(columns)]
 
-    return (partial(run, family) for family in rough_starts.families(60))
+    return (partial(run, family) for family in rough_starts.families(60, settings.seed))
+
+
+def in_raw_units(settings: Settings) -> Iterator[Task]:
+    def run(family: raw_units.Family) -> list[Row]:
+        result = settings.solve_all(family.fun, family.starts.copy(), *(column.copy() for column in family.args))
+        columns = zip(*family.judge(result.x, np.asarray(result.success)).T, result.num_evals, strict=True)
+        return [("Raw units", f"{family.name} {k + 1}", *row) for k, row in enumerate(columns)]
+
+    return (partial(run, family) for family in raw_units.families(seed=settings.seed))
 
 
 def hard_cases(settings: Settings) -> Iterator[Task]:
@@ -128,7 +137,7 @@ def manifolds(settings: Settings) -> Iterator[Task]:
             rows += _by_excess("Manifolds", f"{job.name} {seed}", result, 0 if right else np.inf)
         return rows
 
-    return (partial(run, seed) for seed in range(3))
+    return (partial(run, seed) for seed in range(3 * settings.seed, 3 * settings.seed + 3))
 
 
 def _to_gtol(title: str, suite: Callable[[], list[Any]], settings: Settings, **options: Any) -> Iterator[Task]:
@@ -151,6 +160,7 @@ IN_BOTH_PRECISIONS = {
     "valleys": valleys,
     "regressions": regressions,
     "rough": rough,
+    "raw": in_raw_units,
     "manifolds": manifolds,
 }
 USUAL = IN_BOTH_PRECISIONS | {"hard": hard_cases, "table1": partial(_to_gtol, "Table 1", cgjax.problems.table1, norm=2)}
@@ -218,6 +228,7 @@ def main() -> None:
     parser.add_argument("--only", action="append", choices=PARTS, help="default: all but cutest and bounded")
     parser.add_argument("--way", choices=("stepped", "compiled"), help="default: whichever is quicker")
     parser.add_argument("--nist", type=Path, help="the folder of NIST's files; without it, no regression runs")
+    parser.add_argument("--seed", type=int, default=0, help="for the work that is drawn at random")
     parser.add_argument("--save", type=Path, help="a file for this run")
     parser.add_argument("--against", type=Path, help="a file that --save wrote")
     options = parser.parse_args()
@@ -226,7 +237,8 @@ def main() -> None:
     if options.only == ["regressions"] and not options.nist:
         parser.error("the regressions need --nist")
     saved = json.loads(options.against.read_text("utf-8")) if options.against else {}
-    scores = measure(options.only or list(USUAL), Settings(options.way and options.way == "compiled", options.nist))
+    settings = Settings(options.way and options.way == "compiled", options.nist, options.seed)
+    scores = measure(options.only or list(USUAL), settings)
     if options.save:
         options.save.write_text(json.dumps(scores), "utf-8")
     report("Scores", [_summary(title, runs, saved.get(title)) for title, runs in sorted(scores.items())])

@@ -79,7 +79,7 @@ def _prepare(params: Tree, given: dict[str, Any]) -> tuple[Tree, Options]:
     # The caller's loop has the tolerance, so the run goes on until x is stationary to working precision. It reads the
     # value and the gradient after each step, so those are always evaluated.
     options = configure(params, vectors.real_dtype(params), max_steps=1, **given)
-    return params, replace(options, stops_short=False, interpolate=False, tries_again=False)
+    return params, replace(options, stops_short=False, interpolate=False, may_jump=False)
 
 
 def _restore(options: Options, x: Tree, grad: Tree, packed: tuple[Array, ...]) -> Carry:
@@ -193,7 +193,7 @@ def _step(
     if options.metric.is_complete:
         # As in `optax.lbfgs`, what has been learnt of the curvature outlasts a change of data. The start's own trip
         # then gives the first direction.
-        kept = carry.metric.sized & (carry.review.status == RUNNING)
+        kept = carry.metric.sized & (carry.outcome.status == RUNNING)
         unstopped = afresh.step._replace(reason=jnp.int32(Reason.NONE))
         afresh = vectors.where(kept, afresh._replace(step=unstopped, metric=carry.metric), afresh)
     carry = vectors.where(same, _with_value(carry, value), afresh)
@@ -201,14 +201,14 @@ def _step(
     after = loops.run(objective, options, carry, limits)
     moved = after.step.counts.steps > carry.step.counts.steps
     updates = jax.tree.map(lambda new, old: jnp.where(moved, new - old, 0), after.step.x, x)
-    packed, status = checkpoint.pack(options, after).packed, finishing.status_of(options, after, limits)
+    packed, status = checkpoint.pack(options, after).packed, finishing.status_of(after, limits)
     value, count = after.step.line.value.astype(state.value.dtype), optax.safe_increment(state.count)
     return updates, _CGState(value, vectors.conj(after.step.grad), packed, count, status)
 
 
 def _with_value(carry: Carry, value: Array) -> Carry:
     """The carry for the same objective plus a constant, such that f is `value` at the iterate."""
-    step, stalls = carry.step, carry.review.stalls
+    step, stalls = carry.step, carry.outcome.stalls
     shift = value.astype(step.line.value.dtype) - step.line.value
     shift = jnp.where(jnp.abs(shift) > step.line.noise, shift, 0)
 
@@ -220,7 +220,7 @@ def _with_value(carry: Carry, value: Array) -> Carry:
         search=step.search._replace(best_value=step.search.best_value + shift),
     )  # fmt: skip
     return carry._replace(
-        step=step, review=carry.review._replace(stalls=stalls._replace(records=shifted(stalls.records)))
+        step=step, outcome=carry.outcome._replace(stalls=stalls._replace(records=shifted(stalls.records)))
     )
 
 

@@ -16,19 +16,13 @@ if "xla_backend_optimization_level" not in os.environ.setdefault("XLA_FLAGS", ""
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """`thorough(after=k)` leaves a test's first k cases among the quick ones. All later but one are exhaustive."""
+    """`thorough(after=k)` leaves a test's first k cases among the quick ones."""
     seen = collections.Counter()
     for item in items:
         for mark in [mark for mark in item.own_markers if mark.name == "thorough" and mark.kwargs]:
             seen[item.function] += 1
             if seen[item.function] <= mark.kwargs["after"]:
                 item.own_markers.remove(mark)
-    sampled = set()
-    for item in items:
-        if item.get_closest_marker("thorough"):
-            if item.function in sampled:
-                item.add_marker("exhaustive")
-            sampled.add(item.function)
 
 
 @pytest.fixture(autouse=True, scope="module")

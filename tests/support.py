@@ -1,6 +1,7 @@
 """Objectives and oracles that several test files use."""
 
 import os
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -38,6 +39,16 @@ def each(function):
 def iterates(fun, x0, steps, **options):
     """The results after 0, 1, ..., `steps` steps, as one batch."""
     return each(lambda k: cgjax.solve(fun, x0, max_steps=k, history=steps, jit=False, **options))(range(steps + 1))
+
+
+def in_parts(run, **budget):
+    """The result of calls that each have this budget, but for one that makes a check, which needs room for it all."""
+    part = run(**budget)
+    while part.status in (cgjax.Status.MAX_STEPS, cgjax.Status.MAX_EVALS):
+        assert part.num_evals < 5000
+        room = {"max_steps": 0} if "being checked" in part.message else budget
+        part = run(resume=pickle.loads(pickle.dumps(part.state)), **room)
+    return part
 
 
 def python(*arguments, env=None, **options):

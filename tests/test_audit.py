@@ -31,7 +31,6 @@ def test_it_refutes_theorem_3_2_with_numbers_that_check_by_hand():
 
 
 @pytest.mark.thorough
-@pytest.mark.exhaustive
 def test_hager_zhang_always_descends():
     report = audit.run("hz", samples=20_000)
     assert max(report.strong_wolfe_descent.figure, report.weak_wolfe_descent.figure) <= -7 / 8 + 1e-9
@@ -39,7 +38,6 @@ def test_hager_zhang_always_descends():
 
 
 @pytest.mark.thorough
-@pytest.mark.exhaustive
 def test_known_faults_of_other_rules_are_found():
     assert refuted(audit.run(lambda g, p, d: g @ g / (p @ p), samples=5000)) == {"property_star", "weak_wolfe_descent"}
     random, damped = np.random.default_rng(0), rules.get(lambda g, p, d: g @ g / (1 + p @ p))

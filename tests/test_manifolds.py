@@ -208,7 +208,6 @@ def test_a_level_set_its_statuses_and_derivatives_in_what_it_closes_over():
 
 
 @thorough
-@pytest.mark.exhaustive
 def test_a_second_derivative_through_a_level_set():
     def side(volume):
         box = manifolds.level_set(lambda x: jnp.prod(x) - volume)

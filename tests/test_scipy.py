@@ -119,7 +119,6 @@ def test_basinhopping():
 
 @pytest.mark.thorough
 @pytest.mark.parametrize(("sizes", "differences"), [((2, 300, 500), False), ((2,), True)])
-@pytest.mark.exhaustive
 def test_it_succeeds_on_table1_wherever_scipy_does(sizes, differences):
     compiled = {}
     for problem in cgjax.problems.table1(sizes=sizes):

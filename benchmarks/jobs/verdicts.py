@@ -124,8 +124,8 @@ def valleys(count, seed=0):
     )
 
 
-def with_starts(folder):
+def with_starts(folder, seed=0):
     """Each regression with NIST's two starts, and ten pairs moved by about 2%, which show the part of chance."""
-    rng = np.random.default_rng(1)
+    rng = np.random.default_rng(1 + seed)
     for fit in regressions(folder):
         yield fit, np.vstack([fit.starts, np.tile(fit.starts, (10, 1)) * rng.normal(1, 0.02, (20, len(fit.certified)))])

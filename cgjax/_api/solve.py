@@ -74,8 +74,8 @@ def solve(
         value_and_grad: `fun` returns what `jax.value_and_grad` would.
         rule: A name, a rule, or a plain function `beta(g, g_prev, d_prev)`. None is ZA.
         line_search: A name or a search. None is a tuned strong Wolfe search.
-        gtol: Succeed once ‖g‖ ≤ `gtol`. None asks that the backward error of x and its forward error, by a Newton
-            step, both be negligible beside x itself, and that f curve downward in no direction.
+        gtol: Succeed once ‖g‖ ≤ `gtol`. None asks that Newton's step be negligible, in x and in f, and that no
+            direction of negative or unmeasured curvature lead to a lower point.
         gtol_rel: Succeed also once ‖g‖ ≤ `gtol_rel` · ‖g₀‖.
         norm: The order of that norm.
         max_steps: The most accepted moves in this call.

@@ -45,8 +45,8 @@ class FeasibleSet:
         """The gradient along the set, from the ordinary one."""
         return grad
 
-    def with_product(self, ordinary: Callable[[Tree, Tree], tuple[Tree, Tree]], x: Tree, v: Tree) -> tuple[Tree, Tree]:
-        """That gradient and its derivative along `v`, from a function like `Objective.with_product`."""
+    def with_product(self, ordinary: Callable[[Tree, Tree], Any], x: Tree, v: Tree) -> tuple[Any, Tree, Tree]:
+        """f, that gradient and its derivative along `v`, from a function like `Objective.with_product`."""
         return ordinary(x, v)
 
     def is_near_edge(self, x: Tree) -> Any:

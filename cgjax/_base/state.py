@@ -17,7 +17,7 @@ from cgjax._base import vectors
 from cgjax._base.vectors import Tree
 
 # Raise this whenever the packed arrays change their meaning. A state marked 0 holds only a point and counts.
-VERSION = 4
+VERSION = 5
 # A large run with no `gtol` has more arrays. They come last, after one of this dtype, so a resumed call may drop them.
 CHECK_MARK = np.dtype("int8")
 

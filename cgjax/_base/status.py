@@ -54,10 +54,11 @@ class Cause(enum.IntEnum):
     SCALING = 3  # Stalled, with entries of the gradient well above their rounding.
     KINK = 4  # The gradient jumps.
     NOISE = 5  # The value jumps.
-    UNRESOLVED = 6  # The backward error is small, but the forward error is not.
-    PLATEAU = 7  # Newton's step gains nothing, but the backward error is not small.
+    UNRESOLVED = 6  # The backward error is small, but Newton's step is not negligible.
+    PLATEAU = 7  # The same, where f has all but stopped depending on an unknown.
     FLAT = 8  # A success at a point that is not isolated.
     SINGULAR = 9  # A failure where a positive definite matrix is all but singular.
+    CHECKING = 10  # The budget ran out during a check.
 
 
 class InForce(enum.IntFlag):
@@ -80,6 +81,8 @@ def explain(status: Status, code: int, caller: str, undetermined: str = "") -> s
     cause, stalled = Cause(cause_of(code)), status in (Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED)
     is_explained = (stalled and cause in _STALLS) or cause == Cause.SINGULAR
     parts = [_STALLS[cause]] if is_explained else [_MESSAGES[status]] + [_SLOW] * (cause == Cause.SLOW)
+    if cause == Cause.CHECKING:
+        parts.append((_CHECKING,))
     if cause == Cause.FLAT:
         parts.append((_FLAT.format(undetermined or "some of the unknowns"),))
     sentences = []
@@ -122,6 +125,7 @@ _RESCALE = "rescale the unknowns to like sizes", _PRECONDITIONER, _MEMORY
 
 # Each is a finding, and then its remedies.
 _SLOW = "Progress was slow, as on an ill-conditioned problem.", *_RESCALE
+_CHECKING = "It ran out while x was being checked, and a resumed call must have room for the whole check."
 _FLAT = (
     "But f is flat there, so it does not determine {}. That is a symmetry, a redundant or unused unknown, a plateau, "
     "or a least value that is only approached at infinity."

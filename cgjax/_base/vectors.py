@@ -161,6 +161,19 @@ def flatten_real(factors: Tree, model: Tree) -> Array:
     return flatten([[factor] * (1 + xp.iscomplexobj(leaf)) for factor, leaf in pairs])
 
 
+def unflatten_real(vector: Array, model: Tree) -> Tree:
+    """A real number for each entry of `model`, from a vector in the order of `flatten`. A complex one sums two."""
+    leaves, structure = jax.tree.flatten(model)
+    parts = [leaf.size * (1 + xp.iscomplexobj(leaf)) for leaf in leaves]
+    ends = np.cumsum(parts)
+
+    def piece(leaf: Array, count: int, end: int) -> Array:
+        own = vector[end - count : end]
+        return (own[: leaf.size] + own[leaf.size :] if xp.iscomplexobj(leaf) else own).reshape(leaf.shape)
+
+    return jax.tree.unflatten(structure, list(map(piece, leaves, parts, ends)))
+
+
 def unflatten(vector: Array, model: Tree) -> Tree:
     """The inverse of `flatten`."""
     leaves, structure = jax.tree.flatten(model)

@@ -1,1 +1,1 @@
-"""The algorithm. Start at `step.py`, which is the paper's Algorithm 1."""
+"""The algorithm. Start at `loops.py`."""

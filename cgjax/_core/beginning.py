@@ -1,20 +1,20 @@
-"""The carry that a run, or another try, begins with."""
+"""The carry that a run begins with."""
 
 from typing import Any
 
 from cgjax._base.vectors import Tree
 from cgjax._core import history
 from cgjax._core.carry import Carry
+from cgjax._core.check import state as check_state
 from cgjax._core.common.options import Options
-from cgjax._core.review import state as review_state
 from cgjax._core.step import state as step_state
 
 
 def begin(options: Options, x: Tree, aux_like: Any = None) -> Carry:
     """The carry before any evaluation."""
     step = step_state.initial(options, x, aux_like)
-    learnt, review = options.metric.init(step.x, options.dtype), review_state.initial(options, step.x, step.aux)
-    return Carry(step, learnt, review, history.initial(options, step.x))
+    learnt, outcome = options.metric.init(step.x, options.dtype), check_state.initial(options, step.x, step.aux)
+    return Carry(step, learnt, outcome, history.initial(options, step.x))
 
 
 def begin_again(options: Options, carry: Carry, x: Tree) -> Carry:

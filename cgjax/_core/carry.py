@@ -7,32 +7,38 @@ from jax import Array
 from cgjax._base import xp
 from cgjax._base.checks import NO_LIMIT
 from cgjax._base.result import History
+from cgjax._core.check.state import Outcome
 from cgjax._core.common.options import Options
-from cgjax._core.review.state import Review
 from cgjax._core.step.state import Step
 
 
 class Carry(NamedTuple):
     step: Step
     metric: Any
-    review: Review
+    outcome: Outcome
     history: History | None
 
 
 class Limits(NamedTuple):
-    """The counts at which this call's budgets run out."""
+    """Attributes:
+    steps: The count of steps at which this call's budget runs out.
+    evals: The same for evaluations.
+    pause: The count of evaluations from which nothing new is begun. A check under way goes on up to `evals`.
+    """
 
     steps: Array
     evals: Array
+    pause: Array
 
     @classmethod
     def after(cls, options: Options, carry: Carry) -> "Limits":
         # If the last step may be interpolated, one evaluation is kept back for the point that is returned.
         kept = options.may_interpolate & (options.max_evals > 1)
         budgets = zip(carry.step.counts[:2], (options.max_steps, options.max_evals - kept), strict=True)
-        return cls(*(count + xp.minimum(more, NO_LIMIT - count) for count, more in budgets))
+        steps, evals = (count + xp.minimum(more, NO_LIMIT - count) for count, more in budgets)
+        return cls(steps, evals, evals)
 
     def paused(self, carry: Carry, evals: Array) -> "Limits":
-        """These limits, brought forward to at most `evals` more evaluations."""
+        """These limits, with a pause after at most `evals` more evaluations."""
         made = carry.step.counts.evals
-        return self._replace(evals=made + xp.minimum(evals, self.evals - made))
+        return self._replace(pause=made + xp.minimum(evals, self.evals - made))

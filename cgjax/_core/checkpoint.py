@@ -11,25 +11,27 @@ from jax import Array
 from cgjax._base import vectors, xp
 from cgjax._base.state import CHECK_MARK, VERSION, State, in_layout_of
 from cgjax._core.carry import Carry
+from cgjax._core.check.state import initial
 from cgjax._core.common.options import Options
-from cgjax._core.review.state import initial
 
 
 def _parts(options: Options, carry: Carry) -> tuple[Any, Any, Any]:
     """What the result itself does not hold: the direction, what only a large run with no `gtol` has, and the rest."""
-    step, review = carry.step, carry.review
-    d, check = step.direction.d, (step.largest, review.newton, review.second, review.tries)
-    step = step._replace(direction=step.direction._replace(d=None), largest=None)
-    if step.best is None:  # Then the result holds the iterate, but never an interpolated gradient.
+    step, outcome = carry.step, carry.outcome
+    d, iterate = step.direction.d, None
+    if step.best is None:  # Then the result holds the iterate, but for an interpolated gradient, or during a try.
+        iterate = (step.x, step.grad, step.aux) if options.may_jump else None
         step = step._replace(x=None, aux=None, grad=step.interpolation and step.grad)
-    rest = Carry(step, carry.metric, review._replace(newton=None, second=None, tries=None), None)
+    check = step.largest, outcome.end.in_doubt, outcome.tries, iterate
+    step = step._replace(direction=step.direction._replace(d=None), largest=None)
+    rest = Carry(step, carry.metric, outcome._replace(end=outcome.end._replace(in_doubt=None), tries=None), None)
     if not options.small:
         return d, check if options.checked else None, (rest, None)
     # One layout serves with a `gtol` and without. It has as many arrays as the first release's, whose recipe for
     # checkpoints relies on that.
     if not options.checked:
         blank = initial(replace(options, checked=True), d, carry.step.aux)
-        check = vectors.sizes(d), blank.newton, blank.second, blank.tries
+        check = vectors.sizes(d), blank.end.in_doubt, blank.tries, iterate
     return d, None, (rest, check)
 
 
@@ -81,15 +83,20 @@ def unpack(options: Options, state: State, blank: Carry) -> tuple[Carry, Array]:
     state = in_layout_of(jax.tree.leaves(state), like, "`resume`", any_method=True)
     state = xp.to_numpy(state) if xp.is_numpy(blank.step.x) else state
     (d, check, model), arrays = _parts(options, blank), iter(state.packed)
-    version, ((step, learnt, review, _), stacked) = _split(options, arrays, (xp.int32(0), model))
+    version, ((step, learnt, outcome, _), stacked) = _split(options, arrays, (xp.int32(0), model))
     d = jax.tree.map(lambda _: next(arrays), d)
     if options.checked:
-        largest, newton, second, tries = _split(options, arrays, check) if next(arrays, None) is not None else stacked
-        step, review = step._replace(largest=largest), review._replace(newton=newton, second=second, tries=tries)
+        largest, in_doubt, tries, iterate = stacked if next(arrays, None) is None else _split(options, arrays, check)
+        outcome = outcome._replace(end=outcome.end._replace(in_doubt=in_doubt), tries=tries)
+        step = step._replace(largest=largest)
+        if iterate is not None:
+            returned = state.point[0], state.point[1] if step.grad is None else step.grad, state.extras[0]
+            x, grad, aux = vectors.where(tries.made > 0, iterate, returned)
+            step = step._replace(x=x, grad=grad, aux=aux)
     whole = version == VERSION
     x, grad, aux = (
         other if own is None else vectors.where(whole, own, other)
         for own, other in zip((step.x, step.grad, step.aux), (*state.point, state.extras[0]), strict=True)
     )
     step = step._replace(x=x, grad=grad, aux=aux, direction=step.direction._replace(d=d))
-    return Carry(step, learnt, review, state.extras[1]), whole
+    return Carry(step, learnt, outcome, state.extras[1]), whole

@@ -17,7 +17,7 @@ from cgjax._base.pytree import is_self_contained, parts
 from cgjax._base.result import Iterate
 from cgjax._base.vectors import Tree
 from cgjax._core.common.metric import Map, Metric
-from cgjax._core.common.options import SMALL, Options
+from cgjax._core.common.options import FEW, SMALL, Options
 from cgjax._core.metric import choice
 from cgjax._sets import feasible_set
 from cgjax._tracing import plugins
@@ -149,6 +149,8 @@ def configure(
         norm=_norm_order(norm),
         names_search=line_search is not None,
         small=small,
+        few=small and n <= FEW,
+        may_jump=n < vectors.HUGE,
         history=history,
         dtype=dtype,
         value_eps=eps,

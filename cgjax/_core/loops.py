@@ -1,24 +1,29 @@
-"""The two loops, which pass a run between the rooms. Every driver turns these.
+"""The two loops. Every driver turns these.
 
-The inner loop only takes steps. The outer one runs when that stops: it makes the evaluations that the review or the
-metric asks for, and then ends the run or sends it on.
+repeat
+    take steps, until they become short or stall                    step/, the paper's Algorithm 1
+    check x                                                         check/verdict.py
+    end, or go on along Newton's step, or try another start         check/ending.py
 """
 
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import jax
 from jax import Array
 
 from cgjax._base import vectors, xp
-from cgjax._core import beginning, history
+from cgjax._core import history
 from cgjax._core.carry import Carry, Limits
+from cgjax._core.check import backward_error, ending, tries
+from cgjax._core.check.state import Verdict, no_stalls, no_verdict
+from cgjax._core.check.verdict import check
 from cgjax._core.common import feasible
 from cgjax._core.common.options import Options
 from cgjax._core.common.report import RUNNING
-from cgjax._core.review import backward_error, ending, forward_error, second_order, tries
-from cgjax._core.review.state import CURVATURE, DONE, PROBED, PROBES, PRODUCTS, SOLVED, is_called_for
 from cgjax._core.step import restart
+from cgjax._core.step import state as step_state
 from cgjax._core.step import trip as algorithm
 from cgjax._tracing.objective import Objective
 
@@ -31,23 +36,19 @@ def run(
     def holds(test: Callable[[Options, Carry, Limits], Array]) -> Callable[[Carry], Array]:
         return lambda c: test(options, c, limits) if wanted is None else test(options, c, limits) & wanted(c)
 
-    def after_steps(carry: Carry) -> Carry:
-        return decide(options, reviewed(objective, options, carry, limits))
-
     def outer(carry: Carry) -> Carry:
         carry = xp.while_loop(holds(is_stepping), partial(trip, objective, options), carry)
+        after_steps = partial(attend, objective, options, limits=limits)
         return after_steps(carry) if wanted is None else xp.in_place_if(wanted(carry), after_steps, carry)
 
     return xp.while_loop(holds(is_running), outer, carry)
 
 
 def turn(objective: Objective, options: Options, carry: Carry, limits: Limits) -> Carry:
-    """The carry after what `run` would do next: one evaluation, or one decision. Its arrays must be NumPy's."""
+    """The carry after what `run` would do next: one trip of either loop. Its arrays must be NumPy's."""
     if is_stepping(options, carry, limits):
         return trip(objective, options, carry)
-    if _is_due(options, carry):
-        return decide(options, carry)
-    return reviewed(objective, options, carry, limits.paused(carry, xp.int32(1)))
+    return attend(objective, options, carry, limits.paused(carry, xp.int32(1)))
 
 
 def trip(objective: Objective, options: Options, carry: Carry, going: Any = True) -> Carry:
@@ -56,90 +57,80 @@ def trip(objective: Objective, options: Options, carry: Carry, going: Any = True
     watched = options.metric.watched(learnt, step.report(options), taken.bent)
     learnt = vectors.where(taken.step > 0, vectors.cast_like(watched, learnt), learnt)
     history.call_back(options, step, taken.step > 0)
-    return Carry(step, learnt, carry.review, history.extended(options, carry.history, carry.step, step, taken.step))
+    return Carry(step, learnt, carry.outcome, history.extended(options, carry.history, carry.step, step, taken.step))
 
 
-def reviewed(objective: Objective, options: Options, carry: Carry, limits: Limits) -> Carry:
-    """The carry after the evaluations that the review or the metric is waiting for."""
+def attend(objective: Objective, options: Options, carry: Carry, limits: Limits) -> Carry:
+    """The carry after the outer loop's work: with a status, or ready for the steps to go on.
+
+    A check that the budget cuts short changes only the count of evaluations, and a later call begins it again.
+    """
+    carry = _with_metric_probed(objective, options, carry, limits)
+    at, needs_check = carry.step.report(options), _needs_check(options, carry)
+    is_due = needs_check & (at.evals < limits.pause)
+    most = xp.where(is_due, limits.evals - at.evals, 0)
+
+    def checked(_: Verdict) -> Verdict:
+        if not options.checked:
+            return backward_error.diagnose(objective, options, at, carry.outcome.stalls, most)
+        may_end = ~tries.is_behind(carry.outcome.tries, at)
+        return check(objective, options, at, carry.metric, carry.outcome.stalls, most, may_end)
+
+    # The steps will begin again, so the way on can take the place of their direction.
+    verdict = xp.in_place_if(is_due, checked, no_verdict(options, at.point, carry.step.direction.d))
+    step = carry.step.after_probes(verdict.evals)
+    if verdict.newton is not None:
+        step = step._replace(direction=step.direction._replace(d=verdict.newton.step))
+    carry = carry._replace(step=step)
+    is_decided = _is_waiting(carry) & (verdict.is_complete | ~needs_check)
+    return xp.update_if(is_decided, partial(_decided, options, verdict), carry)
+
+
+def _decided(options: Options, verdict: Verdict, carry: Carry) -> Carry:
+    old, at = carry.outcome, carry.step.report(options)
+    outcome, is_try = ending.after_stop(options, old, at, verdict)
+    advice = ending.advice(options, old, outcome, at, verdict, is_try)
+    step, learnt = restart.with_start(options, carry.step), carry.metric
+    if verdict.newton is not None and verdict.newton.inverse is not None:
+        learnt = vectors.where(verdict.is_complete, options.metric.from_inverse(verdict.newton.inverse), learnt)
+    if options.inherits_metric or (options.checked and options.may_jump and options.metric.is_complete):
+        advice = restart.by_inherited_metric(options, step, learnt, advice)
+
+    def going_on(c: Carry) -> Carry:
+        new, kept = restart.restarted(options, c.step, c.metric, advice)
+        return c._replace(step=new, metric=kept)
+
+    carry, jumps = Carry(step, learnt, outcome, carry.history), options.checked and options.may_jump and is_try
+    carry = xp.update_if((outcome.status == RUNNING) & xp.logical_not(jumps), going_on, vectors.cast_like(carry, carry))
+    return xp.update_if(jumps, partial(_at_start_of_try, options), carry)
+
+
+def _at_start_of_try(options: Options, carry: Carry) -> Carry:
+    """A jump keeps all that the run has learnt of its surroundings. A return towards the start does not."""
+    old, outcome = carry.step, carry.outcome
+    assert outcome.tries is not None
+    x, is_return = tries.start(options, outcome), tries.is_return(outcome.tries)
+    new = step_state.initial(options, x, old.aux)._replace(counts=old.counts, start=old.start)
+    largest = jax.tree.map(lambda past, lost: xp.where(is_return & lost, 0, past), old.largest, outcome.end.in_doubt)
+    new = new._replace(largest=largest, allowance=old.allowance, was_checked=~is_return)
+    learnt = carry.metric
+    if options.metric.is_complete:
+        learnt = vectors.where(is_return, options.metric.init(x, options.dtype), learnt)
+    return Carry(new, learnt, outcome._replace(stalls=no_stalls(options, x)), carry.history)
+
+
+def _with_metric_probed(objective: Objective, options: Options, carry: Carry, limits: Limits) -> Carry:
+    """The carry after any evaluations that the metric is waiting for."""
     metric = options.metric
-
-    def wants_probe(c: Carry) -> Array:
-        return _is_at(PROBES, options, c) | (_metric_wants_probe(options, c) & _may_step(c, limits))
+    if metric.wants_probe(carry.metric) is False:
+        return carry
 
     def probe(c: Carry) -> Carry:
-        at, for_metric = c.step.report(options), _metric_wants_probe(options, c)
-        x = xp.one_of(
-            for_metric, lambda: backward_error.next_point(c.review, at), lambda: metric.probe_point(c.metric, at)
-        )
-        point = feasible.evaluate(objective, options.region, x)
-        return xp.branch(
-            for_metric,
-            lambda c: c._replace(review=backward_error.advance(options, c.review, at, point)),
-            lambda c: c._replace(metric=metric.probed(c.metric, at, point)),
-            c,
-        )
-
-    def begin(c: Carry) -> Carry:
-        review, learnt = forward_error.begin(options, c.review, c.metric, c.step.report(options))
-        return c._replace(review=review, metric=learnt)
-
-    def product(c: Carry) -> Carry:
         at = c.step.report(options)
-        hv, has_autodiff = forward_error.multiplied(objective, c.review, at, second_order.point(c.review, at))
-        review, learnt = xp.update_if(
-            c.review.stage == PRODUCTS,
-            lambda own: forward_error.advance(options, own[0], own[1], at, hv, has_autodiff),
-            (c.review, c.metric),
-        )
-        review = second_order.advance(options, review, at, hv)
-        review = xp.update_if(review.stage == SOLVED, lambda own: second_order.begin(options, own, at), review)
-        return c._replace(review=forward_error.with_stride(review, at), metric=learnt)
+        point = feasible.evaluate(objective, options.region, metric.probe_point(c.metric, at))
+        return c._replace(step=c.step.after_probes(1), metric=metric.probed(c.metric, at, point))
 
-    def repeat(wanted: Callable[[Carry], Array], evaluate: Callable[[Carry], Carry], carry: Carry) -> Carry:
-        return xp.while_loop(
-            lambda c: wanted(c) & (c.step.counts.evals < limits.evals),
-            lambda c: evaluate(c)._replace(step=c.step.after_probe()),
-            carry,
-            lean=True,
-        )
-
-    carry = repeat(wants_probe, probe, carry)
-    if options.checked:
-        carry = xp.update_if(carry.review.stage == PROBED, begin, carry)
-        carry = repeat(lambda c: _is_at(PRODUCTS, options, c) | _is_at(CURVATURE, options, c), product, carry)
-    return carry
-
-
-def decide(options: Options, carry: Carry) -> Carry:
-    """The carry with a status, or ready for the inner loop to go on; or as it is, if no decision is due."""
-
-    def go_on(c: Carry) -> Carry:
-        review, advice = ending.going_on(options, c.review, c.step.report(options))
-        if options.inherits_metric:
-            advice = restart.by_inherited_metric(options, c.step, c.metric, advice)
-        step, learnt = restart.restarted(options, c.step, c.metric, advice)
-        return Carry(step, learnt, review, c.history)
-
-    def decided(c: Carry) -> Carry:
-        status = ending.ending(options, c.review, c.step.report(options), ending.Cut())
-        c = c._replace(step=restart.with_start(options, c.step), review=c.review._replace(status=status))
-        c = xp.update_if(status == RUNNING, go_on, c)
-        if c.review.tries is None or not options.tries_again:
-            return c
-        return xp.update_if(status != RUNNING, partial(_tried_again, options), c)
-
-    return xp.update_if(_is_due(options, carry), decided, carry)
-
-
-def _tried_again(options: Options, carry: Carry) -> Carry:
-    """The carry of a run that has a status: as it is, or at the start of another try."""
-    made, x, is_due = tries.following(options, carry.review, carry.step.report(options))
-
-    def again(c: Carry) -> Carry:
-        new = beginning.begin_again(options, c, x)
-        return new._replace(step=new.step._replace(start=c.step.start), review=new.review._replace(tries=made))
-
-    return xp.update_if(is_due, again, carry)
+    return xp.while_loop(lambda c: _metric_wants_probe(options, c) & _may_step(c, limits), probe, carry, lean=True)
 
 
 def is_stepping(options: Options, carry: Carry, limits: Limits) -> Array:
@@ -148,16 +139,19 @@ def is_stepping(options: Options, carry: Carry, limits: Limits) -> Array:
 
 
 def is_running(options: Options, carry: Carry, limits: Limits) -> Array:
-    """Whether the outer loop goes on. The last step allowed still gets its review."""
-    reviewing = _is_waiting(carry) & (carry.step.counts.evals < limits.evals)
-    return _may_step(carry, limits) | reviewing | _is_due(options, carry)
+    """Whether the outer loop goes on. The last step allowed still gets its check."""
+    may_decide = ~_needs_check(options, carry) | (carry.step.counts.evals < limits.pause)
+    return _may_step(carry, limits) | (_is_waiting(carry) & may_decide)
 
 
 def _may_step(carry: Carry, limits: Limits) -> Array:
-    """Whether a line is under way, and the budgets allow a trial on it. The start is always evaluated."""
-    within = (carry.step.counts.steps < limits.steps) & (carry.step.counts.evals < limits.evals)
-    is_first = carry.review.tries is None or carry.review.tries.made == 0
-    return ~carry.step.has_stopped & (within | (carry.step.is_unevaluated & is_first))
+    """Whether a line is under way, and the budgets allow a trial on it.
+
+    The start of a try is no step. The start of the run is always evaluated.
+    """
+    step = carry.step
+    has_evals = (step.counts.evals < limits.pause) | (step.is_unevaluated & ~carry.outcome.is_trying)
+    return ~step.has_stopped & has_evals & ((step.counts.steps < limits.steps) | step.is_unevaluated)
 
 
 def _metric_wants_probe(options: Options, carry: Carry) -> Any:
@@ -168,15 +162,8 @@ def _metric_wants_probe(options: Options, carry: Carry) -> Any:
 
 def _is_waiting(carry: Carry) -> Array:
     """Whether the steps have stopped, and the run has not ended."""
-    return carry.step.has_stopped & (carry.review.status == RUNNING)
+    return carry.step.has_stopped & (carry.outcome.status == RUNNING)
 
 
-def _is_at(stage: int, options: Options, carry: Carry) -> Array:
-    """Whether the run waits for that stage of a review."""
-    return _is_waiting(carry) & is_called_for(carry.step.report(options)) & (carry.review.stage == stage)
-
-
-def _is_due(options: Options, carry: Carry) -> Array:
-    """Whether it waits for `decide`."""
-    complete = carry.review.stage == (DONE if options.checked else PROBED)
-    return _is_waiting(carry) & (complete | ~is_called_for(carry.step.report(options)))
+def _needs_check(options: Options, carry: Carry) -> Array:
+    return _is_waiting(carry) & carry.step.report(options).calls_for_check

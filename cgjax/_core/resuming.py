@@ -12,12 +12,11 @@ from cgjax._base.vectors import Tree
 from cgjax._core import checkpoint
 from cgjax._core.beginning import begin, begin_again
 from cgjax._core.carry import Carry, Limits
+from cgjax._core.check import tries
 from cgjax._core.common import feasible, precision
 from cgjax._core.common.options import Options
 from cgjax._core.common.report import RUNNING, Point, Reason
 from cgjax._core.metric.limited import Limited
-from cgjax._core.review import backward_error
-from cgjax._core.review.state import PROBED
 from cgjax._core.step import search, stopping
 from cgjax._core.step.state import Step
 from cgjax._tracing.objective import Objective
@@ -54,20 +53,18 @@ def resume(objective: Objective, options: Options, state: State, blank: Carry) -
     same &= (fault == 0) & ~(old.is_interpolated & options.watched)
     unchanged = is_unchanged(old, point.grad)
     step = vectors.where(unchanged, old, _with_gradient(options, old, point, slack))
-    review = vectors.where(unchanged, carry.review, carry.review.cleared())
-
-    # A review under way holds only for the entries that it took to be free, and for the test that it began under.
-    reviewing = (review.probes.made > 0) & (review.status == RUNNING)
-    same &= ~reviewing | xp.isclose(backward_error.free_norm(step.report(options)), review.probes.free_norm, atol=0)
-    if not options.checked:
-        review = vectors.where(review.stage <= PROBED, review, review.cleared())
+    holds = tries.still_hold(options, carry.outcome.tries)
+    same &= holds | ~carry.outcome.is_trying
     if region.has_boundary:
         same &= _fits_boundary(options, step)
+    # What a check found at the end of Newton's step may not hold under this call's options.
+    is_stale = (step.reason == Reason.NEWTON_STEP.value) & ~(options.checked & holds & unchanged)
+    step = step._replace(reason=xp.where(is_stale, Reason.SHORT_STEP.value, step.reason))
 
     # Any ending but that of a given test leaves no direction worth keeping.
-    spent = (review.status != RUNNING) & (step.tested == RUNNING)
-    review = review._replace(status=xp.int32(RUNNING))
-    going_on = carry._replace(step=_judged_again(objective, options, step, point), review=review)
+    spent = (carry.outcome.status != RUNNING) & (step.tested == RUNNING)
+    outcome = carry.outcome._replace(status=xp.int32(RUNNING))
+    going_on = carry._replace(step=_judged_again(objective, options, step, point), outcome=outcome)
     # The point that was returned, which after another try or a rise in f is not the iterate.
     returned = xp.to_numpy(state.point[0]) if xp.is_numpy(x) else state.point[0]
     afresh = restart_at(options, carry, vectors.cast_like(returned, x))
@@ -111,9 +108,8 @@ def _judged_again(objective: Objective, options: Options, step: Step, point: Poi
 def _with_gradient(options: Options, step: Step, point: Point, slack: Array) -> Step:
     """The state where f is as it was, to `slack`, and g is not. That happens once g is down to its rounding.
 
-    To start anew would forget the stalls, so that calls with a small budget might never end. Only what rests on the
-    old g is dropped: a review under way, and a line whose change of slope would show in f. The new g is kept, so the
-    next call agrees with it.
+    To start anew would forget the stalls, so that calls with a small budget might never end. Only a line whose change
+    of slope would show in f is dropped. The new g is kept, so the next call agrees with it.
     """
     slope = feasible.slope(options.region, point, step.direction.d)
     searching = (step.reason == Reason.NONE.value) & ~step.search.forced

@@ -42,9 +42,11 @@ def _step(
     """The carry where stepping ends, and the status of a run that was cut short from outside, or 0."""
     turns = stepped.carries(task.objective, task.options, carry, limits)
     while not (account and account.should_compile) and (new := next(turns, None)):
-        carry, halt = new, supervisor.check()
         if account:
-            account.charge(payback.turn(task.options, carry))
+            account.charge(
+                payback.turn(task.options, new), max(int(new.step.counts.evals - carry.step.counts.evals), 1)
+            )
+        carry, halt = new, supervisor.check()
         if supervisor.wants_report:
             supervisor.report(carry.step.iterate(task.options))
         if halt and loops.is_running(task.options, carry, limits):

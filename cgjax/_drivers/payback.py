@@ -38,9 +38,9 @@ class Account:
     def should_compile(self) -> bool:
         return self.spent >= _LOOP and self.spent >= _LOOP + _OPERATION * self.program.length
 
-    def charge(self, cost: float) -> None:
+    def charge(self, cost: float, count: int = 1) -> None:
         if not _DWARFING * cost < _WORK * self.program.work < float("inf"):
-            self.spent += cost
+            self.spent += cost * count
 
 
 @functools.lru_cache(maxsize=512)

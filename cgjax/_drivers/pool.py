@@ -19,7 +19,7 @@ from cgjax._core import finishing, loops
 from cgjax._core.carry import Carry, Limits
 from cgjax._drivers.compiled import Task
 
-# A refill costs about as much as a trip, so it waits until this part of the lanes is idle. A review costs several.
+# A refill costs about as much as a trip, so it waits until this part of the lanes is idle. A check costs several.
 _IDLE, _IDLE_IF_CHECKED = 0.25, 0.5
 # The most numbers that the lanes hold between them, and the most lanes: on a CPU, on one whose lanes share a matrix,
 # and on an accelerator.
@@ -156,9 +156,7 @@ def work(batch: Batch, pool: Pool, count: Array, trips: Array | int = NO_LIMIT) 
 
         def attend(row: list[Any], carry: Carry, limits: Limits) -> Carry:
             task = batch.task(row)
-            return loops.decide(
-                task.options, loops.reviewed(task.objective, task.options, carry, limits.paused(carry, left))
-            )
+            return loops.attend(task.objective, task.options, carry, limits.paused(carry, left))
 
         going = partial(loops.is_stepping, batch.example.options, limits=limits)
         idle = _IDLE_IF_CHECKED if batch.example.options.checked else _IDLE
@@ -214,7 +212,8 @@ def work(batch: Batch, pool: Pool, count: Array, trips: Array | int = NO_LIMIT) 
 def cut_short(pool: Pool) -> Pool:
     """The pool with no evaluations left in any lane's budget, so that one more round gives each its last result."""
     carries, limits = pool.lanes
-    return pool._replace(lanes=(carries, limits._replace(evals=jnp.copy(carries.step.counts.evals))))
+    made = carries.step.counts.evals
+    return pool._replace(lanes=(carries, limits._replace(evals=jnp.copy(made), pause=jnp.copy(made))))
 
 
 def interrupted(batch: Batch, results: Result, taken: int, under_way: Any = ()) -> Result:

@@ -98,12 +98,12 @@ class Product(FeasibleSet):
     def gradient(self, x: Tree, grad: Tree) -> Tree:
         return self._each("_gradient", grad, x, grad)
 
-    def with_product(self, ordinary: Callable[[Tree, Tree], tuple[Tree, Tree]], x: Tree, v: Tree) -> tuple[Tree, Tree]:
+    def with_product(self, ordinary: Callable[[Tree, Tree], Any], x: Tree, v: Tree) -> tuple[Any, Tree, Tree]:
         along = self._each("_to_ambient", v, x, v)
-        grad, product = ordinary(x, along)
+        value, grad, product = ordinary(x, along)
         if product is None:
-            return self.gradient(x, grad), None
-        return self._gradient_with_derivative(x, grad, along, product)
+            return value, self.gradient(x, grad), None
+        return value, *self._gradient_with_derivative(x, grad, along, product)
 
     @xp.by_jax
     def _gradient_with_derivative(self, x: Tree, grad: Tree, along: Tree, product: Tree) -> tuple[Tree, Tree]:

@@ -20,6 +20,8 @@ from cgjax._base.vectors import Tree
 
 # Leaves are joined if there are this many of one dtype, each of at most this size.
 _MANY, _SMALL_LEAF = 4, 2**16
+# Any two are, if x has no more unknowns than this.
+_SMALL = 200
 
 
 def _is_none(node: Any) -> bool:
@@ -123,13 +125,14 @@ class Layout:
     @classmethod
     def of(cls, unknowns: Tree, fixed: Tree = None, *, join: bool = True) -> "Layout":
         leaves, structure = jax.tree.flatten(unknowns)
-        if not join or len(leaves) < _MANY:
+        fewest = 2 if vectors.size(unknowns) <= _SMALL else _MANY
+        if not join or len(leaves) < fewest:
             return cls(fixed)
         kinds: dict[Any, list[int]] = {}
         for index, leaf in enumerate(leaves):
             joinable = leaf.size <= _SMALL_LEAF and not vectors.is_spread(leaf)
             kinds.setdefault((leaf.dtype, vectors.varying_axes(leaf)) if joinable else index, []).append(index)
-        if max(map(len, kinds.values())) < _MANY:
+        if max(map(len, kinds.values())) < fewest:
             return cls(fixed)
         return cls(fixed, _Joining(structure, tuple(leaf.shape for leaf in leaves), tuple(map(tuple, kinds.values()))))
 

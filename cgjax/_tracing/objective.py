@@ -36,7 +36,7 @@ class Objective:
     function: `(x, batched_args, args) -> (value, aux)`, or `((value, aux), gradient)` if it `gives_grad`.
     batched_args: One start's row of `multistart`'s batched arguments.
     args: The arrays and floats among the user's `args`.
-    second: `(x, v, batched_args, args) -> (gradient, Hv)`, if cached code may not derive that itself.
+    second: `(x, v, batched_args, args) -> (value, gradient, Hv)`, if cached code may not derive that itself.
     """
 
     function: Staged
@@ -57,9 +57,15 @@ class Objective:
         return jvp_through(self.function, function, point, tangent)
 
     def _stage_second(self, x: Tree) -> Staged | None:
-        def second(x: Tree, v: Tree, batched_args: Any, args: list[Any]) -> tuple[Tree, Tree]:
+        def second(x: Tree, v: Tree, batched_args: Any, args: list[Any]) -> tuple[Array, Tree, Tree]:
             own = replace(self, batched_args=batched_args, args=args)
-            return self.jvp(lambda at: own(at)[1], x, v)
+
+            def gradient_and_value(at: Tree) -> tuple[Tree, Array]:
+                value, grad, _ = own(at)
+                return grad, jax.lax.stop_gradient(value)
+
+            (grad, value), (product, _) = self.jvp(gradient_and_value, x, v)
+            return value, grad, product
 
         # Only reverse mode is left, which cannot enter such a loop. Trying would take as long as the gradient did.
         program = self.function.program
@@ -74,16 +80,16 @@ class Objective:
         """The same objective, fit for `with_product` inside cached code, whose key cannot see custom rules."""
         return self if self.function.program.is_whole else replace(self, second=self._stage_second(x))
 
-    def with_product(self, x: Tree, v: Tree) -> tuple[Tree, Tree]:
-        """The gradient, and the Hessian times `v`, or None if JAX cannot take second derivatives."""
+    def with_product(self, x: Tree, v: Tree) -> tuple[Array, Tree, Tree]:
+        """The value, the gradient, and the Hessian times `v`, or None if JAX cannot take second derivatives."""
         if self.second is None and not self.function.program.is_whole:
-            return self(x)[1], None
+            return *self(x)[:2], None
         return self._with_product(x, v)
 
     @xp.by_jax_at_top
-    def _with_product(self, x: Tree, v: Tree) -> tuple[Tree, Tree]:
+    def _with_product(self, x: Tree, v: Tree) -> tuple[Array, Tree, Tree]:
         second = self.second or self._stage_second(x)
-        return (self(x)[1], None) if second is None else second(x, v, self.batched_args, self.args)
+        return (*self(x)[:2], None) if second is None else second(x, v, self.batched_args, self.args)
 
     @property
     def work(self) -> float:

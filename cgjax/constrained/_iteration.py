@@ -20,7 +20,6 @@ from cgjax._core.common import feasible
 from cgjax._core.common.options import Options
 from cgjax._core.common.report import RUNNING, Point, Reason
 from cgjax._core.metric.escalating import Escalating
-from cgjax._core.review import ending
 from cgjax._core.step.state import Counts, Step
 from cgjax.constrained import _scales
 from cgjax.constrained._lagrangian import Problem, Terms, Values, violations, weighted_squares
@@ -136,7 +135,8 @@ def method_for(problem: Problem, options: Options, x: Tree, eps: float, ctol: An
     ctol = max(_TIGHTEST, min(_ROUNDINGS * eps, eps**0.5)) if ctol is None else checks.positive("ctol", ctol)
     eps = max(eps, options.value_eps)
     # c cannot be interpolated, and another try would leave the point that λ belongs to.
-    own = replace(options, interpolate=False, tries_again=False, inherits_metric=True, value_eps=eps)
+    # And c shows digits of x that L does not.
+    own = replace(options, interpolate=False, may_jump=False, stops_early=False, inherits_metric=True, value_eps=eps)
     if isinstance(metric := options.metric, Escalating):
         pairs = min(metric.limited.memory, max(_FEWEST_PAIRS, _MOST_STORED // vectors.size(x)))
         own = replace(own, metric=replace(metric, limited=replace(metric.limited, memory=pairs)))
@@ -218,7 +218,7 @@ def _scaled_gradient(method: Method, scales: Scales, step: Step) -> Tree:
 
 
 def _is_wanted(method: Method, state: State, carry: Carry) -> Array:
-    """Whether the round should go on. While the constraints hold it does, so that the core's review can end the run.
+    """Whether the round should go on. While the constraints hold it does, so that the core's check can end the run.
 
     Otherwise it ends once L has little left to fall, beside what the update of λ will change. That is Rockafellar's
     test, L − inf L ≤ δ² Σ wᵢrᵢ²/2, with the left side estimated.
@@ -266,8 +266,7 @@ def _following(method: Method, state: State) -> State:
     here = Candidate(step.x, step.aux, step.grad, xp.where(restored, 0, multipliers), scales.sizes)
 
     status, progress, ran_off, keep, restore, forget = _judged(method, state, scales)
-    cause = ending.cause(options, state.carry.review, step.report(options))
-    cause = xp.where(status == state.carry.review.status, cause, Cause.NONE.value)
+    cause = xp.where(status == state.carry.outcome.status, state.carry.outcome.end.cause, Cause.NONE.value)
     is_best = is_first | (status == Status.SUCCESS.value) | (status == Status.INFEASIBLE.value)
     best = vectors.where(is_best | _is_better(method, terms, scales.units, here, state.best), here, state.best)
 
@@ -287,13 +286,13 @@ def _following(method: Method, state: State) -> State:
 
 
 def _judged(method: Method, state: State, scales: Scales) -> _Verdict:
-    step, terms, old, inner = state.carry.step, state.terms, state.progress, state.carry.review.status
+    step, terms, old, inner = state.carry.step, state.terms, state.progress, state.carry.outcome.status
 
     def hold_within(sizes: Array) -> Array:
         return ~xp.any_of(_fails(method, terms, step.aux.c, sizes))
 
     holds, restored, has_ended = hold_within(scales.sizes), terms.share == 0, inner != RUNNING
-    # Weights that are far too high hide the slope of f from the review, and leave λ⁺ all rounding.
+    # Weights that are far too high hide the slope of f from the check, and leave λ⁺ all rounding.
     is_balanced = (not method.options.checked) | (vectors.max_abs(_scaled_gradient(method, scales, step)) <= _BALANCED)
     is_swamped = (inner == Status.SUCCESS.value) & holds & ~restored & ~is_balanced
     inner = xp.where(is_swamped, Status.PRECISION_LIMIT.value, inner)

@@ -35,8 +35,8 @@ class Untraced:
     def __call__(self, x: np.ndarray) -> tuple[Any, Any, Any]:
         return self.evaluate(x)
 
-    def with_product(self, x: np.ndarray, v: np.ndarray) -> tuple[Any, None]:
-        return self(x)[1], None
+    def with_product(self, x: np.ndarray, v: np.ndarray) -> tuple[Any, Any, None]:
+        return *self(x)[:2], None
 
 
 def in_float64(function: Callable[..., Any], *args: Any) -> Any:

@@ -71,7 +71,6 @@ def test_bad_starts_get_their_own_status_and_hold_up_only_their_lane():
 
 
 @pytest.mark.thorough
-@pytest.mark.exhaustive
 def test_working_memory_follows_the_pool():
     def temporaries(count):
         run = jax.jit(lambda starts: cgjax.multistart(himmelblau, starts, width=8, memory=3))
@@ -129,14 +128,12 @@ def test_minima_of_many_clusters_that_straddle_round_numbers():
 
 
 @pytest.mark.thorough
-@pytest.mark.exhaustive
 def test_several_devices():
     done = python(ROOT / "tests/drivers/on_devices.py", env={"JAX_NUM_CPU_DEVICES": "4"})
     assert done.returncode == 0, done.stderr[-3000:]
 
 
 @pytest.mark.thorough
-@pytest.mark.exhaustive
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

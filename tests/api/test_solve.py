@@ -1,12 +1,12 @@
-import pickle
 from dataclasses import FrozenInstanceError
+from functools import partial
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import START, chained, each, iterates, own_square, python
+from support import START, chained, each, in_parts, iterates, own_square, python
 
 import cgjax
 from cgjax import Restart, Status
@@ -129,11 +129,10 @@ def test_a_sweep_over_sigma_and_tolerance_is_one_vmap():
 @pytest.mark.parametrize("options", [{"history": 8}, {"memory": 2}])
 def test_resuming_repeats_an_unbroken_run(budget, options):
     whole = cgjax.solve(chained, START, **options)
-    part = cgjax.solve(chained, START, **budget, **options)
-    while not part.success:
-        assert part.num_evals < whole.num_evals
-        part = cgjax.solve(chained, START, resume=pickle.loads(pickle.dumps(part.state)), **budget, **options)
-    assert (part.num_steps, part.num_evals) == (whole.num_steps, whole.num_evals)
+    part = in_parts(partial(cgjax.solve, chained, START, **options), **budget)
+    # A check that is cut short begins again.
+    repeated = part.num_evals - whole.num_evals
+    assert part.success and part.num_steps == whole.num_steps and 0 <= repeated <= 2 * budget.get("max_evals", 0)
     np.testing.assert_array_equal(part.x, whole.x)
 
 

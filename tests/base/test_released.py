@@ -65,7 +65,7 @@ def test_its_pickled_result_opens_whole_and_resumes():
     )
 
 
-@pytest.mark.parametrize("release", ["51bebaa", "ce1352a"])
+@pytest.mark.parametrize("release", ["51bebaa", "ce1352a", "078b43b"])
 def test_later_releases_checkpoints_and_pickles_keep_their_point_history_and_counts(release):
     saved, like = np.load(SAVED / release / "checkpoint.npz"), cgjax.solve(rosenbrock, X0, max_steps=0).state
     old = pickle.loads((SAVED / release / "result.pickle").read_bytes())
@@ -73,10 +73,21 @@ def test_later_releases_checkpoints_and_pickles_keep_their_point_history_and_cou
     restored = {"resume": cgjax.restore_state(saved, like)}
     for options, x in ((restored, saved["arr_0"]), ({"resume": old.state, "history": 12}, old.x)):
         kept = cgjax.solve(rosenbrock, X0, max_steps=0, **options)
-        assert (kept.num_steps, kept.num_evals) == (10, 20) and (kept.x == x).all()
+        assert (kept.num_steps, kept.num_evals) == (10, old.num_evals) and (kept.x == x).all()
         result = cgjax.solve(rosenbrock, X0, **options)
         assert result.success and np.allclose(result.x, 1, atol=1e-3)
     assert (result.history.value[:10] == old.history.value[:10]).all() and result.history.length == 12
+
+
+def test_the_fourth_releases_fit_and_constrained_result():
+    fit, found = (pickle.loads((SAVED / f"078b43b/{name}.pickle").read_bytes()) for name in ("fit", "constrained"))
+    assert (
+        fit.success and np.allclose([fit.x["b"], fit.errors["b"]], [1.94, 0.09], atol=0.005) and "dof = 2" in repr(fit)
+    )
+    assert found.success and np.allclose(found.x, 0.5, atol=1e-4) and "passed" in found.message
+    t, y = jnp.arange(4.0), jnp.array([1.1, 2.9, 5.2, 6.8])
+    again = cgjax.solve(lambda p: jnp.sum((p["a"] + p["b"] * t - y) ** 2), fit.x, resume=fit.result.state)
+    assert again.success and again.num_evals > fit.result.num_evals and np.isclose(again.x["b"], fit.x["b"])
 
 
 def test_the_third_releases_root_of_a_monotone_map():

@@ -1,7 +1,5 @@
 """`constrained.solve`, against closed forms and SciPy."""
 
-import importlib.util
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -257,10 +255,7 @@ def test_a_rising_curve_in_linear_memory():
 
 
 @thorough
-@pytest.mark.exhaustive
 def test_hock_and_schittkowski():
-    if importlib.util.find_spec("sif2jax") is None:
-        pytest.skip("needs the cutest extra")
     assert len(cgjax.problems.hock_schittkowski()) == 90
     for job in cgjax.problems.hock_schittkowski(names=["HS6", "HS33", "HS71", "HS106", "HS116"]):
         result = solve(job.fun, job.x0, eq=job.eq, ineq=job.ineq, bounds=job.bounds)

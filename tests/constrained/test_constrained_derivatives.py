@@ -33,7 +33,6 @@ def test_x_the_value_and_the_multipliers(mode, x64):
         assert_allclose(mode(on_disc)(p), mode(closed_form)(p), atol=1e-5 if x64 else 3e-3)
 
 
-@pytest.mark.exhaustive
 def test_a_second_derivative():
     p = jnp.array([3.0, 4, 2, 1.5, 0.5])
     found, wanted = (jax.hessian(lambda p, f=f: f(p)[0] + f(p)[3])(p) for f in (on_disc, closed_form))
@@ -55,7 +54,6 @@ def test_redundant_equalities_ties_and_failures():
     assert np.isnan(grads[1][1]) and np.isnan(grads[0][2])
 
 
-@pytest.mark.exhaustive
 def test_many_unknowns():
     y = np.linspace(0, 5, 400) + np.random.default_rng(0).normal(size=400)
 
@@ -86,7 +84,6 @@ def test_after_a_failure_a_multiplier_has_no_derivative():
     assert np.isnan(jax.grad(multiplier)(5.0))
 
 
-@pytest.mark.exhaustive
 def test_every_tie_is_a_kink():
     def highest(a):
         return solve(lambda x: x @ x, jnp.zeros(100), ineq=lambda x: (x - a, x - 1)).x.sum()

@@ -12,12 +12,13 @@ from support import chained, quadratic
 import cgjax
 from cgjax._base.protocols import Trial
 from cgjax._core import beginning
+from cgjax._core.check import ending
+from cgjax._core.check.state import no_verdict
 from cgjax._core.common import precision
 from cgjax._core.common.metric import Metric
 from cgjax._core.common.report import RUNNING, Reason
 from cgjax._core.configure import configure
 from cgjax._core.metric import dense, equilibration, escalating, limited
-from cgjax._core.review import backward_error, ending, forward_error
 from cgjax._core.step import direction, interpolation, restart, search, stopping
 from cgjax.line_search import _cubic_wolfe, _strong_wolfe
 
@@ -171,17 +172,6 @@ HEURISTICS = {
     "more patience in a long run": (fails, "long quadratic", stopping, "_PATIENCE_DIVISOR", 10**9),
     "products must be in range": (fails, "loud", stopping, "is_in_range", lambda *_: np.True_),
     "steps go on past a small entry": (ends_higher, "tiny minimum", precision, "_PAST_ZERO", 1.0),
-    "a zero keeps its past size": (fails, "minimum at zero", precision, "sizes", lambda at: np.abs(at.point.x)),
-    "a downhill probe": (fails, "centred", backward_error, "_DOWNHILL_GAIN", 0.0),
-    "ten products at least": (misleads, "soft valley", forward_error, "_FEWEST", 0),
-    "a tight solve": (misleads, "soft valley", forward_error, "_FORCING", 1e-2),
-    "a looser one if large": (costs, "long bowl", forward_error, "_FORCING_IF_LARGE", 1e-6),
-    "or for a hidden gain": (costs, "symmetry", forward_error, "_LOOSEST_FORCING", 1e-6),
-    "a low floor of curvature if small": (misleads, "soft valley", forward_error, "_LEAST_CURVATURE", 32),
-    "a high one if large": (costs, "symmetry", forward_error, "_LEAST_CURVATURE_IF_LARGE", 1 / 32),
-    "like curvatures are levelled": (costs, "round bowl", forward_error, "_ALIKE", 1),
-    "a long step must be tried": (misleads, "soft valley", forward_error, "_NO_GAIN", 1.0),
-    "unless it gains nothing": (costs, "centred", forward_error, "_NO_GAIN", 0.0),
     "the first matrix has the units of x": (costs, "decay in raw units", dense, "_first_diagonal", np.ones_like),
     "later pairs enlarge it": (costs, "quartic", dense, "_ENLARGE_ABOVE", np.inf),
     "the memory freezes on a quadratic": (fails, "memory", limited, "_QUADRATIC", -np.inf),
@@ -225,12 +215,12 @@ def test_a_failed_search_falls_back_on_a_level_step_that_still_slopes_down():
 @np.errstate(all="ignore")
 def test_a_run_that_still_moves_may_stall_more_often(steps, stalls):
     options, carry = blank()
-    review, at, count = carry.review, carry.step.report(options)._replace(reason=np.int32(Reason.NO_PROGRESS)), 0
+    outcome, at, count = carry.outcome, carry.step.report(options)._replace(reason=np.int32(Reason.NO_PROGRESS)), 0
     at = at._replace(point=at.point._replace(grad=np.ones(2)))
-    while ending.ending(options, review, at, ending.Cut()) == RUNNING:
-        review, count = ending.going_on(options, review, at)[0], count + 1
+    while outcome.status == RUNNING:
+        outcome, count = ending.after_stop(options, outcome, at, no_verdict(options, at.point))[0], count + 1
         at = at._replace(steps=at.steps + steps)
-    assert count + 1 == stalls
+    assert count == stalls
 
 
 def test_a_jump_in_f_is_not_taken_for_its_rounding():
@@ -240,16 +230,7 @@ def test_a_jump_in_f_is_not_taken_for_its_rounding():
     assert sum("noisy" in cgjax.solve(noisy, x0).message for x0 in near([-1.2, 1])) >= 3
 
 
-def test_the_matrix_outlasts_a_review_unless_it_led_nowhere():
-    (options, carry), ones = blank(), np.ones(2)
-    metric, at, state = options.metric, carry.step.report(options), carry.metric._replace(before=np.ones((2, 2)))
-    for progressed, wanted in ((np.True_, np.eye(2) + 1), (np.False_, np.eye(2))):
-        reviewed = metric.before_review(state, at, ones, progressed)
-        with np.errstate(all="ignore"):
-            np.testing.assert_array_equal(metric.restarted(reviewed, at, np.True_)[0].whole, wanted)
-
-
-def test_a_frozen_memory_thaws_at_a_review():
+def test_a_frozen_memory_thaws_at_a_check():
     options, carry = blank(memory=1)
     frozen = carry.metric._replace(quadratic_steps=np.int32(9))
     assert frozen.is_frozen and not options.metric.restarted(frozen, carry.step.report(options), True)[0].is_frozen

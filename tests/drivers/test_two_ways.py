@@ -1,6 +1,5 @@
 """A stepped run, held against the compiled loop; and the hand-over from one to the other."""
 
-import pickle
 import runpy
 from functools import partial
 
@@ -8,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import ROOT, START, chained, quadratic
+from support import ROOT, START, chained, in_parts, quadratic
 
 import cgjax
-from cgjax import Status, line_search, manifolds, monotone, rules
+from cgjax import line_search, manifolds, monotone, rules
 from cgjax._core import loops
 from cgjax._drivers import payback
 from cgjax._tracing.staging import stage
@@ -42,7 +41,6 @@ def test_the_same_iterates_on_a_quadratic(n, options):
 
 
 @pytest.mark.thorough
-@pytest.mark.exhaustive
 def test_the_same_verdicts_on_the_everyday_fits():
     jobs = runpy.run_path(str(ROOT / "benchmarks/jobs/fits.py"))["jobs"]()
     for n in {job.x0.size for job in jobs}:
@@ -104,9 +102,7 @@ def test_a_stepped_run_resumes_to_the_last_bit(x0, options):
         return jnp.sum(np.geomspace(1, 300, x.size) * jnp.cosh(x - 1))
 
     run = partial(cgjax.solve, fun, x0, jit=False, **options)
-    whole, part = run(), run(max_evals=5)
-    while part.status == Status.MAX_EVALS:
-        part = run(max_evals=5, resume=pickle.loads(pickle.dumps(part.state)))
+    whole, part = run(), in_parts(run, max_evals=5)
     assert part.success and part.num_steps == whole.num_steps and part.x.tolist() == whole.x.tolist()
 
 
@@ -152,7 +148,8 @@ def test_repeated_calls_come_to_be_compiled_unless_that_is_refused(pays_after, m
         return len(turns)
 
     whole = stepped_turns(jit=False)
-    pays_after(2 * whole + 3)
+    # A check is one turn, and is charged for each of its evaluations. The turn after the start makes none.
+    pays_after(2 * (cgjax.solve(fun, np.zeros(4), jit=False).num_evals + 1) + 3)
     assert [stepped_turns() for _ in range(4)] == [whole, whole, 3, 0]
     assert (stepped_turns(jit=False), stepped_turns(jit=True)) == (whole, 0)
 

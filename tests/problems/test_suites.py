@@ -1,4 +1,3 @@
-import importlib.util
 import sys
 from functools import cache
 from math import cos, e, exp, log, sin
@@ -133,10 +132,7 @@ def test_bad_requests_are_named():
 
 
 @pytest.mark.thorough
-@pytest.mark.exhaustive
 def test_bounded_cutest():
-    if importlib.util.find_spec("sif2jax") is None:
-        pytest.skip("needs the cutest extra")
     suite = {p.name: p for p in problems.cutest(bounded=True)}
     assert len(suite) == 103 and "sif2jax" not in sys.modules
     for p in suite.values():

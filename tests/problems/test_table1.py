@@ -29,7 +29,6 @@ def test_values_by_hand():
 
 
 @pytest.mark.thorough
-@pytest.mark.exhaustive
 def test_defaults_solve_all_of_table1_in_few_evaluations():
     evaluations, with_gradient = [], cache(lambda fun: jax.jit(jax.value_and_grad(fun)))
     for problem in problems.table1():

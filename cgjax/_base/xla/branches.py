@@ -115,10 +115,15 @@ def in_place_if(flag: Array, update: Callable[[T], T], tree: T) -> T:
 
 
 def while_loop(going: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
-    """`lax.while_loop`, with no formula of the carry moved out of it. XLA would store a vector for each one."""
+    """`lax.while_loop`, with no formula moved out of it. XLA would store a vector for each one."""
 
     def tied(carry: T) -> T:
-        inner = lax.optimization_barrier(carry)
-        return jax.tree.map(lambda old, own, new: old if new is own else new, carry, inner, body(inner))
+        # The barrier takes what the body closes over too, which makes that seem to change on every trip.
+        closed, shapes = jax.make_jaxpr(body, return_shape=True)(carry)
+        leaves = jax.tree.leaves(carry)
+        inner, constants = lax.optimization_barrier((leaves, closed.consts))
+        new = jax.core.eval_jaxpr(closed.jaxpr, constants, *inner)
+        kept = [old if result is own else result for old, own, result in zip(leaves, inner, new, strict=True)]
+        return jax.tree.unflatten(jax.tree.structure(shapes), kept)
 
     return lax.while_loop(going, tied, carry)

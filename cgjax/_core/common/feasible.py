@@ -56,6 +56,25 @@ def free_part(region: FeasibleSet, point: Point, vector: Tree) -> Tree:
     return region.tangent(point.x, unheld(region, point, vector))
 
 
+def movable_part(region: FeasibleSet, point: Point, vector: Tree) -> Tree:
+    """The same, but an entry on a bound is free if its gradient is exactly zero, since f may curve down there."""
+    if region.has_boundary:
+        vector = without(immovable(region, point), vector)
+    return region.tangent(point.x, vector)
+
+
+def immovable(region: FeasibleSet, point: Point) -> Tree:
+    """A mask of the entries that are fixed, or pressed against a bound."""
+    if not region.has_boundary:
+        return jax.tree.map(lambda leaf: xp.full(leaf.shape, False, bool, like=leaf), point.x)
+    ones = jax.tree.map(xp.ones_like, point.x)
+    upward, downward = region.blocked(point.x, ones), region.blocked(point.x, vectors.scale(-1, ones))
+    return jax.tree.map(
+        lambda held, g, up, down: held & ((g != 0) | (up & down)),
+        region.held(point.x, point.grad), point.grad, upward, downward,
+    )  # fmt: skip
+
+
 def slope(region: FeasibleSet, point: Point, d: Tree) -> Array:
     """φ′ = gᵀd, where `d` is the path's velocity. An entry stops counting once it is blocked."""
     if not region.has_boundary:

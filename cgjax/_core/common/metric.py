@@ -23,7 +23,7 @@ class Use(NamedTuple):
     Attributes:
         learning: Whether to call `update`.
         changing: Whether P changes from step to step. It then approximates the inverse Hessian, so α = 1 is tried.
-        has_learnt: Whether P has the units of the inverse Hessian, so that a review can precondition with it.
+        has_learnt: Whether P has the units of the inverse Hessian, so that a check can precondition with it.
         restart: The `Restart` that the next direction must make, if any.
     """
 
@@ -67,7 +67,7 @@ class Metric:
     def is_identity(self) -> bool:
         return self.preconditioner is None and not self.learns
 
-    # When the run restarts or is reviewed:
+    # When the run restarts or is checked:
 
     def completed(self, state: Any, vector: Tree, product: Tree) -> Tree:
         """The `product` from `apply`, plus any part of P that `apply` leaves to the rule's β."""
@@ -77,13 +77,12 @@ class Metric:
         """The state for a new beginning, which forgets unless it must `keep`; and Pg as if it had forgotten."""
         return state, Metric.apply(self, None, feasible.projected(at.region, at.point))
 
-    def before_review(self, state: Any, at: Report, diagonal: Tree, progressed: Array) -> Any:
-        """The state for a review's solve, which has measured this estimate of 1/∇²fᵢᵢ."""
-        return state
+    def whole_product(self, state: Any, vector: Tree) -> Tree:
+        return self.completed(state, vector, self.apply(state, vector))
 
-    def after_product(self, state: Any, s: Tree, y: Tree, sy: Array) -> Any:
-        """The state after that solve has found y = ∇²f s. Only a metric that `is_complete` may learn from it."""
-        return state
+    def from_inverse(self, inverse: Array) -> Any:
+        """The state that holds this inverse Hessian, on x as one real vector. Only if the metric `is_complete`."""
+        raise NotImplementedError
 
     # For a metric that watches the run, or makes evaluations of its own:
 

@@ -13,6 +13,8 @@ from cgjax._tracing.staging import Staged
 
 # The most unknowns of a small problem, for which copies of x cost nothing.
 SMALL = 200
+# The most for which the check measures the curvature along every axis.
+FEW = 50
 
 
 @pytree
@@ -30,8 +32,9 @@ class Options:
         callback: The user's Python function.
         gtol: The absolute tolerance, if any.
         gtol_rel: The tolerance as a part of ‖g₀‖, if any.
-        checked: Neither `gtol` nor `converged` was given, so success is for the review to decide.
-        stops_short: Whether a negligible step calls for that review. If not, only a stall does.
+        checked: Neither `gtol` nor `converged` was given, so success is for the check to decide.
+        stops_short: Whether a negligible step calls for that check. If not, only a stall does.
+        stops_early: Whether they may leave the last digits of x to Newton's step, or out where f cannot show them.
         interpolate: Whether a step may end at an interpolated point.
         watched: Whether a user's function needs true values, so that none does after all.
         keeps_best: Whether the lowest point is kept beside the iterate.
@@ -42,13 +45,14 @@ class Options:
         norm: The order of the gradient's norm.
         names_search: Whether the search is the user's choice.
         small: Whether copies of x cost nothing.
+        few: Whether the check can afford a product with the Hessian for each unknown.
         history: The rows of the history.
         dtype: The type of every real scalar in the carry.
         value_eps: The rounding unit of f.
         gradient_eps: That of its gradient, which is larger if it comes from differences.
         max_trials: The most trials in one search. 60 can bisect a bracket down to the last digit of a float64.
         resumable: Whether the result holds the state.
-        tries_again: Whether a run that has gone flat may jump to another start.
+        may_jump: Whether a run may leave its end for another start, and come back. If not, it moves only by steps.
         inherits_metric: Whether the metric's first state may come from a run on a like objective.
     """
 
@@ -74,13 +78,15 @@ class Options:
     norm: float = static()
     names_search: bool = static()
     small: bool = static()
+    few: bool = static()
+    may_jump: bool = static()
     history: int = static()
     dtype: np.dtype = static()
     value_eps: float = static()
     gradient_eps: float = static()
     max_trials: int = static(default=60)
+    stops_early: bool = static(default=True)
     resumable: bool = static(default=True)
-    tries_again: bool = static(default=True)
     inherits_metric: bool = static(default=False)
 
     @property

@@ -19,7 +19,11 @@ _TIGHTEST = 1e-8
 SLACK = 10
 # A probe that measures curvature is this many times as wide as the negligible change.
 WIDE = 128
-# The steps take an entry this much nearer to zero than the review asks, in case it is merely tiny.
+# Where rounding hides the fall in f, the gradient goes on settling x until that fall is this part of the rounding.
+DEEP = 1e-6
+# Newton's step about doubles the digits of x, so the steps need only reach this power of the negligible change.
+_EARLY = 0.6
+# The steps take an entry this much nearer to zero than the check asks, in case it is merely tiny.
 _PAST_ZERO = 1e-3
 # Under a learnt metric a first step moves x by this part of its size, since the first pair sets the size of every later
 # step. From x = 0 it is the length itself: a search can lengthen a step quickly, but cannot come back from a plateau.
@@ -37,9 +41,19 @@ def first_step(at: Report, d: Tree, part: Any) -> Array:
     return xp.where(is_step(step), step, 1)
 
 
-def tolerance(at: Report, leaf: Array) -> float:
+def rounding_unit(at: Report, leaf: Array | None = None) -> float:
+    """That of the gradient, or of a leaf of x if that is coarser."""
+    return at.gradient_eps if leaf is None else max(float(xp.finfo(leaf.dtype).eps), at.gradient_eps)
+
+
+def finest(at: Report) -> float:
+    """The gradient's rounding unit, as a part of that of the coarsest leaf of x. It is 1 unless dtypes are mixed."""
+    return min(at.gradient_eps / vectors.coarsest_eps(at.point.x), 1)
+
+
+def tolerance(at: Report, leaf: Array | None = None) -> float:
     """The relative change in x that is negligible: 1e-8 in float64, and 2e-6 in float32."""
-    eps = max(float(xp.finfo(leaf.dtype).eps), at.gradient_eps)
+    eps = rounding_unit(at, leaf)
     # Half precision has too few digits to give up 16 units in the last place.
     return max(min(16 * eps, eps**0.5 / 16), _TIGHTEST)
 
@@ -60,9 +74,10 @@ def _by_entry(function: Callable[[float, Array, Array], Array], at: Report) -> T
     return jax.tree.map(leaf, at.scale, at.point.grad, at.largest)
 
 
-def shortest_step(at: Report) -> Tree:
-    """The step below which the steps stop, and a review takes over."""
-    return _by_entry(lambda tol, x, past: tol * xp.maximum(x, _PAST_ZERO * past), at)
+def shortest_step(at: Report, is_early: Any) -> Tree:
+    """The step below which the steps stop for a check. One that `is_early` leaves the last digits to Newton's step."""
+
+    return _by_entry(lambda tol, x, past: xp.where(is_early, tol**_EARLY, tol) * xp.maximum(x, _PAST_ZERO * past), at)
 
 
 def sizes(at: Report) -> Tree:
@@ -80,9 +95,14 @@ def nonzero_sizes(at: Report) -> Tree:
     return jax.tree.map(lambda size: xp.where(size > 0, size, largest).astype(size.dtype), own)
 
 
-def relative_size(at: Report, move: Tree) -> Array:
+def coarse_sizes(at: Report) -> Tree:
+    """The same, but a huge leaf has one size for all its entries, which saves a copy of it."""
+    return vectors.sizes(nonzero_sizes(at))
+
+
+def relative_size(move: Tree, sizes: Tree) -> Array:
     """The largest part of its size by which `move` changes an entry."""
-    return vectors.max_abs(jax.tree.map(lambda v, size: xp.abs(v) / size, move, nonzero_sizes(at)))
+    return vectors.max_abs(jax.tree.map(lambda v, size: xp.abs(v) / size, move, sizes))
 
 
 def negligible(at: Report, sizes: Tree, factor: float = 1) -> Tree:

@@ -24,15 +24,16 @@ class Point(NamedTuple):
 
 
 class Reason(enum.IntEnum):
-    """Why the steps have stopped. Those from `SEARCH_FAILED` on call for a review of x."""
+    """Why the steps have stopped. Those from `SEARCH_FAILED` on call for a check of x."""
 
     NONE = 0
     NO_DIRECTION = 1  # There is none yet, or it is unusable.
     UPHILL = 2  # It does not descend, and no restart may replace it.
-    SEARCH_FAILED = 3
-    NO_PROGRESS = 4  # Many evaluations have set no record.
-    SHORT_STEP = 5  # The next step is negligible beside x.
-    SPOILT_METRIC = 6  # Rounding has made its direction unusable, and a review makes a better one than a restart.
+    NEWTON_STEP = 3  # They have taken Newton's step, to a point that has passed the check already.
+    SEARCH_FAILED = 4
+    NO_PROGRESS = 5  # Many evaluations have set no record.
+    SHORT_STEP = 6  # The next step is negligible beside x.
+    SPOILT_METRIC = 7  # Rounding has made its direction unusable, and a check makes a better one than a restart.
 
 
 class Seen(enum.IntFlag):
@@ -70,7 +71,7 @@ class Start(NamedTuple):
 
 
 class Report(NamedTuple):
-    """From the step to the metric and the review: the iterate, and how the run came to it.
+    """From the step to the metric and the check: the iterate, and how the run came to it.
 
     Attributes:
         point: The iterate.
@@ -109,6 +110,11 @@ class Report(NamedTuple):
     def search_failed(self) -> Array:
         return self.reason == Reason.SEARCH_FAILED.value
 
+    @property
+    def calls_for_check(self) -> Array:
+        """Whether the steps stopped at a stall or a negligible step, and no given test has settled the matter."""
+        return (self.reason >= Reason.SEARCH_FAILED.value) & (self.tested == RUNNING)
+
     def saw(self, bits: Seen) -> Array:
         """Whether a failed search saw any of these."""
         return self.seen & bits.value != 0
@@ -145,20 +151,24 @@ class Move(NamedTuple):
 
 
 class Advice(NamedTuple):
-    """From the review to the step: how to go on.
+    """From the check to the step: how to go on.
 
     Attributes:
-        reviewed: Whether x was reviewed.
+        checked: Whether x was checked.
         rounding: If so, the rounding that was seen in f.
         is_hidden: Whether f stayed as it was where it should have changed, so that its rounding has no known size.
-        has_move: Whether the review found Newton's step, or a way down from a saddle.
-        move: That step, or None if no review of this run can find one.
-        bend: At a saddle, the change in f that the curvature predicts for it; and otherwise 0.
+        has_move: Whether to go along `move`, and not along −Pg.
+        move: Newton's step, or a direction to search for a lower point. None if no check of this run can find one.
+        fall: For such a direction, where φ′(0) may be zero, the fall in f to expect. Otherwise 0.
+        keeps_metric: Whether what the metric has learnt still holds.
+        stop: If the move is to be taken whole, the `Reason` for stopping at its end. Otherwise `NONE`.
     """
 
-    reviewed: Array
+    checked: Array
     rounding: Array
     is_hidden: Array
-    has_move: Any
-    move: Tree
-    bend: Any = 0
+    has_move: Any = False
+    move: Tree = None
+    fall: Any = 0
+    keeps_metric: Any = False
+    stop: Any = Reason.NONE.value

@@ -1,1 +1,1 @@
-"""The Hessian, as the review and implicit derivatives use it: products with it, and solves."""
+"""The Hessian, as the check, standard errors and implicit derivatives use it."""

@@ -59,7 +59,7 @@ def of_hessian(times: Callable[[Array, Array], Array], x: Array, grad: Array, fr
     """H⁻¹, where `times(x, v)` is Hv. It measures BᵀHB four times, starting from B = I.
 
     The first two improve B, since a product along a soft direction is far more exact than the sum of columns that
-    equals it. The third shows which columns are right. The last is beyond Newton's step, as in the review: the
+    equals it. The third shows which columns are right. The last is beyond Newton's step, as in the check: the
     curvature along a family of minima is only the work of the remaining gradient, and changes with it.
     """
     grad = jnp.where(free, grad, 0)

@@ -1,25 +1,52 @@
 """The Hessian times a vector: by autodiff, or by a difference of gradients where that cannot be had."""
 
 from collections.abc import Callable
-from typing import Any
-
-from jax import Array
+from typing import Any, NamedTuple
 
 from cgjax._base import vectors, xp
-from cgjax._base.feasible_set import FeasibleSet
 from cgjax._base.vectors import Tree
-from cgjax._core.common.report import Point
+from cgjax._core.common import feasible, precision
+from cgjax._core.common.report import Point, Report
 from cgjax._tracing.objective import DERIVATIVE_ERRORS, Objective, first_line
 
 
-def both_ways(objective: Objective, region: FeasibleSet, at: Point, v: Tree, stride: Array) -> tuple[Tree, Tree]:
-    """(g(x + tv) − g(x))/t, for t = `stride`; and ∇²f v at x + tv by autodiff, or None. It is one evaluation.
+class Sample(NamedTuple):
+    """One evaluation near the iterate.
 
-    Both are along the feasible set. With t = 0 the first is zero.
+    Attributes:
+        point: Where it was made, with f and g there.
+        change: The change in g from the iterate, in the free directions.
+        product: Hv there by autodiff, in the same directions; or None if JAX cannot take it.
     """
-    x = vectors.where(stride == 0, at.x, region.path(at.x, stride, v)[0])
-    grad, by_autodiff = region.with_product(objective.with_product, x, v)
-    return vectors.scale(xp.where(stride > 0, 1 / stride, 0), vectors.subtract(grad, at.grad)), by_autodiff
+
+    point: Point
+    change: Tree
+    product: Tree
+
+
+def sample(objective: Objective, at: Report, x: Tree, v: Tree) -> Sample:
+    # Kept apart from what is round it, each copy of the objective is compiled only once. That takes more memory.
+    apart = xp.once if vectors.size(x) < vectors.HUGE else lambda tree: tree
+    value, grad, product = apart(at.region.with_product(objective.with_product, *apart((x, v))))
+    change = feasible.movable_part(at.region, at.point, vectors.subtract(grad, at.point.grad))
+    product = None if product is None else feasible.movable_part(at.region, at.point, product)
+    return Sample(Point(x, value.astype(at.point.value.dtype), grad), change, product)
+
+
+def product(objective: Objective, at: Report, v: Tree, by_differences: Any, x: Tree = None) -> tuple[Tree, Point]:
+    """Hv by autodiff at `x`, which is the iterate if it is None; and the point that was evaluated.
+
+    `by_differences` it is (g(x + tv) − g(x))/t at the iterate, where tv is as wide as `precision.WIDE` says.
+    """
+    region, here = at.region, at.point.x
+    t = 1 / precision.relative_size(v, precision.negligible(at, precision.coarse_sizes(at), precision.WIDE))
+    t = xp.where(feasible.is_bent(region, here, v), -t, t)
+    x = vectors.where(by_differences, region.path(here, t, v)[0], here if x is None else x)
+    found = sample(objective, at, x, v)
+    difference = vectors.scale(1 / t, found.change)
+    return difference if found.product is None else vectors.where(
+        by_differences, difference, found.product
+    ), found.point
 
 
 def derivative(function: Callable[..., Any], objective: Objective, point: Any, tangent: Any) -> Any:

@@ -16,7 +16,7 @@ from cgjax._base import vectors
 from cgjax._base.modes import standard_modes
 from cgjax._base.vectors import Tree
 from cgjax._core.common.options import SMALL
-from cgjax._core.curvature import linear_cg
+from cgjax._core.curvature import conjugate, linear_cg
 from cgjax._tracing.staging import Staged
 
 # The largest estimated error, as a part of y, for which y is returned.
@@ -51,69 +51,57 @@ def solve(system: System, b: Tree) -> Tree:
 
 
 def _direct(system: System, rhs: Tree) -> tuple[Tree, Array]:
-    """By the eigenvectors of the Hessian, scaled to a unit diagonal."""
+    """By the conjugate directions of the check: y = Σ v vᵀb / vᵀHv."""
     eps, (x, b) = vectors.coarsest_eps(rhs), map(vectors.flatten, (system.x, rhs))
 
     def times(v: Array, at: Array = x) -> Array:
         return vectors.flatten(system.hessian_times(*(vectors.unflatten(flat, system.x) for flat in (at, v))))
 
-    hessian = lax.map(times, vectors.cast_like(jnp.eye(x.size), x))
-    diagonal = jnp.abs(jnp.diag(hessian))
-    # An entry that f does not depend on, such as one that a bound holds, has no unit. It is left out.
-    idle = jnp.all(hessian == 0, axis=1) & (b == 0)
-    scale = jnp.where(idle, 0, jnp.where(diagonal > 0, diagonal**-0.5, 1))
-    curvatures, basis = jnp.linalg.eigh(scale[:, None] * hessian * scale + jnp.diag(idle.astype(x.dtype)))
-    order = jnp.argsort(jnp.abs(curvatures))
-    curvatures, basis = curvatures[order], basis[:, order]
-
-    def in_basis(v: Array) -> Array:
-        return jnp.sum(basis * (scale * v)[:, None], axis=0)
-
+    ones = vectors.cast_like(jnp.ones(x.size), x)
+    basis = conjugate.from_axes(times, x, ones, ones, eps, 2 * x.size)
+    rows, diagonal, scale = basis.rows, basis.diagonal, _scaled(ones, jnp.sqrt(basis.diagonal))
+    is_flat = _is_flat(basis, times, x, vectors.flatten(system.grad), eps)
     # Directions of a symmetry are left out, provided that b has nothing along them.
-    along = in_basis(b)
-    null = _symmetries(times, x, vectors.flatten(system.grad), scale, curvatures, basis, eps)
-    inverse = jnp.where(null & (jnp.abs(along) <= eps**0.4 * jnp.linalg.norm(along)), 0, 1 / curvatures)
-    y = scale * jnp.sum(basis * (inverse * along), axis=1)
-    correction = jnp.sum(basis * (inverse * in_basis(b - times(y))), axis=1)
+    is_null = is_flat & (jnp.abs(basis.components(b)) <= eps**0.4 * jnp.sqrt(basis.scales) * jnp.linalg.norm(scale * b))
+    inverse = jnp.where(is_null, 0, 1 / basis.curvatures)
+    y = basis.combination(inverse * basis.components(b))
 
-    # The error in scaled unknowns: one step of refinement samples the rounding in Hy, and b has its own.
-    from_b = eps * inverse * jnp.sqrt(jnp.sum((basis * (scale * b)[:, None]) ** 2, axis=0))
-    error = jnp.abs(correction) + jnp.sqrt(jnp.sum((basis * from_b) ** 2, axis=1))
-    y = y + scale * correction
-    sound = jnp.max(error) <= _TOLERANCE * jnp.max(jnp.abs(_scaled(y, scale)))
-    sound &= jnp.max(scale * error) <= _TOLERANCE * jnp.max(jnp.abs(y))
-    sound &= eps * jnp.abs(curvatures[-1]) * jnp.max(jnp.abs(inverse)) < 0.25  # One sample can be lucky.
-    return vectors.unflatten(y, rhs), sound & jnp.all((diagonal > 0) | (b == 0) | ~null)
+    # The error: one step of refinement samples the rounding in Hy, and b has its own.
+    correction = basis.combination(inverse * basis.components(b - times(y)))
+    from_b = eps * inverse * jnp.linalg.norm(rows * b, axis=1)
+    error = jnp.abs(correction) + jnp.linalg.norm(rows * from_b[:, None], axis=0)
+    y = _least_along(basis, is_null & (basis.scales > 0), y + correction)
+    # Reverse mode multiplies y by ∂g/∂θ, in which the terms along a soft direction cancel as they do in its curvature.
+    is_sound = jnp.all(is_null | (~is_flat & ~basis.is_soft(eps / _TOLERANCE)))
+    for unit in (ones, jnp.sqrt(diagonal)):
+        is_sound &= jnp.max(unit * error) <= _TOLERANCE * jnp.max(unit * jnp.abs(y))
+    return vectors.unflatten(y, rhs), is_sound
+
+
+def _is_flat(basis: conjugate.Basis, times: Callable[..., Array], x: Array, grad: Array, eps: float) -> Array:
+    """Which directions point along a family of minima, as a molecule's shifts and turns do."""
+    largest = jnp.max(jnp.abs(x))
+    sizes = jnp.where(x != 0, jnp.abs(x), jnp.where(largest > 0, largest, 1))
+    is_resolved, is_soft, slopes = basis.is_resolved(eps), basis.is_soft(eps**0.5), basis.components(grad)
+    lengths = jnp.where(is_resolved, -slopes / jnp.abs(basis.curvatures), 0)
+    gain = jnp.sum(jnp.where(is_soft, 0, jnp.abs(slopes * lengths))) / 2
+    factor = jnp.sqrt(conjugate.NEAREST * jnp.sum(basis.diagonal * (2 * eps * x) ** 2) / gain)
+    factor = jnp.where(jnp.isfinite(factor), jnp.maximum(factor, 1), 1)
+    vector, is_steady = basis.second_measurement(sizes, eps)
+    product = times(vector, x + basis.second_point(lengths, basis.spans(sizes), is_soft, factor))
+    return is_soft & ~(is_resolved & is_steady(product))
+
+
+def _least_along(basis: conjugate.Basis, is_null: Array, y: Array) -> Array:
+    """Of the solutions that differ from `y` along those directions, the one of least ΣHᵢᵢyᵢ²."""
+    null = jnp.where(is_null[:, None], basis.rows * lax.rsqrt(basis.scales)[:, None], 0)
+    weighted = null * basis.diagonal
+    gram = jnp.matmul(weighted, null.T, precision="highest") + jnp.diag(~is_null).astype(y.dtype)
+    return y - jnp.sum(jnp.linalg.solve(gram, jnp.sum(weighted * y, axis=1))[:, None] * null, axis=0)
 
 
 def _scaled(v: Array, scale: Array) -> Array:
     return jnp.where(scale > 0, v / scale, 0)
-
-
-def _symmetries(
-    times: Callable[..., Array], x: Array, grad: Array, scale: Array, curvatures: Array, basis: Array, eps: float
-) -> Array:
-    """Which eigenvectors, softest first, point along a family of minima, as a molecule's shifts and turns do.
-
-    Their curvature is no more than rounding and the remaining gradient explain. A direction that is merely very soft
-    can look the same, so each is measured again, at x and a little way along it. A soft one gives the same curvature
-    twice. A shift gives none, and a turn gives far more the second time, since a straight line leaves the circle.
-    """
-    sizes, top, reach = jnp.abs(curvatures), jnp.abs(curvatures[-1]), jnp.linalg.norm(_scaled(x, scale))
-    residual = jnp.where(reach > 0, jnp.linalg.norm(scale * grad) / reach, 0)
-    suspect = sizes <= jnp.minimum(8 * (eps * top + residual), eps**0.6 * top)
-
-    def measure(count: Array, measured: Array) -> Array:
-        v = scale * basis[:, count // 2]
-        return measured.at[count // 2, count % 2].set(jnp.sum(v * times(v, x + (count % 2) * 0.03 * reach * v)))
-
-    blank = vectors.cast_like(jnp.zeros((x.size, 2)), x)
-    here, there = lax.fori_loop(0, 2 * jnp.sum(suspect), measure, blank).T
-    null = (jnp.abs(here) <= eps**1.5 * top) | ~(jnp.abs(there - here) <= 0.5 * jnp.abs(here))
-    if eps < 1e-10:
-        # A singular matrix that is stored whole repeats its rounding. In float64 a wide gap is evidence enough.
-        null |= jnp.all(suspect | (sizes >= eps**0.5 * top)) & (sizes <= 100 * eps * top)
-    return suspect & null
 
 
 def _equilibrated(system: System) -> Tree:

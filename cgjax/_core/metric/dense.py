@@ -12,7 +12,7 @@ from cgjax._base.pytree import pytree
 from cgjax._base.vectors import Tree
 from cgjax._core.common import feasible, precision
 from cgjax._core.common.metric import LearntMetric
-from cgjax._core.common.report import Move, Reason, Report
+from cgjax._core.common.report import Move, Report
 
 # The first pair sets the size of H. Later ones may only enlarge it: the update is slow to, and quick to shrink it.
 _ENLARGE_ABOVE = 1
@@ -59,13 +59,13 @@ def _first_diagonal(x: Tree) -> Array:
     return xp.where(xp.any_of(sizes == 0), 1, ratios**2)
 
 
-def _updated(state: Matrix, step: Tree, change: Tree, sy: Array, *, resize: bool) -> Matrix:
-    """The BFGS update (Nocedal and Wright, 6.17). With `resize`, H may first be multiplied by sᵀy/yᵀHy (their 6.20)."""
+def _updated(state: Matrix, step: Tree, change: Tree, sy: Array) -> Matrix:
+    """The BFGS update (Nocedal and Wright, 6.17). H may first be multiplied by sᵀy/yᵀHy (their 6.20)."""
     old, s, y = state.whole, vectors.flatten(step), vectors.flatten(change)
     sy, hy = sy.astype(s.dtype), xp.matrix_times(old, y)
     ratio = sy / vectors.dot(y, hy)
     usable = (sy > 0) & precision.is_step(ratio)
-    factor = xp.where(resize & usable & ((ratio > _ENLARGE_ABOVE) | ~state.sized), ratio, 1)
+    factor = xp.where(usable & ((ratio > _ENLARGE_ABOVE) | ~state.sized), ratio, 1)
     # H + (1 + yᵀHy/sᵀy) ssᵀ/sᵀy − (Hy sᵀ + s yᵀH)/sᵀy, written as H + usᵀ + suᵀ.
     u = xp.where(usable, ((1 + factor / ratio) / 2 * s - factor * hy) / sy, 0)
     return Matrix(old, factor, u, xp.where(usable, s, 0), state.sized | usable)
@@ -80,7 +80,7 @@ class Dense(LearntMetric):
         return _of(xp.full((n, n), 0, vectors.real_dtype(x), like=x), False)
 
     def update(self, state: Matrix, move: Move) -> Matrix:
-        return _updated(state, move.s, move.y, move.sy, resize=True)
+        return _updated(state, move.s, move.y, move.sy)
 
     def apply(self, state: Matrix, vector: Tree) -> Tree:
         return vectors.unflatten(state.factor * xp.matrix_times(state.before, vectors.flatten(vector)), vector)
@@ -98,12 +98,5 @@ class Dense(LearntMetric):
         first = _diagonal_matrix(precision.first_step(at, pg, precision.CAUTIOUS_MOVE) * diagonal)
         return vectors.where(keep, state, _of(first, False)), pg
 
-    def before_review(self, state: Matrix, at: Report, diagonal: Tree, progressed: Array) -> Matrix:
-        """The diagonal restores directions that H has shrunk. An H that is spoilt, or led nowhere, is dropped."""
-        measured = _diagonal_matrix(vectors.flatten_real(diagonal, at.point.x))
-        return _of(
-            xp.where(progressed & (at.reason != Reason.SPOILT_METRIC.value), state.whole, 0) + measured, state.sized
-        )
-
-    def after_product(self, state: Matrix, s: Tree, y: Tree, sy: Array) -> Matrix:
-        return _updated(state, s, y, sy, resize=False)
+    def from_inverse(self, inverse: Array) -> Matrix:
+        return _of(inverse, True)

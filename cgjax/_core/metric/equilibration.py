@@ -47,7 +47,7 @@ def blank(x: Tree, dtype: Any) -> Units:
 
 
 def _widths(state: Units, at: Report) -> Tree:
-    """|δ|. It starts as wide as a review's probes, and far narrower for an entry of 0, which has no size."""
+    """|δ|. It starts as wide as a difference of gradients, and far narrower for an entry of 0, which has no size."""
     largest = vectors.max_abs(at.scale)
 
     def leaf(x: Array, width: Array) -> Array:

@@ -89,8 +89,8 @@ def improved(
     return reached, chosen, Interpolation(xp.where(usable, error, 0), departure, gg)
 
 
-def before_review(state: Step) -> Step:
-    """The state at a new iterate. A review needs a true gradient, so a trial of 0 may be forced."""
+def before_check(state: Step) -> Step:
+    """The state at a new iterate. A check needs a true gradient, so a trial of 0 may be forced."""
     if state.interpolation is None:
         return state
     due = state.has_stopped & state.is_interpolated

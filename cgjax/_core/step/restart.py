@@ -1,4 +1,4 @@
-"""A new beginning: along the step that a review found, or else along −Pg by equation (4)."""
+"""A new beginning: along the step that a check found, or else along −Pg by equation (4)."""
 
 from typing import Any
 
@@ -28,35 +28,37 @@ def with_start(options: Options, state: Step) -> Step:
 def by_inherited_metric(options: Options, state: Step, learnt: Any, advice: Advice) -> Advice:
     """The advice, or before the first step, −Pg if P was learnt on an earlier run."""
     grad, metric = feasible.projected(options.region, state.point), options.metric
-    pg = metric.completed(learnt, grad, metric.apply(learnt, grad))
-    is_due = (state.value_prev == xp.inf) & ~advice.reviewed & metric.use(learnt).has_learnt
+    pg = metric.whole_product(learnt, grad)
+    is_due = (state.value_prev == xp.inf) & ~advice.checked & metric.use(learnt).has_learnt
     is_due &= precision.is_step(vectors.dot(grad, pg))
     move = vectors.scale(-1, pg) if advice.move is None else vectors.where(is_due, vectors.scale(-1, pg), advice.move)
-    return advice._replace(has_move=advice.has_move | is_due, move=move)
+    return advice._replace(has_move=advice.has_move | is_due, move=move, keeps_metric=advice.keeps_metric | is_due)
 
 
 def restarted(options: Options, state: Step, learnt: Any, advice: Advice) -> tuple[Step, Any]:
     """The state and the metric's, at the start of a new line."""
     at, region, by_newton = state.report(options), options.region, advice.has_move
-    grad, (learnt, pg) = feasible.projected(region, at.point), options.metric.restarted(learnt, at, by_newton)
+    grad, is_whole = feasible.projected(region, at.point), advice.stop != Reason.NONE.value
+    learnt, pg = options.metric.restarted(learnt, at, advice.keeps_metric)
     use = options.metric.use(learnt)
     step = precision.first_step(at, pg, xp.either(use.learning, precision.CAUTIOUS_MOVE, _FIRST_MOVE))
     move = vectors.where(by_newton, advice.move, vectors.scale(-step, pg))
     # At a saddle φ′(0) is zero, so the search is given the slope of the chord to its first trial.
-    slope = xp.either(advice.bend < 0, advice.bend, vectors.dot(grad, move).astype(options.dtype))
+    slope = xp.either(advice.fall > 0, -advice.fall, vectors.dot(grad, move).astype(options.dtype))
     d, slope = feasible.direction(region, at.point, move, slope)
     guess, gg, dd = xp.ones_like(slope), -slope, -slope
     if use.learning is not True:
         # Rules expect d in the units of Pg, so the move is given the slope of −Pg, unless that is out of range.
         whole = vectors.dot(grad, pg).astype(options.dtype)
-        fits = stopping.is_in_range(state, whole) & xp.logical_not(use.learning) & (advice.bend == 0)
+        fits = stopping.is_in_range(state, whole) & xp.logical_not(use.learning) & (advice.fall == 0)
+        fits &= xp.logical_not(is_whole)
         guess, gg = vectors.where(fits, (xp.where(by_newton, -slope / whole, step), whole), (guess, gg))
         d = vectors.where(fits & xp.logical_not(by_newton), vectors.scale(-1, pg), vectors.scale(1 / guess, d))
         d, slope = feasible.direction(region, at.point, d, xp.where(slope < 0, -gg, slope))
         dd = gg if options.metric.preconditioner else xp.either(by_newton, vectors.dot(d, d), gg)
 
     label = xp.select(
-        [state.value_prev == xp.inf, at.search_failed, advice.reviewed],
+        [state.value_prev == xp.inf, at.search_failed, advice.checked],
         [Restart.NONE.value, Restart.SEARCH_FAILED.value, Restart.UNCONVERGED_ENTRIES.value],
         xp.int32(Restart.NON_FINITE.value),
     )
@@ -70,10 +72,13 @@ def restarted(options: Options, state: Step, learnt: Any, advice: Advice) -> tup
         direction=SearchDirection(d, gg, dd, xp.zeros_like(gg), label),
         last_record=state.counts.evals,
         # No later ‖g‖ could be judged against that of a saddle.
-        records=state.records._replace(gg=xp.either(advice.bend < 0, xp.full_like(gg, xp.inf), state.records.gg)),
-        allowance=xp.where(advice.reviewed, _allowance(options, state, advice, -guess * slope), state.allowance),
+        records=state.records._replace(gg=xp.either(advice.fall > 0, xp.full_like(gg, xp.inf), state.records.gg)),
+        allowance=xp.where(advice.checked, _allowance(options, state, advice, -guess * slope), state.allowance),
+        was_checked=state.was_checked | advice.checked,
     )
-    return search.started(options, vectors.cast_like(new, state), state.search.own, use), learnt
+    new = search.started(options, vectors.cast_like(new, state), state.search.own, use)
+    forced = new._replace(reason=xp.int32(advice.stop), search=new.search._replace(step=guess, forced=xp.bool_(True)))
+    return xp.either(is_whole, forced, new), learnt
 
 
 def _allowance(options: Options, state: Step, advice: Advice, sought: Array) -> Array:

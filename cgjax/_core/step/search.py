@@ -58,7 +58,7 @@ def capped(options: Options, line: Line, d: Tree) -> Line:
 
 
 def _noise(options: Options, state: Step, use: Use) -> Array:
-    """The rounding error allowed for in f: a few units in its last place, or what a review has asked for."""
+    """The rounding error allowed for in f: a few units in its last place, or what a check has asked for."""
     value = state.line.value
     noise = xp.maximum(ULPS * options.value_eps * xp.abs(value), state.allowance)
     if options.metric.learns:
@@ -78,7 +78,7 @@ def started(options: Options, state: Step, old: Any, use: Use) -> Step:
     step, own = options.search.start(line, old)
     step = xp.minimum(xp.where(is_step(step), step, line.guess), line.max_step)
     step = xp.where(is_step(step), step, 1).astype(options.dtype)
-    # A line that will be replaced must leave no mark on the search, and a review wants what a failed one saw.
+    # A line that will be replaced must leave no mark on the search, and a check wants what a failed one saw.
     own = vectors.where(state.reason != Reason.NONE.value, old, vectors.cast_like(own, old))
     seen = xp.where(state.reason == Reason.SEARCH_FAILED.value, state.search.seen, 0)
     search = SearchState(step, xp.bool_(False), xp.int32(0), seen, xp.zeros_like(step), line.value, own)

@@ -92,7 +92,8 @@ class Step(NamedTuple):
     last_record: The count of evaluations when one of those was set.
     best: The lowest accepted point, if it is kept. It differs from x only after a step has raised f.
     largest: The largest |x| so far, entry by entry. None under a given test.
-    allowance: The rounding in f that the last review asked searches to allow for.
+    allowance: The rounding in f that the last check asked searches to allow for.
+    was_checked: Whether there has been a check.
     start: Sizes at the start.
     """
 
@@ -113,6 +114,7 @@ class Step(NamedTuple):
     best: Point | None
     largest: Tree
     allowance: Array
+    was_checked: Array
     start: Start
 
     @property
@@ -139,9 +141,10 @@ class Step(NamedTuple):
         """Whether the start has yet to be evaluated."""
         return self.search.forced & (self.line.value == xp.inf)
 
-    def after_probe(self) -> "Step":
-        """The state after another room's evaluation, which counts, but is no sign of a stall."""
-        return self._replace(counts=self.counts._replace(evals=self.counts.evals + 1), last_record=self.last_record + 1)
+    def after_probes(self, count: Any) -> "Step":
+        """The state after evaluations by the check or the metric. They count, but are no sign of a stall."""
+        counts = self.counts._replace(evals=self.counts.evals + count)
+        return self._replace(counts=counts, last_record=self.last_record + count)
 
     def report(self, options: Options) -> Report:
         return Report(
@@ -181,6 +184,7 @@ def initial(options: Options, x: Tree, aux_like: Any) -> Step:
         best=Point(x, infinite, zeros, aux) if options.keeps_best else None,
         largest=vectors.sizes(zeros) if options.checked else None,
         allowance=zero,
+        was_checked=xp.bool_(False),
         start=Start(
             infinite, zero, one * options.norm, vectors.max_abs(x)[None] if sizes is None else sizes, xp.int32(fault)
         ),

@@ -16,9 +16,9 @@ from cgjax._core.step.state import Step
 
 # The evaluations that may pass with no record in f or ‖g‖. CG can go far between records and still be converging.
 _PATIENCE = 80
-# The same where rounding hides the fall in f, and a review can take over with Newton's method.
+# The same where rounding hides the fall in f, and a check can take over with Newton's method.
 _PATIENCE_IN_ROUNDING = 6
-# The same with a limited memory, whose own steps still gain there, and whose reviews are long.
+# The same with a limited memory, whose own steps still gain there, and whose checks are long.
 _PATIENCE_WITH_MEMORY = 20
 # In float64 the gaps between records grow with the run, so under a given test it may wait half as long again.
 _PATIENCE_DIVISOR = 2
@@ -63,8 +63,13 @@ def tested(options: Options, state: Step, gg: Array, use: Use) -> Step:
     usable = descends & ((is_in_range(state, state.direction.gg) & is_step(line.guess)) | ~guarded)
     # After a step that nearly ended the run, the guess assumes the same fall again and is far too long.
     step = xp.either(use.changing, line.guess, xp.minimum(line.guess, _LONGER * state.search.step))
+    # The check asks less of x where f cannot show the fall. And with few unknowns, its own step finishes the run.
+    is_early = (-step * line.slope <= precision.ULPS * options.value_eps * xp.abs(line.value)) | (
+        options.few and ~state.was_checked
+    )
     short = options.stops_short and usable & precision.all_within(
-        vectors.scale(step, state.direction.d), precision.shortest_step(state.report(options))
+        vectors.scale(step, state.direction.d),
+        precision.shortest_step(state.report(options), options.stops_early and is_early),
     )
     reasons = [
         (forced, state.reason),
@@ -87,7 +92,9 @@ def tested(options: Options, state: Step, gg: Array, use: Use) -> Step:
 
 def _with_records(options: Options, state: Step, gg: Array) -> Step:
     value, old = state.line.value, state.records
-    last_record = xp.where((value < old.value) | (gg < old.gg), state.counts.evals, state.last_record)
+    # On a plateau ‖g‖ sets records for ever, long after f has stopped showing any fall.
+    counts = (not options.checked) or -state.line.guess * state.line.slope > precision.DEEP * state.line.noise
+    last_record = xp.where((value < old.value) | ((gg < old.gg) & counts), state.counts.evals, state.last_record)
     if state.largest is not None:
         sizes = vectors.sizes(options.region.scale(state.x))
         state = state._replace(largest=jax.tree.map(xp.maximum, state.largest, sizes))

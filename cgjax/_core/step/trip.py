@@ -48,7 +48,7 @@ def trip(objective: Objective, options: Options, state: Step, learnt: Any, going
         # Steps 1 and 6: stop if ‖g‖ ≤ ε, or if there is no use in going on.
         new = stopping.tested(options, new._replace(interpolation=accuracy and accuracy._replace(gg=gg)), gg, use)
         new = search.started(options, new, answer.own, use)
-        return interpolation.before_review(_noted(state, new, uphill))
+        return interpolation.before_check(_noted(state, new, uphill))
 
     refuse = partial(search.refused, options, trial=trial, answer=answer)
     state = xp.branch(answer.accepted, if_so=accept, if_not=refuse, tree=state)

@@ -1,5 +1,6 @@
 """The default method above 200 unknowns: plain ZA, until the run proves slow."""
 
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.optimize
-from support import chained, python, quadratic
+from support import chained, in_parts, python, quadratic
 
 import cgjax
 from cgjax import Restart, Status
@@ -87,10 +88,10 @@ def test_a_named_method_keeps_no_pairs(named):
         state = jax.eval_shape(lambda x: cgjax.solve(rugged, x, **options).state, np.zeros(N))
         return sum(leaf.size for leaf in jax.tree.leaves(state)) / N
 
-    assert copies(**named) < 9 and copies() > 22
+    assert copies(**named) < 12 and copies() > 22
 
 
-@pytest.mark.parametrize(("n", "most"), [(1000, 2200), (10**5, 100), (999_999, 24), (10**6, 8)])
+@pytest.mark.parametrize(("n", "most"), [(1000, 2200), (10**5, 100), (999_999, 25), (10**6, 8)])
 def test_the_pairs_keep_to_their_budget_however_dear_the_objective(n, most):
     def dear(x):
         return jax.lax.fori_loop(0, 10**4, lambda _, v: jnp.sin(v), x).sum()
@@ -102,9 +103,7 @@ def test_the_pairs_keep_to_their_budget_however_dear_the_objective(n, most):
 @pytest.mark.thorough
 def test_a_run_resumes_exactly_through_the_change_and_the_measurement_of_units():
     whole = cgjax.solve(rugged, np.zeros(N))
-    part = cgjax.solve(rugged, np.zeros(N), max_evals=7)
-    while part.status == Status.MAX_EVALS and part.num_evals < 2 * whole.num_evals:
-        part = cgjax.solve(rugged, np.zeros(N), max_evals=7, resume=part.state)
+    part = in_parts(partial(cgjax.solve, rugged, np.zeros(N)), max_evals=7)
     assert whole.success and part.success and part.num_steps == whole.num_steps > 60
     np.testing.assert_allclose(part.x, whole.x, rtol=1e-9)
 

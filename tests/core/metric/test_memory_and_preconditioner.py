@@ -98,10 +98,10 @@ def test_memory_works_under_vmap_with_a_preconditioner(rule):
 
 @pytest.mark.thorough
 def test_only_a_crawling_run_suggests_memory():
-    _, _, fun = quadratic(50, 1e10)
-    assert "memory=11" in cgjax.solve(fun, np.zeros(50), max_steps=300, rule="za").message
-    assert "memory" not in cgjax.solve(fun, np.zeros(50), max_steps=2, rule="za").message
-    assert "memory" not in cgjax.solve(fun, np.zeros(50), max_steps=300, memory=3).message
+    _, _, fun = quadratic(60, 1e10)
+    assert "memory=11" in cgjax.solve(fun, np.zeros(60), max_steps=300, rule="za").message
+    assert "memory" not in cgjax.solve(fun, np.zeros(60), max_steps=2, rule="za").message
+    assert "memory" not in cgjax.solve(fun, np.zeros(60), max_steps=300, memory=3).message
 
 
 @pytest.mark.thorough

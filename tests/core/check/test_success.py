@@ -189,36 +189,36 @@ def test_no_stall_at_a_kink_is_a_success(x64, curvature):
     assert not (result.success & (result.grad_norm > 1e-3)).any() and (result.status != Status.MAX_STEPS).all()
 
 
-def test_a_plateau_is_named_and_is_no_success():
+def test_a_plateau_with_nothing_to_gain_is_a_flat_success():
     with jax.enable_x64(False):
         result = cgjax.solve(lambda x: 1 + (x[0] - 1) ** 2 + 1e-9 / (1 + jnp.log(x[1])), np.float32([0, 2]))
-    assert result.status == Status.PRECISION_LIMIT and "plateau" in result.message
+    assert result.success and result.flat and result.value == 1 and "determine x[1]." in result.message
 
 
-@pytest.mark.thorough
-@pytest.mark.parametrize("n", [4, 240])
-def test_a_review_counts_its_evaluations_keeps_to_the_budget_and_resumes(n):
+@pytest.mark.thorough(after=1)
+@pytest.mark.parametrize(("jit", "n"), [(False, 4), (True, 4), (True, 240)])
+def test_a_check_counts_its_evaluations_keeps_to_the_budget_and_begins_again(jit, n):
     calls = []
 
     def counted(x):
         jax.debug.callback(lambda: calls.append(1))
         return jnp.sum(jnp.cosh(jnp.diff(x, prepend=0) - 1) + (x - 1) ** 2)
 
-    run = partial(cgjax.solve, counted, np.zeros(n), history=200)
-    fresh, resumed = jax.jit(lambda most: run(max_evals=most)), jax.jit(lambda state: run(max_evals=2, resume=state))
-    whole = fresh(10_000)
-    before = int(whole.history.num_evals[whole.num_steps - 1])
+    run = partial(cgjax.solve, counted, np.zeros(n), jit=jit)
+    whole = run()
     jax.effects_barrier()
-    assert whole.success and len(calls) == whole.num_evals > before + 4
-    part = fresh(before + 1)
-    while not part.success:
-        assert part.status == Status.MAX_EVALS and part.num_evals < whole.num_evals and np.isnan(part.gap)
-        part = resumed(part.state)
-    assert (part.num_evals, part.gap) == (whole.num_evals, whole.gap) and (part.x == whole.x).all()
+    assert whole.success and len(calls) == whole.num_evals
+    for short in (2, 3, 5):
+        part = run(max_evals=whole.num_evals - short)
+        assert part.status == Status.MAX_EVALS and part.num_evals <= whole.num_evals - short and np.isnan(part.gap)
+        again = run(resume=part.state, max_evals=2)
+        assert "being checked" in again.message and again.num_evals <= part.num_evals + 2
+        rest = run(resume=again.state)
+        assert rest.success and rest.gap == whole.gap and (rest.x == whole.x).all()
 
 
 @pytest.mark.thorough
-def test_a_review_that_is_resumed_under_other_options_passes_nothing_unseen():
+def test_a_check_that_is_resumed_under_other_options_passes_nothing_unseen():
     def run(upper, **options):
         return cgjax.solve(lambda x: rosenbrock(x[:2]) + (x[2] - 5) ** 2, START[:3], bounds=(None, upper), **options)
 
@@ -226,6 +226,7 @@ def test_a_review_that_is_resumed_under_other_options_passes_nothing_unseen():
     paused = run(held, max_evals=int(run(held).num_evals) - 1)
     freed = run(np.full(3, 9.0), resume=paused.state)
     assert paused.status == Status.MAX_EVALS and freed.success and np.allclose(freed.x, [1, 1, 5])
+    paused = run(held, max_evals=int(run(held).num_evals) - 3)
     assert run(held, resume=paused.state, stop=lambda at: True).status == Status.STOPPED
     passed = run(held, resume=paused.state, gtol=1.0)
     assert run(held, resume=passed.state).num_evals > passed.num_evals + 3

@@ -159,3 +159,46 @@ def test_rough_starts(x64):
 def test_a_lasso_is_told_of_the_split_that_solves_it():
     result = cgjax.solve(lambda w: (w[0] - 1) ** 2 + (w[1] - 0.1 + 0.3 * w[0]) ** 2 + jnp.sum(jnp.abs(w)), np.ones(2))
     assert "kink" in result.message and "`bounds`" in result.message
+
+
+@pytest.mark.thorough(after=2)
+@pytest.mark.parametrize("n", [30, 100, 5000])
+@PRECISIONS
+def test_the_soft_hilltop_of_a_chain_is_left(x64, n):
+    def chain(x):
+        wells = 4 * (np.pi / (n + 1)) ** 2 * jnp.sum(x**4 / 4 - x**2 / 2)
+        return jnp.sum(jnp.diff(x, prepend=0, append=0) ** 2) / 2 + wells
+
+    with jax.enable_x64(x64):
+        result = cgjax.solve(chain, jnp.zeros(n), max_steps=10**5, jit=n > 1000)
+        assert result.success and result.value <= chain(jnp.sin(np.pi * jnp.arange(1, n + 1) / (n + 1)))
+
+
+@PRECISIONS
+@pytest.mark.parametrize(("centre", "offset"), [(0, 0), (1, 0), (1, 5)])
+def test_an_inflection_is_no_success(x64, centre, offset):
+    with jax.enable_x64(x64):
+        result = cgjax.solve(lambda x: (x - centre) ** 3 + offset, 2.0)
+    assert result.status == cgjax.Status.UNBOUNDED
+
+
+@pytest.mark.parametrize("n", [2, 60])
+def test_a_saddle_with_no_curvature_along_any_axis_is_left(n):
+    result = cgjax.solve(lambda x: (x[0] * x[1] - 1) ** 2 + jnp.sum(x[2:] ** 2), np.zeros(n))
+    assert result.success and result.value < 1e-20
+
+
+def test_a_plain_symmetry_costs_two_evaluations_after_the_check():
+    result = cgjax.solve(lambda x: (x[0] * x[1] - 6) ** 2 + 1, np.array([1.0, 2]), history=50)
+    check = 4  # A probe, a product for each unknown, and the second measurement.
+    assert result.flat and result.num_evals <= result.history.num_evals[result.num_steps - 1] + check + 2
+
+
+@PRECISIONS
+def test_a_plateau_among_many_unknowns_gets_another_try(x64):
+    def fun(p):
+        return decay(p[:3] * np.array([1, 0.1, 1])) + 1e6 * jnp.sum((p[3:] - 2) ** 2)
+
+    with jax.enable_x64(x64):
+        result = cgjax.solve(fun, np.r_[5e3, 400, np.ones(60)])
+    assert result.success and not result.flat and result.value < 1

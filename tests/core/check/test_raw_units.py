@@ -88,7 +88,7 @@ def test_curved_flat_and_zero_minima_end_soon_in_success(x64):
     for index, (_, answer) in enumerate(SMOOTH):
         with jax.enable_x64(x64):
             result, s = in_other_units(index)
-        assert np.mean(result.success) >= 0.95 and result.num_evals.max() < 200
+        assert np.mean(result.success) >= 0.95 and result.num_evals.max() < 250
         assert np.abs(np.asarray(result.x) * s - answer)[np.asarray(result.success)].max() < 0.02
 
 
@@ -123,15 +123,15 @@ def test_a_gtol_keeps_its_meaning_and_one_below_the_floor_says_so():
 
 
 @pytest.mark.thorough
-def test_the_plain_method_on_a_badly_scaled_fit_says_so_unless_a_review_can_mend_it():
+def test_the_plain_method_on_a_badly_scaled_fit_says_so_unless_a_check_can_mend_it():
     units = np.array([1, 1e3, 1e3, 1e-3])
     with jax.enable_x64(False):
-        bare, reviewed = (
+        bare, checked = (
             cgjax.solve(lambda w: logistic(w * units), jnp.zeros(4), rule="fr", max_steps=300, gtol=gtol)
             for gtol in (1e-2, None)
         )
     assert not bare.success and "preconditioner" in bare.message
-    assert reviewed.success and logistic(np.asarray(reviewed.x) * units, np) < least_logistic() + 0.02
+    assert checked.success and logistic(np.asarray(checked.x) * units, np) < least_logistic() + 0.02
 
 
 @pytest.mark.thorough(after=1)

@@ -1,0 +1,175 @@
+"""Whether a run ends where its steps have stopped, and with what status; or how it goes on."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from jax import Array
+
+from cgjax._base import vectors, xp
+from cgjax._base.status import Cause, Status
+from cgjax._core.check import tries
+from cgjax._core.check.state import End, Outcome, Stalls, Verdict
+from cgjax._core.common import feasible, precision
+from cgjax._core.common.options import Options
+from cgjax._core.common.report import RUNNING, Advice, Reason, Report, Seen
+
+# The run ends when its stalls weigh this much. One weighs 4, or only 1 if x has moved since the last.
+_MOST_STALLS, _FUTILE, _AFTER_MOVING = 12, 4, 1
+# A search has failed in effect if it gains under this part of what Newton's step predicts.
+_CREEP = 0.01
+# A run is slow if, after this many steps, log gᵀg has fallen by less than this much a step: a fifth of ‖g‖.
+_SLOW_STEPS, _SLOW_RATE = 20, 0.45
+
+
+def status_here(options: Options, at: Report, verdict: Verdict, stalls: Stalls) -> Array:
+    """The status of the first row that holds, or `RUNNING`. The `stalls` include this stop."""
+    norm, size = feasible.gradient_norm(at.region, at.point, options.norm), vectors.max_abs(at.point.x)
+    is_finite = xp.isfinite(at.point.value) & xp.isfinite(norm) & xp.isfinite(size)
+    is_stationary, is_saddle, settles = at.reason == Reason.NEWTON_STEP.value, xp.bool_(False), xp.bool_(False)
+    if verdict.newton is not None and verdict.doubt is not None:
+        is_stationary, settles = is_stationary | verdict.newton.is_settled, verdict.newton.settles
+        is_saddle = verdict.newton.is_settled & verdict.doubt.is_saddle
+    # Without the safeguard, nothing may be tried again.
+    is_unguarded = xp.logical_not(options.safeguard) & (at.reason != Reason.SHORT_STEP.value)
+    has_stalled = at.calls_for_check & (is_unguarded | (stalls.weight >= _MOST_STALLS)) & ~settles
+    endings = [
+        (at.start.fault != 0, at.start.fault),
+        (~is_finite & ~xp.isfinite(at.start.value), Status.NON_FINITE_START),
+        (~is_finite, Status.NON_FINITE),
+        (_is_unbounded(at, size), Status.UNBOUNDED),
+        (is_saddle, Status.PRECISION_LIMIT),
+        (is_stationary | (at.tested == Status.SUCCESS.value), Status.SUCCESS),
+        (at.tested != RUNNING, at.tested),
+        (has_stalled & _never_turned(at) & at.saw(Seen.NOT_FINITE) & ~verdict.is_small, Status.NON_FINITE),
+        # A search that never saw φ turn points to a gradient that does not match f, unless f could not show its fall.
+        (has_stalled & stalls.never_turned & ~verdict.is_small, Status.LINE_SEARCH_FAILED),
+        (has_stalled, Status.PRECISION_LIMIT),
+        ((at.reason == Reason.UPHILL.value) & (norm > 0), Status.BAD_DIRECTION),
+    ]
+    return _first_of(endings, RUNNING)
+
+
+def cause_here(options: Options, at: Report, verdict: Verdict, stalls: Stalls, status: Array) -> Array:
+    """What the evidence says of that status: the `Cause` of its message."""
+    # Until the scaling has been undone, a search fails in the same way at a kink and in a narrow valley.
+    is_rescaled = options.checked or options.metric.is_complete
+    is_failure = (status == Status.UNBOUNDED.value) | (status == Status.NON_FINITE.value)
+    is_failure |= (status == Status.LINE_SEARCH_FAILED.value) | (status == Status.PRECISION_LIMIT.value)
+    is_singular = at.region.is_near_edge(at.point.x)
+    is_flat = is_plateau = is_stationary = xp.bool_(False)
+    if verdict.newton is not None and verdict.doubt is not None:
+        is_flat = verdict.doubt.is_flat & (
+            verdict.newton.settles | (verdict.newton.is_settled & (status == Status.SUCCESS.value))
+        )
+        is_plateau, is_stationary = verdict.doubt.is_plateau, verdict.newton.is_settled
+    causes = [
+        (is_singular is not False and is_singular & is_failure, Cause.SINGULAR),
+        ((status == Status.LINE_SEARCH_FAILED.value) & verdict.rounding.jumps, Cause.NOISE),
+        (is_flat, Cause.FLAT),
+        (status != Status.PRECISION_LIMIT.value, Cause.NONE),
+        (verdict.is_small & is_plateau, Cause.PLATEAU),
+        (verdict.is_small | is_stationary, Cause.UNRESOLVED if options.checked else Cause.FLOOR),
+        (verdict.rounding.jumps, Cause.NOISE),
+        (at.search_failed | stalls.failed, Cause.KINK if is_rescaled else Cause.NONE),
+    ]
+    return _first_of(causes, Cause.SCALING)
+
+
+def cause_if_cut_short(options: Options, at: Report, is_checking: Array) -> Array:
+    # Slow, or longer than twice the n steps that a quadratic would take.
+    is_slow = at.records.gg >= at.start.norm**2 * xp.exp(-_SLOW_RATE * at.steps)
+    is_slow = (is_slow | (at.steps // 2 > min(vectors.size(at.point.x), 2**30))) & (at.steps >= _SLOW_STEPS)
+    causes = [(is_checking, Cause.CHECKING), ((not options.metric.is_complete) and is_slow, Cause.SLOW)]
+    return _first_of(causes, Cause.NONE)
+
+
+def after_stop(options: Options, old: Outcome, at: Report, verdict: Verdict) -> tuple[Outcome, Array]:
+    """The outcome so far, and whether another try begins."""
+    stalls = _with_stall(options, old.stalls, at, verdict)
+    status = status_here(options, at, verdict, stalls)
+    end = End(status, cause_here(options, at, verdict, old.stalls, status), xp.full_like(old.end.gap, xp.inf), None)
+    if old.tries is None or verdict.newton is None or verdict.doubt is None:
+        return Outcome(status, end, stalls, None), xp.bool_(False)
+
+    has_fallen = at.records.value < old.stalls.records.value - verdict.rounding.size
+    end = end._replace(gap=verdict.newton.gap, in_doubt=verdict.doubt.unknowns)
+    plan = tries.planned(options, old.tries, at, verdict, has_fallen)
+    # The end of Newton's step was checked before it was taken.
+    has_arrived = (at.reason == Reason.NEWTON_STEP.value) & (status == Status.SUCCESS.value)
+    end, plan = vectors.where(has_arrived, (old.end._replace(status=status), old.tries), (end, plan))
+    plan, is_over = tries.keeping(plan, at), status != RUNNING
+    if old.tries.kept is not None:
+        is_behind = tries.is_behind(old.tries, at)
+        end, plan = vectors.where(is_behind, (old.end, old.tries), (end, plan))
+        is_over |= is_behind & tries.ends_at_once(old.tries, at)
+
+    may_try = (
+        (end.status == Status.SUCCESS.value)
+        | (end.cause == Cause.UNRESOLVED.value)
+        | (end.cause == Cause.PLATEAU.value)
+    )
+    is_unfinished = is_over & may_try & (plan.made < plan.wanted)
+    tries_again = is_unfinished & (at.tested == RUNNING)
+    # A try that `stop` ends has not shown that the end which is kept is a minimum.
+    is_stopped = is_unfinished & (status == Status.STOPPED.value)
+    status = xp.select([~is_over | tries_again, is_stopped], [RUNNING, status], end.status)
+    return Outcome(status, end, stalls, plan._replace(made=plan.made + tries_again)), tries_again
+
+
+def advice(options: Options, old: Outcome, new: Outcome, at: Report, verdict: Verdict, is_try: Array) -> Advice:
+    """How the steps should begin again from the iterate."""
+    rounding, newton, doubt = verdict.rounding, verdict.newton, verdict.doubt
+    plain = Advice(verdict.is_complete, rounding.size, rounding.is_hidden)
+    if newton is None or doubt is None or new.tries is None:
+        return plain
+    has_move = precision.is_step(newton.gain)
+    stop = xp.select(
+        [newton.settles, newton.is_lower], [Reason.NEWTON_STEP.value, Reason.SHORT_STEP.value], Reason.NONE.value
+    )
+    keeps_metric = has_move & (options.few or old.stalls.is_metric_sound(options, at, rounding.size))
+    onward = plain._replace(has_move=has_move, move=newton.step, keeps_metric=keeps_metric, stop=xp.int32(stop))
+    if options.may_jump:
+        return onward
+    return onward._replace(
+        has_move=has_move | is_try,
+        move=vectors.scale(xp.where(is_try, tries.sign(new.tries.made), 1), newton.step),
+        fall=xp.where(is_try, doubt.fall, 0),
+        stop=xp.where(is_try, Reason.NONE.value, onward.stop),
+    )
+
+
+def _with_stall(options: Options, old: Stalls, at: Report, verdict: Verdict) -> Stalls:
+    """The stalls, with this stop counted if it is one."""
+    has_progressed = old.has_progressed(at, verdict.rounding.size)
+    # Newton's steps can bring an entry a long way before f or ‖g‖ shows it.
+    has_moved = has_progressed | (options.checked & (at.steps > old.steps))
+    weight = xp.where(has_moved, _AFTER_MOVING, _FUTILE) * at.calls_for_check
+    # Searches that fail at once may each gain a little, and never arrive.
+    gain = 0 if verdict.newton is None else verdict.newton.gain
+    has_failed = at.search_failed | (old.records.value - at.records.value < _CREEP * gain)
+    failed_at_once = has_failed & at.calls_for_check & (at.steps <= old.steps + 1)
+    weight = xp.where(has_progressed & ~failed_at_once, 0, old.weight + weight)
+    never_turned = xp.where(has_progressed | (old.weight == 0), _never_turned(at), old.never_turned)
+    hidden, is_broken = old.hidden, old.is_broken
+    if verdict.newton is not None:
+        hidden = xp.select(
+            [~verdict.is_complete, verdict.newton.gain <= verdict.rounding.size], [hidden, hidden + 1], 0
+        )
+        is_broken |= verdict.newton.is_broken
+    return Stalls(weight, hidden, is_broken, never_turned, at.search_failed, at.records, at.steps)
+
+
+def _never_turned(at: Report) -> Array:
+    return at.search_failed & ~at.saw(Seen.TURNED)
+
+
+def _is_unbounded(at: Report, size: Array) -> Array:
+    """Whether f fell through all of a failed search: until it or x overflowed, or far below all that it had seen."""
+    huge, value = xp.finfo(at.point.value.dtype).max ** 0.75, at.point.value
+    overflowed = ((value < -huge) | (size > huge)) & (value < -2 * xp.abs(at.start.value))
+    only_fell = _never_turned(at) & ~at.saw(Seen.ROSE)
+    return only_fell & xp.where(at.saw(Seen.NOT_FINITE), overflowed, at.saw(Seen.FAR_BELOW))
+
+
+def _first_of(cases: Sequence[tuple[Any, Any]], otherwise: int) -> Array:
+    return xp.first_of([(holds, xp.int32(code)) for holds, code in cases], xp.int32(otherwise))

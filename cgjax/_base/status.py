@@ -46,7 +46,7 @@ class Restart(enum.IntEnum):
 
 
 class Cause(enum.IntEnum):
-    """What the evidence says of a run that ended short of its test. It chooses the advice."""
+    """What the evidence says of how a run ended. It chooses the advice."""
 
     NONE = 0
     SLOW = 1  # The budget ran out at a rate typical of an ill-conditioned problem, with no dense metric.

@@ -68,6 +68,7 @@ def gathered(model: Model, step: Step, is_known: Array) -> Doubt:
         is_flat=xp.any_of(is_flat) | is_plateau,
         is_saddle=is_saddle,
         is_plateau=is_plateau,
+        is_degenerate=xp.any_of(is_flat) & ~xp.any_of(is_flat & model.is_soft & (directions.scales > 0)),
         needs_run=needs_run,
         fall=fall,
     )

@@ -22,7 +22,10 @@ _SLOW_STEPS, _SLOW_RATE = 20, 0.45
 
 
 def status_here(options: Options, at: Report, verdict: Verdict, stalls: Stalls) -> Array:
-    """The status of the first row that holds, or `RUNNING`. The `stalls` include this stop."""
+    """The status of the first row that holds, or `RUNNING`. The `stalls` include this stop.
+
+    It is provisional, since `after_stop` may try other starts first.
+    """
     norm, size = feasible.gradient_norm(at.region, at.point, options.norm), vectors.max_abs(at.point.x)
     is_finite = xp.isfinite(at.point.value) & xp.isfinite(norm) & xp.isfinite(size)
     is_stationary, is_saddle, settles = at.reason == Reason.NEWTON_STEP.value, xp.bool_(False), xp.bool_(False)
@@ -101,7 +104,7 @@ def after_stop(options: Options, old: Outcome, at: Report, verdict: Verdict) -> 
     if old.tries.kept is not None:
         is_behind = tries.is_behind(old.tries, at)
         end, plan = vectors.where(is_behind, (old.end, old.tries), (end, plan))
-        is_over |= is_behind & tries.ends_at_once(old.tries, at)
+        is_over |= is_behind & tries.ends_at_once(old.tries, at, old.end.in_doubt)
 
     may_try = (
         (end.status == Status.SUCCESS.value)
@@ -110,9 +113,9 @@ def after_stop(options: Options, old: Outcome, at: Report, verdict: Verdict) -> 
     )
     is_unfinished = is_over & may_try & (plan.made < plan.wanted)
     tries_again = is_unfinished & (at.tested == RUNNING)
-    # A try that `stop` ends has not shown that the end which is kept is a minimum.
-    is_stopped = is_unfinished & (status == Status.STOPPED.value)
-    status = xp.select([~is_over | tries_again, is_stopped], [RUNNING, status], end.status)
+    # Tries that `stop` cuts short have not shown that the end which is kept is a minimum.
+    is_stopped = is_unfinished & (at.tested == Status.STOPPED.value)
+    status = xp.select([~is_over | tries_again, is_stopped], [RUNNING, at.tested], end.status)
     return Outcome(status, end, stalls, plan._replace(made=plan.made + tries_again)), tries_again
 
 

@@ -17,7 +17,7 @@ _REAL_FALL, _REAL_SHRINKING = 10, 100
 
 class Newton(NamedTuple):
     """Attributes:
-    step: Newton's step.
+    step: The way on: Newton's step, as far as it can be trusted.
     gain: The fall in f that it predicts.
     is_settled: Whether it is negligible, so that x is stationary.
     settles: Whether x is not, but the end of the step is.
@@ -47,6 +47,7 @@ class Doubt(NamedTuple):
         is_flat: Whether f has no measurable curvature along one.
         is_saddle: Whether it clearly curves down one that no bound blocks.
         is_plateau: Whether it has all but stopped depending on an unknown.
+        is_degenerate: Whether it is flat because some unknowns have no curvature, and not because theirs cancel.
         needs_run: Whether only a run from the end of the jump can tell if it leads lower, and not one evaluation.
         fall: The fall in f that the slopes and curvatures suggest for the jump. It is 0 for a plain symmetry.
     """
@@ -57,6 +58,7 @@ class Doubt(NamedTuple):
     is_flat: Array
     is_saddle: Array
     is_plateau: Array
+    is_degenerate: Array
     needs_run: Array
     fall: Array
 
@@ -133,6 +135,7 @@ class Kept(NamedTuple):
         slack: The least fall from there that counts.
         jump: `Doubt.jump`.
         only_looks: Whether a try ends at its first point, unless that is lower.
+        is_degenerate: `Doubt.is_degenerate`.
         later: The length of the third and fourth jumps, as a multiple of the first.
         returns: How many tries come before the jumps, and take the unknowns in doubt back towards their start.
         returned: How many such there were from earlier ends.
@@ -144,6 +147,7 @@ class Kept(NamedTuple):
     slack: Array
     jump: Tree
     only_looks: Array
+    is_degenerate: Array
     later: Array
     returns: Array
     returned: Array
@@ -195,7 +199,7 @@ def no_verdict(options: Options, point: Point, step: Tree = None) -> Verdict:
         has_matrix = options.few and options.metric.is_complete
         inverse = xp.full((vectors.size(x),) * 2, 0, vectors.real_dtype(x), like=x) if has_matrix else None
         newton = Newton(step, zero + xp.inf, no, no, no, zero + xp.inf, no, inverse)
-        doubt = Doubt(zeros if options.may_jump else None, _no_entries(x), no, no, no, no, no, zero)
+        doubt = Doubt(zeros if options.may_jump else None, _no_entries(x), no, no, no, no, no, no, zero)
     blank = Verdict(xp.int32(0), no, Rounding(zero, no, no), no, newton, doubt)
     return vectors.varying_over(blank, vectors.varying_axes(x))
 
@@ -209,7 +213,9 @@ def initial(options: Options, x: Tree, aux: Any) -> Outcome:
     zero, unknown = (xp.full((), value, options.dtype, like=x) for value in (0, xp.inf))
     running, none, no, zeros = xp.int32(RUNNING), xp.int32(0), xp.bool_(False), vectors.zeros_like(x)
     kept = (
-        Kept(Point(zeros, zero, zeros, aux), zero, zeros, no, zero, none, none, x, zero) if options.may_jump else None
+        Kept(Point(zeros, zero, zeros, aux), zero, zeros, no, no, zero, none, none, x, zero)
+        if options.may_jump
+        else None
     )
     in_doubt, tries = (_no_entries(x), Tries(none, none, kept)) if options.checked else (None, None)
     return Outcome(running, End(running, none, unknown, in_doubt), no_stalls(options, x), tries)

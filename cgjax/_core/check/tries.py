@@ -20,7 +20,7 @@ from cgjax._core.common import feasible
 from cgjax._core.common.options import Options
 from cgjax._core.common.report import Point, Reason, Report
 
-# The jumps, one either way. Unless they only look, two more follow: shorter from a saddle, and longer along a valley.
+# The jumps, one either way. But for a plain symmetry, two more follow: longer along a valley, and otherwise shorter.
 _JUMPS, _SHORTER, _LONGER = 2, 1 / 8, 4.0
 # The returns towards the start, and the factor by which each brings the unknowns nearer to zero.
 _RETURNS, _NEARER = 4, 6
@@ -49,11 +49,12 @@ def planned(options: Options, old: Tries, at: Report, verdict: Verdict, has_prog
     # A slope can vanish by chance. But a valley that the last jump went down is no symmetry.
     was_valley = (old.made > old.kept.returns) & ~old.kept.only_looks & (old.kept.later > 1)
     needs_run = doubt.needs_run | (doubt.is_flat & was_valley)
-    jumps = xp.select([~doubt.exists, needs_run], [0, 2 * _JUMPS], xp.int32(_JUMPS))
+    jumps = xp.select([~doubt.exists, needs_run | doubt.is_degenerate], [0, 2 * _JUMPS], xp.int32(_JUMPS))
     is_unsettled = doubt.is_saddle | ~(newton.is_settled | newton.settles)
     kept = old.kept._replace(
         slack=xp.where(needs_run, rounding / 2, _GAIN * (rounding + newton.gap)), jump=doubt.jump,
-        only_looks=~needs_run, later=xp.where(is_unsettled, _SHORTER, xp.full_like(rounding, _LONGER)),
+        only_looks=~needs_run, is_degenerate=doubt.is_degenerate,
+        later=xp.where(is_unsettled | ~needs_run, _SHORTER, xp.full_like(rounding, _LONGER)),
         returns=returns, returned=returned,
     )  # fmt: skip
     return Tries(xp.int32(0), returns + jumps, kept)
@@ -80,11 +81,17 @@ def is_return(tries: Tries | None) -> Any:
     return tries.made <= tries.kept.returns
 
 
-def ends_at_once(tries: Tries, at: Report) -> Array:
+def ends_at_once(tries: Tries, at: Report, in_doubt: Tree) -> Array:
     """Whether a try that is no lower ends at its first point: along a plain symmetry, or still on the plateau."""
     assert tries.kept is not None
     is_level = (at.point.value <= tries.kept.point.value + tries.kept.slack) & (at.reason == Reason.NO_DIRECTION.value)
-    return xp.where(is_return(tries), is_level, tries.kept.only_looks)
+    # A jump moves several unknowns, so one along which f rises can hide one along which it still falls.
+    falls = jax.tree.map(
+        lambda doubted, x, kept, g: doubted & (((x - kept).conj() * g).real < 0),
+        in_doubt, at.point.x, tries.kept.point.x, at.point.grad,
+    )  # fmt: skip
+    leads_on = tries.kept.is_degenerate & feasible.any_of(falls)
+    return xp.where(is_return(tries), is_level, tries.kept.only_looks & ~leads_on)
 
 
 def sign(jumps: Array) -> Array:

@@ -22,7 +22,7 @@ from cgjax._tracing.objective import Objective
 # Newton's method is still converging if its step leaves under this part of the gain.
 _CONVERGING = 0.25
 # Where f cannot show the gain, so many earlier checks have polished x enough: with few unknowns, and with many.
-# Half as many have if x no longer moves.
+# With few, half as many suffice if no step has been taken since the last.
 _POLISHES, _POLISHES_IF_MANY = 4, 1
 # A step is not worth taking if it is under this part of a negligible one.
 _WORTH_TAKING = 0.1
@@ -82,7 +82,7 @@ def check(
 
     gap, inverse = xp.where(settles, next_step.gain, step.gain), _inverse(options, model, is_known)
     return Verdict(
-        evals=evals + (evals < most),
+        evals=evals + (evals < most),  # Part 3 makes one more, if the budget allows.
         is_complete=evals < most,
         rounding=probed.rounding,
         is_small=has_small_error | ((step.gain <= FAINT * test.rounding) & ~probed.by_differences),
@@ -103,7 +103,8 @@ def _measured(hessian: Hessian, test: Test, learnt: Any, stalls: Stalls, may_end
         return test.passes(gain, length, (length <= modest) | (stalls.hidden >= _POLISHES_IF_MANY) | ~may_end)
 
     is_trusted = options.metric.use(learnt).has_learnt & stalls.is_metric_sound(options, at, test.rounding)
-    return hessian.by_linear_cg(learnt, is_trusted, is_settled, test.rounding, test.slight, 1 + may_end, most)
+    runs = 1 + may_end  # The second is the search for negative curvature, which only an end needs.
+    return hessian.by_linear_cg(learnt, is_trusted, is_settled, test.rounding, test.slight, runs, most)
 
 
 def _is_settled(model: Model, step: Step, ahead: Ahead, next_step: Step, is_known: Array, has_had_enough: Any) -> Array:

@@ -30,10 +30,12 @@ _WORTH = 0.01
 
 @dataclass(frozen=True)
 class Pair(Directions):
-    """Attributes:
-    step: Newton's step.
-    soft: The direction at which CG had to stop, if there is one. It is conjugate to the step.
-    is_settled: Whether the step was negligible after the run on g.
+    """Two directions: Newton's step, and a soft one.
+
+    Attributes:
+        step: Newton's step.
+        soft: The direction at which CG had to stop, if there is one. It is conjugate to the step.
+        is_settled: Whether the step was negligible after the run on g.
     """
 
     step: Tree
@@ -41,7 +43,7 @@ class Pair(Directions):
     is_settled: Array
 
     def is_soft(self, tolerance: float) -> Array:
-        """The scales are too rough to tell."""
+        """The scales are too rough to tell, so the second direction is always the soft one."""
         return xp.arange(2, like=self.scales) == 1
 
     @property

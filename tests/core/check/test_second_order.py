@@ -202,3 +202,25 @@ def test_a_plateau_among_many_unknowns_gets_another_try(x64):
     with jax.enable_x64(x64):
         result = cgjax.solve(fun, np.r_[5e3, 400, np.ones(60)])
     assert result.success and not result.flat and result.value < 1
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: x[0] ** 4 - x[1] ** 4 + x[1] ** 6,
+        lambda x: x[0] ** 3 + x[0] ** 4 + 100 * x[1] ** 4,
+        lambda x: x[0] ** 3 + 20 * x[0] ** 4 + x[1] ** 2,
+    ],
+)
+def test_a_rise_of_higher_order_hides_no_fall(fun):
+    result = cgjax.solve(fun, np.zeros(2))
+    assert result.success and result.value < -1e-5
+
+
+@pytest.mark.parametrize("steps", range(1, 8))
+def test_stop_gives_no_success_before_the_tries(steps):
+    def fun(x):
+        return jnp.cosh(x[0] - 1) + x[1] ** 3 + x[1] ** 4
+
+    result = cgjax.solve(fun, np.array([1.5, 0]), stop=lambda at: at.num_steps >= steps)
+    assert result.status == cgjax.Status.STOPPED or result.value < 0.9

@@ -12,12 +12,13 @@ from support import chained, quadratic
 import cgjax
 from cgjax._base.protocols import Trial
 from cgjax._core import beginning
-from cgjax._core.check import ending
+from cgjax._core.check import ahead, ending, measure, newton, probes, tries
 from cgjax._core.check.state import no_verdict
 from cgjax._core.common import precision
 from cgjax._core.common.metric import Metric
 from cgjax._core.common.report import RUNNING, Reason
 from cgjax._core.configure import configure
+from cgjax._core.curvature import krylov
 from cgjax._core.metric import dense, equilibration, escalating, limited
 from cgjax._core.step import direction, interpolation, restart, search, stopping
 from cgjax.line_search import _cubic_wolfe, _strong_wolfe
@@ -73,6 +74,10 @@ def factors(x):
     return jnp.sum((jnp.outer(x[:120], x[120:]) - fresh(DESIGN[:120, :120])) ** 2)
 
 
+def set_point(u):
+    return jnp.sum((jax.lax.optimization_barrier(21 + 1e-11 + jnp.cumsum(u) / 10) - 21) ** 2) + u @ u / 10
+
+
 def centred(m):
     return jnp.sum((fresh(SEEN - SEEN.mean()) - m[0]) ** 2) + (m[1] - 1) ** 2
 
@@ -82,13 +87,15 @@ bennett = fit(lambda p, t, _: p[0] * (p[1] + 7 + 4 * t) ** (-1 / p[2]), [-2523, 
 meyer = fit(lambda p, t, np: p[0] * np.exp(p[1] / (65 * t + 50 + p[2])), [5.6e-3, 6181, 345], 2.0)
 WORK = {
     "decay in raw units": work(lambda p: decay(p * jnp.array([1e-4, 1e3])), near([1e4, 1e-3])),
-    "soft valley": work(bennett, near([-2000, 50, 0.8], 60, 0.1), 32, max_evals=300),
+    "soft valley": work(bennett, near([-2000, 50, 0.8], 12, 0.1), 32),
     "beside a plateau": work(meyer, near([0.02, 4000, 250], 12), 32, max_evals=150),
     "cancelling": work(cancelling, near([-1.2, 1, 0.7], 8), gtol=1e-11),
     "small quadratic": work(quadratic(9, 1e6)[2], near(np.ones(9), 8, 3)),
     "quartic": work(lambda x: jnp.sum((x - 1) ** 4) + (x[0] - x[1]) ** 4, near(np.ones(4), 4, 3)),
     "minimum at zero": work(lambda x: jnp.sum(x**4) + x[0] ** 2 * x[1] ** 2, near([1, 2], 1)),
     "tiny minimum": work(lambda x: jnp.sum((x - 1e-9) ** 4), near([1, 2])),
+    "set point": work(set_point, [np.zeros(6)]),
+    "on a plateau": work(decay, [[1, 2000]]),
     "centred": work(centred, [[0, 0], [0, 1]], 32),
     "loud": work(lambda x: 1e22 * jnp.sum((x - 1) ** 2 * jnp.array([1, 3]) + (x - 1) ** 4), [[-1, 2]], 32, rule="za"),
     "wrong gradient": work(lambda x: jax.lax.stop_gradient(2 * x @ x) - x @ x, near([1, 2])),
@@ -101,7 +108,6 @@ WORK = {
     "rugged": work(rugged, ZEROS),
     "bumpy": work(lambda x: jnp.sum(jnp.geomspace(1, 30, 240) * (x - 1) ** 2 + jnp.log1p(x * x)), ZEROS, gtol=1e-6),
     "string": work(lambda x: jnp.sum(jnp.diff(x, prepend=0, append=1) ** 2), ZEROS),
-    "long bowl": work(bowl(240, 1e3), ZEROS, 32, rule="za"),
     "round bowl": work(bowl(240, 10), ZEROS),
     "bounded squares": work(lambda x: squares(x * UNITS**0.2), ZEROS, bounds=(0, None), gtol=1e-6),
     "symmetry": work(factors, [np.ones(240)], 32),
@@ -172,6 +178,13 @@ HEURISTICS = {
     "more patience in a long run": (fails, "long quadratic", stopping, "_PATIENCE_DIVISOR", 10**9),
     "products must be in range": (fails, "loud", stopping, "is_in_range", lambda *_: np.True_),
     "steps go on past a small entry": (ends_higher, "tiny minimum", precision, "_PAST_ZERO", 1.0),
+    "an early check": (costs, "decay in raw units", precision, "_EARLY", 1.0),
+    "an entry that heads for zero is tried there": (costs, "minimum at zero", ahead, "_SHRINKING", 0.0),
+    "an unfelt probe is widened": (fails, "set point", probes, "_MOST", 1),
+    "a jump along a valley": (ends_higher, "soft valley", newton.Model, "is_known", lambda model, _: model.is_resolved),
+    "returns from a plateau": (ends_higher, "on a plateau", tries, "_RETURNS", 0),
+    "like curvatures are levelled": (costs, "round bowl", measure, "_ALIKE", 1),
+    "a loose solve for a hidden gain": (costs, "symmetry", krylov, "_LOOSEST_FORCING", 1e-3),
     "the first matrix has the units of x": (costs, "decay in raw units", dense, "_first_diagonal", np.ones_like),
     "later pairs enlarge it": (costs, "quartic", dense, "_ENLARGE_ABOVE", np.inf),
     "the memory freezes on a quadratic": (fails, "memory", limited, "_QUADRATIC", -np.inf),

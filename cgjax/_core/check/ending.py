@@ -148,7 +148,8 @@ def _with_stall(options: Options, old: Stalls, at: Report, verdict: Verdict) -> 
     has_moved = has_progressed | (options.checked & (at.steps > old.steps))
     weight = xp.where(has_moved, _AFTER_MOVING, _FUTILE) * at.calls_for_check
     # Searches that fail at once may each gain a little, and never arrive.
-    gain = 0 if verdict.newton is None else verdict.newton.gain
+    # Under `max_move` a step is not meant to gain it all.
+    gain = 0 if verdict.newton is None or options.max_move is not None else verdict.newton.gain
     has_failed = at.search_failed | (old.records.value - at.records.value < _CREEP * gain)
     failed_at_once = has_failed & at.calls_for_check & (at.steps <= old.steps + 1)
     weight = xp.where(has_progressed & ~failed_at_once, 0, old.weight + weight)

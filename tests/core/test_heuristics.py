@@ -177,7 +177,7 @@ HEURISTICS = {
     "less patience in the rounding": (costs, "centred", stopping, "_PATIENCE_IN_ROUNDING", 80),
     "more patience in a long run": (fails, "long quadratic", stopping, "_PATIENCE_DIVISOR", 10**9),
     "products must be in range": (fails, "loud", stopping, "is_in_range", lambda *_: np.True_),
-    "steps go on past a small entry": (ends_higher, "tiny minimum", precision, "_PAST_ZERO", 1.0),
+    "steps go on past a small entry": (costs, "tiny minimum", precision, "_PAST_ZERO", 1.0),
     "an early check": (costs, "decay in raw units", precision, "_EARLY", 1.0),
     "an entry that heads for zero is tried there": (costs, "minimum at zero", ahead, "_SHRINKING", 0.0),
     "an unfelt probe is widened": (fails, "set point", probes, "_MOST", 1),

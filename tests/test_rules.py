@@ -176,6 +176,7 @@ def test_a_product_that_is_not_read_costs_nothing():
 @pytest.mark.thorough
 def test_dai_kou_restarts_when_f_turns_quadratic_but_not_on_a_quadratic():
     options = {"rule": rules.restart(rules.fr(), rules.dai_kou()), "line_search": "exact"}
+    options["gtol"] = 1e-8  # With none, the last step may be Newton's, which counts as a restart.
     _, _, fun = quadratic(12, 100)
     assert cgjax.solve(fun, np.zeros(12), **options).num_restarts == 0
     assert cgjax.solve(lambda x: fun(x) + jnp.sum(x**4), np.full(12, 5.0), **options).num_restarts > 0

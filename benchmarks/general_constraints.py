@@ -1,16 +1,20 @@
 """`constrained.solve` beside SciPy's SLSQP. Run it on one core, with `taskset -c 0`."""
 
 import argparse
+import itertools
 from collections import Counter
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 from jobs import constrained as jobs
+from jobs import programs
 from timing import geometric_mean, once, race, report
 
 import cgjax
+from cgjax.constrained import _kkt, _staging
 
 
 def _scores(title: str, suite: list[cgjax.problems.Problem], bits: int, seeds: list[int]) -> list[dict]:
@@ -44,6 +48,38 @@ def _scores(title: str, suite: list[cgjax.problems.Problem], bits: int, seeds: l
 
 def hock_schittkowski() -> list[dict]:
     return _scores("Hock and Schittkowski", cgjax.problems.hock_schittkowski(), 64, [0, 1, 2, 3])
+
+
+def jacobian_products() -> list[dict]:
+    """On the same problems. They are counted as Python makes them, so the least-squares solves are stepped too."""
+    own, counts = _staging._Jacobian, []
+    for job in cgjax.problems.hock_schittkowski():
+        with (
+            mock.patch.object(own, "projected", _kkt.Jacobian.projected),
+            mock.patch.object(own, "times", autospec=True, side_effect=own.times) as times,
+            mock.patch.object(own, "transposed", autospec=True, side_effect=own.transposed) as transposed,
+        ):
+            result = cgjax.constrained.solve(job.fun, job.x0, eq=job.eq, ineq=job.ineq, bounds=job.bounds, jit=False)
+        by_newton = sum(isinstance(call.args[1], np.ndarray) for call in times.mock_calls + transposed.mock_calls)
+        by_scales = (int(result.num_rounds) + 1) * (2 + 2 * min(job.n, _staging._PRODUCTS))
+        counts.append((by_newton, by_scales))
+        jax.clear_caches()
+    by_newton, by_scales = np.transpose(counts)
+    total = geometric_mean(by_newton + by_scales)
+    return [{"Products with the Jacobian": total, "Of those, for the scales": geometric_mean(by_scales)}]
+
+
+def random_programs() -> list[dict]:
+    rows = []
+    for n, count in ((8, 1000), (80, 100)):
+        for bits, kind in itertools.product((64, 32), programs.KINDS):
+            with jax.enable_x64(bits == 64):
+                drawn = (programs.program(kind, seed, bits, n) for seed in range(count))
+                words = Counter(programs.judged(own, programs.compiled(own.data), bits) for own in drawn)
+            row = {"n": n, "Bits": bits, "Kind": kind}
+            row |= {word.capitalize(): words.pop(word, 0) for word in ("right", "no multipliers", "false")}
+            rows.append(row | {"Failed": words.total()})
+    return rows
 
 
 def everyday() -> list[dict]:
@@ -123,7 +159,10 @@ def rising_curve() -> list[dict]:
     return rows
 
 
-PARTS = {part.__name__: part for part in (hock_schittkowski, everyday, portfolios, rising_curve)}
+PARTS = {
+    part.__name__: part
+    for part in (hock_schittkowski, jacobian_products, random_programs, everyday, portfolios, rising_curve)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -101,7 +101,7 @@ def test_what_cg_cannot_do_is_refused_or_warned_of(capsys):
     for call in (minimize, through_scipy):
         with pytest.raises(ValueError, match="bounds"):
             call(rosen, X0, bounds=[(0, 1)] * 2)
-    for change, words in (({"method": "BFGS"}, "method"), ({"options": {"c1": 0.5, "c2": 0.1}}, "c1")):
+    for change, words in (({"method": "Nelder-Mead"}, "method"), ({"options": {"c1": 0.5, "c2": 0.1}}, "c1")):
         with pytest.raises(ValueError, match=words):
             minimize(rosen, X0, **change)
     with pytest.warns(OptimizeWarning, match="xtol"):

@@ -22,6 +22,7 @@ from cgjax._core.configure import configure, laid_out
 from cgjax._drivers import batching, eager
 from cgjax._drivers.compiled import Task
 from cgjax._drivers.placement import Placement, checked_jit
+from cgjax._drivers.solving import Solving
 from cgjax._sets.product import Product
 from cgjax._tracing.objective import stage_objective, with_start_like_value
 
@@ -154,7 +155,7 @@ def solve(
     if place is None or (place.is_spread and not watched and jit is not False):
         result = batching.run(task)
     else:
-        result = eager.run(task, place, jit, time_limit, progress)
+        result = eager.run(Solving(task), place, jit, time_limit, progress)
         if isinstance(task.options.region, Product) and int(result.status) == Status.INFEASIBLE:
             task.options.region.explain_start(result.x)
     return layout.shown(derivatives.attach(objective, options, result, x0))

@@ -1,54 +1,58 @@
-"""An eager call: stepped at first, and handed over to the compiled loop once that pays."""
+"""An eager call of any method: stepped at first, and handed over to the compiled loop, in chunks, once that pays."""
 
-from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
 from cgjax._base import vectors
-from cgjax._base.result import Result
-from cgjax._core import checkpoint, finishing, loops
-from cgjax._core.carry import Carry, Limits
-from cgjax._drivers import chunked, payback, stepped
-from cgjax._drivers.compiled import Task
+from cgjax._drivers import payback, stepped
+from cgjax._drivers.loop import Loop
 from cgjax._drivers.placement import Placement
-from cgjax._drivers.supervisor import Supervisor
+from cgjax._drivers.supervisor import Supervisor, first_chunk
 
 
-def run(task: Task, place: Placement, jit: bool | None, time_limit: float | None, progress: bool) -> Result:
-    aux_like = task.objective.output_shapes[1]
-    account = payback.account_of(task.objective.function.program, task[:3]) if jit is None else None
-    with Supervisor(size=vectors.size(task.x0), time_limit=time_limit, progress=progress) as supervisor:
-        if not place.steps(jit, (task.x0, aux_like)):
-            return chunked.run(task, *chunked.opening(task), supervisor)
-        # A callback keeps the user's own settings for NumPy's errors.
-        callback: Any = task.options.callback and np.errstate(**np.geterr())(task.options.callback)
+def run(loop: Loop, place: Placement, jit: bool | None, time_limit: float | None = None, progress: bool = False) -> Any:
+    account = payback.account_of(loop.program, loop.inputs) if jit is None else None
+    with Supervisor(size=vectors.size(loop.x0), time_limit=time_limit, progress=progress) as supervisor:
+        if not place.steps(jit, loop.carried):
+            return _in_chunks(loop, loop.opening(), place, supervisor)
+        with place.as_default():
+            own = loop.on_host()
         with place.as_default(), np.errstate(all="ignore"):
-            own = stepped.on_host(task._replace(options=replace(task.options, callback=callback)))
-            carry, limits = own.opening()
-            carry, halt = _step(own, carry, limits, account, supervisor)
-            if halt or not loops.is_running(own.options, carry, limits):
-                result = finishing.finish(own.objective, own.options, carry, limits, halt=halt)
+            state, halt = _stepped(own, account, supervisor)
+            if halt or not own.is_running(state):
+                result = own.result(state, halt)
                 supervisor.report(result, final=True)
                 return place.put(jax.tree.map(stepped.untouched, result))
-            state, ends = place.put((checkpoint.pack(own.options, carry), np.stack(limits)))
-        return chunked.run(task._replace(objective=own.objective), state, ends, supervisor)
+            saved = place.put(own.saved(state))
+        return _in_chunks(loop.with_data_of(own), saved, place, supervisor)
 
 
-def _step(
-    task: Task, carry: Carry, limits: Limits, account: payback.Account | None, supervisor: Supervisor
-) -> tuple[Carry, int]:
-    """The carry where stepping ends, and the status of a run that was cut short from outside, or 0."""
-    turns = stepped.carries(task.objective, task.options, carry, limits)
-    while not (account and account.should_compile) and (new := next(turns, None)):
+def _stepped(loop: Loop, account: payback.Account | None, supervisor: Supervisor) -> tuple[Any, int]:
+    """The state where stepping ends, and the status of a run that was cut short from outside, or 0."""
+    state = loop.begin()
+    while not (account and account.should_compile) and loop.is_running(state):
+        evals, state = loop.evals(state), loop.turn(state)
         if account:
-            account.charge(
-                payback.turn(task.options, new), max(int(new.step.counts.evals - carry.step.counts.evals), 1)
-            )
-        carry, halt = new, supervisor.check()
+            account.charge(loop.cost(state), max(int(loop.evals(state) - evals), 1))
+        halt = supervisor.check()
         if supervisor.wants_report:
-            supervisor.report(carry.step.iterate(task.options))
-        if halt and loops.is_running(task.options, carry, limits):
-            return carry, halt.value
-    return carry, 0
+            supervisor.report(loop.iterate(state))
+        if halt and loop.is_running(state):
+            return state, halt.value
+    return state, 0
+
+
+def _in_chunks(loop: Loop, saved: Any, place: Placement, supervisor: Supervisor) -> Any:
+    """The rest of a run. Between chunks of a fraction of a second, Python can watch the clock and the keyboard."""
+    numbers = sum(np.size(leaf) for leaf in jax.tree.leaves(loop.inputs))
+    evals, halt = 1 if supervisor.is_watched else min(64, first_chunk(numbers, loop.program.work)), None
+    while True:
+        result, saved, is_running = loop.chunk(saved, np.int32(evals), np.int32(halt or 0), place)
+        is_over = bool(halt or not is_running)
+        supervisor.report(result, final=is_over)
+        if is_over:
+            return result
+        halt = supervisor.check()
+        evals = 0 if halt else supervisor.next_chunk(evals)

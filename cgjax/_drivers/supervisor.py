@@ -10,7 +10,6 @@ from typing import Any, Self
 
 import jax
 
-from cgjax._base.result import Iterate, Result
 from cgjax._base.status import Status
 
 # Seconds. A chunk of this length is long enough to hide its dispatch, and short enough to feel immediate.
@@ -85,8 +84,9 @@ class Supervisor:
     def wants_report(self) -> bool:
         return self.progress and time.monotonic() - self.drawn >= _CHUNK / 2
 
-    def report(self, at: Result | Iterate, *, final: bool = False) -> None:
-        if final and self.interrupted and isinstance(at, Result):
+    def report(self, at: Any, *, final: bool = False) -> None:
+        """`at` is a result, or unless it is `final`, an `Iterate`."""
+        if final and self.interrupted:
             self.reported = bool(at.status == Status.INTERRUPTED)
         if self.progress:
             counts = f"{at.num_steps} steps, {at.num_evals} evaluations"

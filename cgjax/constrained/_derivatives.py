@@ -21,36 +21,34 @@ from cgjax._base import result, vectors
 from cgjax._base.modes import full_precision, standard_modes
 from cgjax._base.status import Status
 from cgjax._base.vectors import Tree
-from cgjax._core.common import feasible
 from cgjax._core.common.options import Options
-from cgjax._core.common.report import Point
 from cgjax._core.curvature import saddle
 from cgjax._sets.box import Box
-from cgjax._tracing.objective import jvp_through, stage_objective
-from cgjax._tracing.staging import Staged, stage
+from cgjax._tracing.objective import stage_objective
 from cgjax.constrained._iteration import Outcome
+from cgjax.constrained._kkt import Jacobian, Scaling
 from cgjax.constrained._lagrangian import Values
+from cgjax.constrained._method import Method
 from cgjax.constrained._staging import Functions
 
 # A constraint is dependent if it has this much of a random vector's part in the null space of Jᵀ.
 _DEPENDENT = 1e-2
 
 
-def attached(own: Functions, equalities: int, options: Options, end: Outcome, x0: Tree) -> tuple[Tree, Values, Array]:
+def attached(own: Functions, method: Method, options: Options, end: Outcome, x0: Tree) -> tuple[Tree, Values, Array]:
     """x, f with its aux, and λ, each differentiable in all that the functions and the bounds depend on."""
-    best, region = end.best, options.region
+    best, region, equalities = end.best, options.region, method.problem.equalities
     if not derivatives.may_be_differentiated(own, region, x0):
         return best.x, best.at, best.multipliers
     is_inequality = np.arange(best.multipliers.size) >= equalities
+    # Multipliers that rounding leaves unknown come from a KKT system that is as good as singular.
+    status = jnp.where(jnp.isnan(best.multipliers).any(), Status.PRECISION_LIMIT.value, end.status)
     is_active = ~is_inequality | (best.multipliers > 0)
-    roots = jnp.where(is_active & (end.status == Status.SUCCESS.value), jnp.sqrt(end.weights), 0)
-    frozen_own, frozen_region = vectors.frozen((own, region))
-    scaled = stage(lambda x: roots * frozen_own.c(x, frozen_own.data), best.x)
-    free = feasible.unheld(frozen_region, Point(best.x, best.at.f, best.grad), jax.tree.map(jnp.ones_like, best.x))
+    roots = jnp.where(is_active & (status == Status.SUCCESS.value), jnp.sqrt(end.weights), 0)
+    held = vectors.frozen(region).held(best.x, best.grad) if region.has_boundary else None
+    jacobian = vectors.frozen(method.problem.jacobian(best.x))
     # What is left of c is within the tolerance. Times a large weight it would still bias λ, so it is taken off.
-    left = best.at.c + _nan_at_kinks(
-        own.c(region.enter(best.x)[0], own.data), scaled, best.x, free, is_inequality, roots
-    )
+    left = best.at.c + _nan_at_kinks(own.c(region.enter(best.x)[0], own.data), jacobian, held, is_inequality, roots)
 
     def at_saddle(z: tuple[Tree, Array]) -> tuple[Array, Any]:
         (value, aux), c = own.f(z[0], own.data), roots * (own.c(z[0], own.data) - left)
@@ -67,7 +65,7 @@ def attached(own: Functions, equalities: int, options: Options, end: Outcome, x0
         z,
         best.at.f,
         (best.grad, 0 * z[1]),
-        status=end.status,
+        status=status,
         aux=best.at.aux,
         _cause=0 * end.cause,
         _packed=None,
@@ -77,12 +75,12 @@ def attached(own: Functions, equalities: int, options: Options, end: Outcome, x0
     solved = derivatives.attach(objective, replace(options, region=region), solved, (x0, z[1]), saddle.solve)
     x, mu = solved.x
     # This is zero, but gives λ the derivative of μ. After a failure that is NaN, which a factor of 0 could hide.
-    change = jnp.where(end.status == Status.SUCCESS.value, roots, 1) * (mu - lax.stop_gradient(mu))
+    change = jnp.where(status == Status.SUCCESS.value, roots, 1) * (mu - lax.stop_gradient(mu))
     return x, Values(solved.value, best.at.c, solved.aux), best.multipliers + change
 
 
 @jax.custom_jvp
-def _nan_at_kinks(c: Array, scaled: Staged, x: Tree, free: Tree, is_inequality: Array, roots: Array) -> Array:
+def _nan_at_kinks(c: Array, jacobian: Jacobian, held: Tree, is_inequality: Array, roots: Array) -> Array:
     """Zeros. Their derivative is NaN along any change in an active constraint that is tied with others.
 
     Which of those holds x then depends on the sign of the change, as in max(a, b) at a = b. Equalities that follow
@@ -95,32 +93,28 @@ def _nan_at_kinks(c: Array, scaled: Staged, x: Tree, free: Tree, is_inequality: 
 @standard_modes
 @full_precision
 def _nan_at_kinks_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    zeros, (scaled, x, free, is_inequality, roots) = _nan_at_kinks(*primals), vectors.frozen(primals[1:])
+    zeros, (jacobian, held, is_inequality, roots) = _nan_at_kinks(*primals), vectors.frozen(primals[1:])
     if isinstance(tangents[0], jax.custom_derivatives.SymbolicZero):
         return zeros, zeros
-    pulled = stage_objective(lambda x, v: jnp.sum(v * scaled(x)), x, (zeros,), has_aux=False, value_and_grad=False)
-
-    def transposed(v: Array) -> Tree:
-        return replace(pulled, args=[v])(x)[1]
 
     # Each column is scaled by what it gives a random vector, so that no unknown's unit hides its part.
-    signs = jnp.stack([jnp.where(roots > 0, vectors.mixed_signs(zeros, jnp.int32(seed)), 0) for seed in range(4)])
-    columns = jax.tree.map(lambda parts: jnp.max(jnp.abs(parts), axis=0), jax.vmap(transposed)(signs))
-
-    def divided(tree: Tree) -> Tree:
-        return jax.tree.map(lambda v, size: jnp.where(size > 0, v / size, 0), tree, columns)
-
-    def normal(v: Array) -> Array:
-        move = vectors.cast_like(vectors.multiply(free, divided(divided(transposed(v)))), x)
-        return jvp_through(scaled, scaled, x, move)[1]
+    signs = jnp.stack([vectors.mixed_signs(zeros, jnp.int32(seed)) for seed in range(4)])
+    pulls = jax.vmap(jacobian.transposed)(roots * signs)
+    columns = jax.tree.map(lambda parts: jnp.max(jnp.abs(parts), axis=0), pulls)
+    reach = jax.tree.map(lambda size: jnp.where(size > 0, 1 / size, 0), columns)
+    scaling = Scaling(held, reach, jnp.ones((), roots.dtype), None, roots**2, vectors.coarsest_eps((pulls, roots)))
 
     def in_null_space(v: Array) -> Array:
-        return v - jax.scipy.sparse.linalg.cg(normal, normal(v), tol=vectors.coarsest_eps(x) ** 0.7)[0]
+        """What no move of x can cancel of a change in the scaled constraints."""
+        r = jacobian.projected(
+            scaling, vectors.zeros_like(jax.tree.map(lambda p: p[0], pulls)), v / jnp.where(roots > 0, roots, 1)
+        )[1]
+        return jnp.where(roots > 0, v - roots * jacobian.times(scaling(r)), 0)
 
     # One vector can miss a tie by chance.
     nulls = jax.vmap(in_null_space)(signs)
-    is_tied = ~jnp.all(jnp.abs(nulls) <= _DEPENDENT, axis=0) & (roots > 0)
-    meets_bound = vectors.max_abs(jax.vmap(lambda v: divided(transposed(v)))(nulls)) > _DEPENDENT
+    is_tied = ~jnp.all(jnp.abs(nulls) <= _DEPENDENT, axis=0)
+    meets_bound = vectors.max_abs(vectors.multiply(reach, jax.vmap(jacobian.transposed)(roots * nulls))) > _DEPENDENT
     is_kink = is_tied & (meets_bound | jnp.any(is_tied & is_inequality))
 
     def spoilt(_: Any, change: Array) -> Array:

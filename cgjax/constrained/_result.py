@@ -19,6 +19,8 @@ class Multipliers(NamedTuple):
     Attributes:
         eq: Shaped like `eq(x)`, or None.
         ineq: Shaped like `ineq(x)`, or None. None of them is negative, and that of a slack constraint is 0.
+
+    After a success, a multiplier is NaN if rounding leaves it unknown, as where two constraints all but coincide.
     """
 
     eq: Tree
@@ -38,10 +40,10 @@ class Result:
         multipliers: The `Multipliers`.
         grad_norm: The norm of ∇f − Σλ∇c, without the entries that a bound holds.
         num_steps: Accepted moves.
-        num_evals: Evaluations of f and the constraints, each with one gradient.
+        num_evals: Evaluations of f and the constraints, each with one gradient or one product with the Hessian.
         num_restarts: Steps that dropped the previous direction.
         num_uphill: Directions from the rule that did not descend.
-        num_rounds: Updates of the multipliers. Each takes up to 34 more products with the constraints' Jacobian.
+        num_rounds: Updates of the multipliers. The products with the Jacobian between them are not counted.
         aux: What `fun` returned beside the value at `x`, with `has_aux=True`.
     """
 

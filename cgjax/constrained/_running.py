@@ -1,27 +1,68 @@
-"""Turning the rounds: stepped on NumPy until compiling pays, or as one compiled loop."""
+"""Who turns the rounds: `_drivers/eager.py` in an eager call, and otherwise one compiled loop."""
+
+from typing import Any
 
 import jax
-import numpy as np
+from jax import Array
 from jax.custom_batching import sequential_vmap
 
-from cgjax._base import vectors, xla
+from cgjax._base import vectors
 from cgjax._base.modes import standard_modes
+from cgjax._base.pytree import pytree
 from cgjax._base.vectors import Tree
-from cgjax._drivers import batching, payback, stepped
+from cgjax._drivers import batching, eager, payback
+from cgjax._drivers.loop import Loop
 from cgjax._drivers.placement import Placement, checked_jit
 from cgjax._tracing.objective import Objective
+from cgjax._tracing.staging import Program
 from cgjax.constrained import _iteration
-from cgjax.constrained._iteration import Method, Outcome
+from cgjax.constrained._iteration import Outcome, State
+from cgjax.constrained._method import Method
 
 
-def _lagrangian(method: Method) -> Objective:
-    return method.problem.objective  # type: ignore[attr-defined]
+@pytree
+class _Rounds(Loop):
+    method: Method
+    x0: Tree
+
+    @property
+    def _lagrangian(self) -> Objective:
+        return self.method.problem.objective  # type: ignore[attr-defined]
+
+    @property
+    def program(self) -> Program:
+        return self._lagrangian.function.program
+
+    @property
+    def carried(self) -> Any:
+        return self.x0, self._lagrangian.output_shapes[1]
+
+    def begin(self) -> State:
+        return _iteration.begin(self.method, *self.carried)
+
+    def is_running(self, state: State) -> Array:
+        return _iteration.is_running(state)
+
+    def evals(self, state: State) -> Array:
+        return _iteration.standing(self.method, state).counts.evals
+
+    def result(self, state: State, halt: Any) -> Outcome:
+        return _iteration.outcome(self.method, state, halt)
+
+    def turn(self, state: State) -> State:
+        return _iteration.turn(self.method, state)
+
+    def cost(self, state: State) -> float:
+        return payback.turn(self.method.options, state.carry)
+
+    def advanced(self, state: State, pause: Array | None) -> State:
+        return _iteration.run(self.method, state, pause)
 
 
 @standard_modes
-def _whole(method: Method, x0: Tree) -> Outcome:
-    state = _iteration.begin(method, x0, _lagrangian(method).output_shapes[1])
-    return _iteration.run(method, vectors.varying_over(state, vectors.varying_axes(x0)))
+def _whole(rounds: _Rounds) -> Outcome:
+    first = vectors.varying_over(rounds.begin(), vectors.varying_axes(rounds.x0))
+    return rounds.result(rounds.advanced(first, None), 0)
 
 
 _in_step = jax.jit(_whole)
@@ -30,21 +71,10 @@ _in_turn = jax.jit(sequential_vmap(_in_step))
 
 
 def run(method: Method, x0: Tree, jit: bool | None) -> Outcome:
-    place = Placement.of((method, x0))
-    jit, like = checked_jit(jit, place), _lagrangian(method).output_shapes[1]
-    if place is None:
-        is_one_cpu = jax.default_backend() == "cpu" and not vectors.is_spread((method, x0))
-        return (_in_turn if is_one_cpu and not batching.must_move_in_step(method) else _in_step)(method, x0)
-    if not place.steps(jit, (x0, like)):
-        return xla.jit_at_top(_whole, place.platform)(method, x0)
-    account = payback.account_of(_lagrangian(method).function.program, (method, x0))
-    with place.as_default(), np.errstate(all="ignore"):
-        own, x0 = stepped.on_host((method, x0))
-        state = _iteration.begin(own, x0, like)
-        while _iteration.is_running(state):
-            if jit is None:
-                if account.should_compile:
-                    return xla.jit_at_top(_iteration.run, place.platform)(own, place.put(state))
-                account.charge(payback.turn(own.options, state.carry))
-            state = _iteration.turn(own, state)
-        return place.put(_iteration.outcome(own, state))
+    rounds = _Rounds(method, x0)
+    place = Placement.of(rounds)
+    jit = checked_jit(jit, place)
+    if place is not None:
+        return eager.run(rounds, place, jit)
+    is_one_cpu = jax.default_backend() == "cpu" and not vectors.is_spread(rounds)
+    return (_in_turn if is_one_cpu and not batching.must_move_in_step(method) else _in_step)(rounds)

@@ -6,17 +6,16 @@ import jax
 from jax import Array
 
 from cgjax._base import vectors, xp
-from cgjax._base.feasible_set import FeasibleSet
 from cgjax._base.vectors import Tree
 from cgjax._core.common.report import Point
-from cgjax.constrained._lagrangian import Problem
+from cgjax.constrained._method import Method
 
 # Zero has no size. So a constraint whose terms all vanish takes this part of their past size.
 _PAST = 1e-2
 # A unit is kept until it is out by this factor, since a change spoils what the metric has learnt.
 _STEADY = 4
-# A secant gives the curvature of f if its move is this many times the tolerance.
-_RESOLVED = 1000
+# A secant gives the curvature of f if its move is this many rounding units.
+_RESOLVED = 100
 # A slope is taken to change its constraint by at least this part of its value.
 _LEAST_SLOPE = 1e-2
 
@@ -51,17 +50,9 @@ def blank(x: Tree, c: Array) -> Scales:
     return Scales(x, zeros, vectors.moduli(zeros), c, c + 1, c + 1, xp.full((), 1, c.dtype, like=x))
 
 
-def measured(
-    problem: Problem,
-    region: FeasibleSet,
-    old: Scales,
-    at: Point,
-    multipliers: Array,
-    tol: Array,
-    without_f: Array,
-    is_first: Array,
-) -> Scales:
+def measured(method: Method, old: Scales, at: Point, multipliers: Array, without_f: Array, is_first: Array) -> Scales:
     """The scales at a point of L, whose gradient is ∇f − Jᵀλ unless it is `without_f`."""
+    problem, region, tol = method.problem, method.options.region, method.negligible
     c, moduli = xp.abs(at.aux.c), vectors.moduli(at.x)
     largest = jax.tree.map(xp.maximum, old.largest, moduli)
     zeroed = jax.tree.map(lambda x, past: xp.where(xp.abs(x) <= tol * _PAST * past, 0 * x, x), at.x, largest)
@@ -77,7 +68,9 @@ def measured(
     grad = vectors.where(without_f, old.grad, vectors.cast_like(grad, old.grad))
     move = vectors.max_abs(jax.tree.map(lambda a, b, size: xp.abs(a - b) / size, at.x, old.x, reach))
     slope, change = (vectors.max_abs(vectors.multiply(reach, g)) for g in (grad, vectors.subtract(grad, old.grad)))
-    curvature = xp.where((move > _RESOLVED * tol) & ~without_f, change / move, xp.where(is_first, 0, old.unit))
+    curvature = xp.where(
+        (move > _RESOLVED * method.options.gradient_eps) & ~without_f, change / move, xp.where(is_first, 0, old.unit)
+    )
     unit = _steady(old.unit, xp.maximum(slope, curvature).astype(c.dtype), is_first)
     slopes = xp.maximum(slopes, _LEAST_SLOPE * c)
     return Scales(at.x, grad, largest, sizes, xp.where(slopes > 0, slopes, units), units, unit)

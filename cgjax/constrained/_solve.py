@@ -13,7 +13,8 @@ from cgjax._base.modes import full_precision, standard_modes
 from cgjax._base.protocols import RuleOption, SearchOption
 from cgjax._base.vectors import Tree
 from cgjax._core.configure import configure, laid_out
-from cgjax.constrained import _derivatives, _iteration, _running, _staging
+from cgjax.constrained import _derivatives, _running, _staging
+from cgjax.constrained._method import method_for
 from cgjax.constrained._result import Multipliers, Result
 
 
@@ -51,8 +52,8 @@ def solve(
         ineq: The same, each to be zero or more.
         bounds: `(lower, upper)`. No function is evaluated outside them.
         args: Further arguments of `fun`. `eq` and `ineq` get them too if they need more than x, or take `*args`.
-        ctol: A constraint holds if it is violated by at most this part of the size of its terms. None is 1e-7 in
-            float64, and 1e-5 in float32.
+        ctol: A constraint holds if it is violated by at most this part of the size of its terms. None is four
+            rounding units.
         gtol: With the constraints holding, succeed once ‖∇f − Σλ∇c‖ ≤ `gtol`. None is the test of `cgjax.solve`.
         max_steps: The most accepted moves, over all rounds.
         max_evals: The most evaluations, over all rounds.
@@ -74,16 +75,16 @@ def solve(
     x0, layout = laid_out(x0, rule, None)
     functions, shapes = _staging.functions(fun, eq, ineq, x0, args, has_aux, layout)
     equalities = vectors.size(shapes[0])
-    problem = _staging.traced(vectors.frozen(functions), equalities, vectors.frozen(x0), with_products=gtol is None)
+    problem = _staging.traced(vectors.frozen(functions), equalities, vectors.frozen(x0))
     value, like = problem.objective.output_shapes
     options = configure(
         x0, value.dtype, like, layout, problem.objective.work, rule=rule, line_search=line_search, gtol=gtol, norm=norm,
         max_steps=max_steps, max_evals=max_evals, safeguard=safeguard, memory=memory, bounds=bounds, fixed=fixed,
     )  # fmt: skip
     eps = vectors.coarsest_eps((x0, functions.f.program.out_shape[0], shapes))
-    method = _iteration.method_for(problem, options, x0, eps, ctol)
+    method = method_for(problem, options, x0, eps, ctol)
     outcome = _running.run(vectors.frozen(method), vectors.frozen(x0), jit)
-    x, at, multipliers = _derivatives.attached(functions, equalities, options, outcome, x0)
+    x, at, multipliers = _derivatives.attached(functions, method, options, outcome, x0)
     failing = jax.tree.map(lambda flags: flags != 0, _shaped(outcome.failing, shapes))
     return Result(
         x=layout.whole(x), value=at.f, status=outcome.status, violation=outcome.violation,

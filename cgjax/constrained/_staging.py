@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from numbers import Number
 from typing import Any, NamedTuple
 
@@ -12,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cgjax._base import checks, vectors
+from cgjax._base import checks, vectors, xp
 from cgjax._base.pytree import pytree, split_data, static
 from cgjax._base.vectors import Tree
 from cgjax._tracing.layout import Layout
 from cgjax._tracing.objective import Objective, checked_args, jvp_through, stage_objective, value_and_aux
 from cgjax._tracing.staging import Staged, stage
+from cgjax.constrained._kkt import Jacobian
 from cgjax.constrained._lagrangian import Slopes, Terms, Values
 
 # The rows of J are measured by this many products: exactly if there are no more unknowns, and otherwise at random.
@@ -39,22 +39,55 @@ class Functions(NamedTuple):
 
 
 @pytree
+class _Jacobian(Jacobian):
+    """J at x, from `(x, v, data) -> Jv` and `(x, y, data) -> Jᵀy`."""
+
+    forward: Staged
+    reverse: Staged
+    data: list[Any]
+    x: Tree = None
+
+    def times(self, v: Tree) -> Array:
+        return self.forward(self.x, vectors.cast_like(v, self.x), self.data)
+
+    def transposed(self, y: Array) -> Tree:
+        return self.reverse(self.x, y, self.data)
+
+    # Its iterations are many and cheap, so even a stepped run compiles them.
+    projected = xp.by_jax(Jacobian.projected)
+
+
+@pytree
 class Traced:
     """Attributes:
     objective: L, whose batched arguments are its `Terms`.
-    measure: `(x, multipliers, sizes, nearby, data) -> Slopes`.
+    constraints: `(x, data) -> c`.
+    products: Those with J, at no point yet.
     equalities: Their number.
     """
 
     objective: Objective
-    measure: Staged
+    constraints: Staged
+    products: _Jacobian
     equalities: int = static()
+
+    @property
+    def has_products(self) -> bool:
+        return self.objective.second is not None or self.objective.function.program.is_whole
 
     def lagrangian(self, terms: Terms) -> Objective:
         return replace(self.objective, batched_args=tuple(terms))
 
+    def jacobian(self, x: Tree) -> _Jacobian:
+        return replace(self.products, x=x)
+
+    @xp.by_jax
     def slopes(self, x: Tree, multipliers: Array, sizes: list[Tree], nearby: Tree) -> Slopes:
-        return self.measure(x, multipliers, sizes, nearby, self.objective.args)
+        jacobian = self.jacobian(x)
+        spreads = _row_norms(jacobian, sizes, multipliers)
+        return Slopes(
+            jacobian.transposed(multipliers), jacobian.times(x), spreads, self.constraints(nearby, jacobian.data)
+        )
 
 
 def functions(fun: Any, eq: Any, ineq: Any, x: Tree, args: Any, has_aux: bool, layout: Layout) -> tuple[Functions, Any]:
@@ -103,7 +136,7 @@ def _asks_for_args(c: Callable[..., Tree]) -> bool:
     return any(own.kind == own.VAR_POSITIONAL for own in signature.parameters.values())
 
 
-def traced(own: Functions, equalities: int, x: Tree, with_products: bool) -> Traced:
+def traced(own: Functions, equalities: int, x: Tree) -> Traced:
     rows = own.c.program.out_shape
 
     def lagrangian(x: Tree, data: list[Any], *terms: Array) -> tuple[Array, Values]:
@@ -115,16 +148,20 @@ def traced(own: Functions, equalities: int, x: Tree, with_products: bool) -> Tra
     objective = stage_objective(
         lagrangian, x, (own.data,), has_aux=True, value_and_grad=False, batched_args=(vector, vector, scalar, scalar)
     )
-    measure = stage(partial(_slopes, own.c), x, vector, [jax.eval_shape(vectors.moduli, x)] * 2, x, own.data)
-    return Traced(objective.ready_for_products(x) if with_products else objective, measure, equalities)
+
+    def forward(x: Tree, v: Tree, data: list[Any]) -> Array:
+        return jvp_through(own.c, lambda x: own.c(x, data), x, v)[1]
+
+    def reverse(x: Tree, y: Array, data: list[Any]) -> Tree:
+        return stage_objective(lambda x: jnp.sum(y * own.c(x, data)), x, (), has_aux=False, value_and_grad=False)(x)[1]
+
+    products = _Jacobian(stage(forward, x, x, own.data), stage(reverse, x, vector, own.data), own.data)
+    return Traced(objective.ready_for_products(x), own.c, products, equalities)
 
 
-def _slopes(c: Staged, x: Tree, multipliers: Array, sizes: list[Tree], nearby: Tree, data: list[Any]) -> Slopes:
-    n = vectors.size(x)
-    pulled = stage_objective(lambda x: jnp.sum(multipliers * c(x, data)), x, (), has_aux=False, value_and_grad=False)
-
-    def times(v: Tree) -> Array:
-        return jvp_through(c, lambda x: c(x, data), x, vectors.cast_like(v, x))[1]
+def _row_norms(jacobian: _Jacobian, sizes: list[Tree], like: Array) -> list[Array]:
+    """For each of the trees u in `sizes`, the 2-norm of each row of J diag(u)."""
+    x, n = jacobian.x, vectors.size(jacobian.x)
 
     def direction(index: Array) -> Tree:
         if n <= _PRODUCTS:
@@ -132,15 +169,15 @@ def _slopes(c: Staged, x: Tree, multipliers: Array, sizes: list[Tree], nearby: T
         # The mean square of these is 7/12. With ±1 alone, the two terms of a row could cancel in every product.
         return vectors.scale((_PRODUCTS * 7 / 12) ** -0.5, vectors.mixed_signs(x, index))
 
-    def spread(size: Tree) -> Array:
+    def norms(size: Tree) -> Array:
         def row(index: Array) -> Array:
-            return times(vectors.multiply(size, direction(index)))
+            return jacobian.times(vectors.multiply(size, direction(index)))
 
         indices = jnp.arange(min(n, _PRODUCTS), dtype=jnp.int32)
-        if _PRODUCTS * (n + multipliers.size) > _AT_ONCE:
-            return lax.scan(lambda norms, index: (jnp.hypot(norms, row(index)), None), 0 * multipliers, indices)[0]
+        if _PRODUCTS * (n + like.size) > _AT_ONCE:
+            return lax.scan(lambda norms, index: (jnp.hypot(norms, row(index)), None), 0 * like, indices)[0]
         rows = jnp.abs(jax.vmap(row)(indices))
         peaks = jnp.max(rows, axis=0)
         return peaks * jnp.linalg.norm(rows / jnp.where(peaks > 0, peaks, 1), axis=0)
 
-    return Slopes(pulled(x)[1], times(x), [spread(size) for size in sizes], c(nearby, data))
+    return [norms(size) for size in sizes]

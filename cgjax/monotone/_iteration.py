@@ -97,13 +97,13 @@ class _Trial(NamedTuple):
 
 
 def iterate(method: Method, x0: Tree) -> Result:
-    return go_on(method, begin(method, x0))
+    return result(xp.while_loop(is_running, lambda at: step(method, at), begin(method, x0)))
 
 
-def go_on(method: Method, at: Carry) -> Result:
-    """The rest of the run."""
-    last = xp.while_loop(is_running, lambda at: step(method, at), at)
-    return replace(last.best, x=vectors.where(last.is_best, last.x, last.best.x))
+def result(at: Carry, halt: Any = 0) -> Result:
+    """`halt` is the `Status` of a run that was cut short from outside."""
+    status = xp.where(is_running(at), xp.int32(halt), at.best.status)
+    return replace(at.best, x=vectors.where(at.is_best, at.x, at.best.x), status=status)
 
 
 def is_running(at: Carry) -> Array:

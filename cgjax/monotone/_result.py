@@ -25,6 +25,7 @@ _MESSAGES = {
         "The steps are down to the rounding in x. Give a looser `tol`, use float64, or look for a jump in F."
     ),
     Status.BAD_DIRECTION: "The rule's direction was not finite, or did not have Fᵀd < 0. Use `safeguard=True`.",
+    Status.INTERRUPTED: "Interrupted from the keyboard. To finish, start again from `result.x`.",
     Status.INFEASIBLE: "The projection undoes every step, so F seems to have no root in the set.",
     Status.NOT_MONOTONE: Status.NOT_MONOTONE.message,
 }

@@ -6,23 +6,27 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.tree_util import Partial
 
 from cgjax import rules
 from cgjax._base import checks, vectors, xla, xp
 from cgjax._base.modes import full_precision, standard_modes
 from cgjax._base.protocols import RuleLike, RuleOption
-from cgjax._base.pytree import is_self_contained
+from cgjax._base.pytree import is_self_contained, pytree
 from cgjax._base.vectors import Tree
-from cgjax._drivers import payback, stepped
+from cgjax._drivers import eager, payback
+from cgjax._drivers.loop import Loop
 from cgjax._drivers.placement import Placement, checked_jit
-from cgjax._tracing.staging import Staged, stage
-from cgjax.monotone._iteration import Method, begin, go_on, is_running, iterate, step
+from cgjax._tracing.staging import Program, Staged, stage
+from cgjax.monotone import _iteration
+from cgjax.monotone._iteration import Carry, Method
 from cgjax.monotone._result import Result
 from cgjax.rules import _own_loop
 
-# This loop compiles in a third of the time of that of `cgjax.solve`, so a step counts as this many of its turns.
-_TURNS_A_STEP = 3
+# This loop compiles in a third of the time of that of `cgjax.solve`, and a step makes two evaluations or more. So
+# each counts as this many of its turns.
+_TURNS_AN_EVALUATION = 1.5
 
 
 @standard_modes
@@ -113,24 +117,38 @@ def solve(
     jit = checked_jit(jit, place)
     if place is None:
         return _with_no_derivative(method, x0)
-    if place.steps(jit, x0):
-        return _stepped(method, x0, place, jit)
-    return xla.jit_at_top(iterate, place.platform)(method, x0)
+    return eager.run(_Projecting(method, x0), place, jit)
 
 
-def _stepped(method: Method, x0: Tree, place: Placement, jit: bool | None) -> Result:
-    """The run on NumPy, until it ends or compiling pays."""
-    account, cost = payback.account_of(method.F.program, (method, x0)), payback.plain_turn(vectors.size(x0))
-    with place.as_default(), np.errstate(all="ignore"):
-        own, x0 = stepped.on_host((method, x0))
-        at = begin(own, x0)
-        while is_running(at):
-            if jit is None:
-                if account.should_compile:
-                    return xla.jit_at_top(go_on, place.platform)(own, place.put(at))
-                account.charge(_TURNS_A_STEP * cost)
-            at = step(own, at)
-        return place.put(go_on(own, at))
+@pytree
+class _Projecting(Loop):
+    method: Method
+    x0: Tree
+
+    @property
+    def program(self) -> Program:
+        return self.method.F.program
+
+    def begin(self) -> Carry:
+        return _iteration.begin(self.method, self.x0)
+
+    def is_running(self, state: Carry) -> Array:
+        return _iteration.is_running(state)
+
+    def evals(self, state: Carry) -> Array:
+        return state.best.num_evals
+
+    def result(self, state: Carry, halt: Any) -> Result:
+        return _iteration.result(state, halt)
+
+    def turn(self, state: Carry) -> Carry:
+        return _iteration.step(self.method, state)
+
+    def cost(self, state: Carry) -> float:
+        return _TURNS_AN_EVALUATION * payback.plain_turn(vectors.size(self.x0))
+
+    def advanced(self, state: Carry, pause: Array) -> Carry:
+        return xp.while_loop(lambda at: self.is_running(at) & (self.evals(at) < pause), self.turn, state)
 
 
 def _direction(rule: RuleLike, g: Tree, p: Tree, d: Tree, s: Tree, known: Any, state: Any, safeguard: Any) -> Any:
@@ -155,7 +173,7 @@ def _keeping_shape(name: str, function: Callable[[Tree], Tree], x0: Tree) -> Sta
     return stage(checked, x0)
 
 
-_with_no_derivative = jax.custom_jvp(jax.jit(iterate))
+_with_no_derivative = jax.custom_jvp(jax.jit(_iteration.iterate))
 
 
 @_with_no_derivative.defjvp

@@ -48,6 +48,7 @@ class _Constraint:
     def __init__(self, given: Any, name: str, x0: np.ndarray, differences: Differences) -> None:
         self.fun, self.jac, *sides = _parts(given, name)
         self.name, self.differences, first = name, differences, np.asarray(self.fun(x0.copy()))
+        self.relative_step, self.calls, self.jacobian_calls = getattr(given, "finite_diff_rel_step", None), 1, 0
         if first.dtype.kind not in "iuf":
             raise TypeError(f"{name} must return real numbers, but it returned {first.dtype}. For a <= b, write b - a.")
         self.size, self.eps = first.size, float(jnp.finfo(first.dtype if first.dtype.kind == "f" else float).eps)
@@ -59,11 +60,13 @@ class _Constraint:
             raise ValueError(f"{name} has an `lb` that is above its `ub`, or is NaN.")
 
     def values(self, x: np.ndarray) -> np.ndarray:
+        self.calls += 1
         return np.asarray(self.fun(x.copy()), float).ravel()
 
     def jacobian(self, x: np.ndarray) -> Any:
         if not callable(self.jac):
-            return self.differences.jacobian(x, self.values, self.eps)
+            return self.differences.jacobian(x, self.values, self.eps, self.relative_step)
+        self.jacobian_calls += 1
         matrix = self.jac(x.copy())
         matrix = matrix if sparse.issparse(matrix) else np.atleast_2d(np.asarray(matrix, float))
         if matrix.shape != (self.size, x.size):
@@ -74,7 +77,7 @@ class _Constraint:
 class Constraints:
     """Attributes:
     parts: The user's constraints.
-    rows: For each row of c, the row of theirs that it comes from.
+    rows: For each row of c, the row of theirs that it comes from. They are in the order of SLSQP's multipliers.
     signs: 1, or −1 for an upper side.
     sides: That side.
     equalities: Their number.
@@ -82,11 +85,16 @@ class Constraints:
 
     def __init__(self, given: list[Any], x0: np.ndarray, differences: Differences) -> None:
         self.parts = [_Constraint(own, f"constraints[{i}]", x0, differences) for i, own in enumerate(given)]
-        lower, upper = (np.concatenate([getattr(part, side) for part in self.parts]) for side in ("lower", "upper"))
-        equal = lower == upper
+        lower, upper = (
+            np.concatenate([[], *(getattr(part, side) for part in self.parts)]) for side in ("lower", "upper")
+        )
+        equal, owners = lower == upper, np.repeat(np.arange(len(self.parts)), [part.size for part in self.parts])
         kinds = [np.flatnonzero(mask) for mask in (equal, ~equal & (lower > -np.inf), ~equal & (upper < np.inf))]
-        self.rows, self.equalities = np.concatenate(kinds), len(kinds[0])
-        self.signs = np.repeat([1.0, 1.0, -1.0], list(map(len, kinds)))
+        rows, self.equalities = np.concatenate(kinds), len(kinds[0])
+        # SLSQP splits a constraint that has both kinds of row, and puts its inequalities after all the others.
+        is_inequality = np.arange(rows.size) >= self.equalities
+        order = np.lexsort((owners[rows], is_inequality & np.isin(owners[rows], owners[equal]), is_inequality))
+        self.rows, self.signs = rows[order], np.repeat([1.0, 1.0, -1.0], list(map(len, kinds)))[order]
         self.sides = np.where(self.signs > 0, lower[self.rows], upper[self.rows])
 
     @property
@@ -95,7 +103,10 @@ class Constraints:
 
     @property
     def jacobian_eps(self) -> float:
-        return max(part.eps ** (1 if callable(part.jac) else 2 / 3) for part in self.parts)
+        return max(
+            part.eps if callable(part.jac) else part.differences.central_error(part.eps, part.relative_step)
+            for part in self.parts
+        )
 
     def values(self, x: np.ndarray) -> np.ndarray:
         return self.signs * (np.concatenate([part.values(x) for part in self.parts])[self.rows] - self.sides)
@@ -110,5 +121,5 @@ class Constraints:
 
     def by_part(self, vector: np.ndarray) -> list[np.ndarray]:
         """A vector like c, summed into an array for each of the user's constraints."""
-        ends = np.cumsum([part.size for part in self.parts])
-        return np.split(np.bincount(self.rows, vector, minlength=ends[-1]), ends[:-1])
+        ends = np.cumsum([0, *(part.size for part in self.parts)])
+        return np.split(np.bincount(self.rows, vector, minlength=ends[-1]).astype(float), ends[1:])[:-1]

@@ -23,6 +23,7 @@ class Differences:
 
     Attributes:
         scheme: The kind of differences.
+        keeps_step: Whether a given absolute step serves central differences too.
         size: The size of each unknown, at most 1.
         value: |f| when each size last shrank. If f was near zero by chance, the size grows again with it.
         span: The largest |x| at any lowest point so far. No size is less.
@@ -30,14 +31,29 @@ class Differences:
 
     def __init__(self, x0: np.ndarray, eps: float, step: Any, relative_step: Any, absolute: bool, box: Any) -> None:
         self.scheme, self.eps, self.box = "2-point", eps, (-np.inf, np.inf) if box is None else box
-        self.step, self.relative_step, self.absolute = step, relative_step, absolute
+        self.step, self.relative_step, self.absolute, self.keeps_step = step, relative_step, absolute, False
         self.size, self.value = np.ones_like(x0), np.full_like(x0, np.inf)
         self.span, self.least = np.abs(x0), np.inf
 
     @property
     def error(self) -> float:
         """The relative error of a gradient, if the differences are central."""
-        return self.eps ** (1 if self.scheme == "cs" else 2 / 3)
+        return self.eps if self.scheme == "cs" else self.central_error(self.eps)
+
+    def central_error(self, eps: float, relative_step: Any = None) -> float:
+        """That of a function whose rounding unit is `eps`. A given step that is short makes it larger."""
+        size = np.maximum(self.span, 1)
+        step = self._given(size, relative_step) if self.keeps_step else None
+        return max(
+            eps ** (2 / 3), 0 if step is None else float(np.max(eps * size / np.maximum(np.abs(step), eps * size)))
+        )
+
+    def _given(self, x: np.ndarray, relative_step: Any = None) -> Any:
+        """The user's step at x, or None. A constraint may have a `relative_step` of its own."""
+        if relative_step is None and self.absolute:
+            return self.step
+        relative_step = self.relative_step if relative_step is None else relative_step
+        return None if relative_step is None else relative_step * x
 
     def calls(self, n: int) -> int:
         """The calls that a value and a gradient usually take."""
@@ -65,10 +81,15 @@ class Differences:
             grad, steepest = np.where(shrunk, again, (grad, steepest))
         return grad
 
-    def jacobian(self, x: np.ndarray, function: Callable[[np.ndarray], np.ndarray], eps: float) -> np.ndarray:
+    def jacobian(
+        self, x: np.ndarray, function: Callable[[np.ndarray], np.ndarray], eps: float, relative_step: Any
+    ) -> np.ndarray:
         """That of a vector function whose rounding unit is `eps`, by central differences that stay in the box."""
         # A constraint's value is 0 where it matters, so only x and its past can give the sizes.
         size = np.maximum(np.abs(x), np.minimum(np.where(self.span > 0, self.span, 1), 1))
+        if (given := self._given(x, relative_step)) is not None:
+            step = np.where(x + given == x, eps ** SCHEMES["3-point"] * size, np.abs(given))
+            return self._columns(x, function, step, np.arange(x.size))[0]
         matrix, runs, peaks = self._columns(x, function, eps ** SCHEMES["3-point"] * size, np.arange(x.size))
         if (small := np.flatnonzero(size < _SMALL)).size:
             # An unknown may be small only for now, as on a bound of 1e-12, and then rounding hides its step. SciPy's
@@ -92,9 +113,9 @@ class Differences:
         """The step for each unknown, and whether the user chose it."""
         unit, forward = self.eps ** SCHEMES[self.scheme], self.scheme == "2-point"
         step = usual = unit * np.where(x >= 0, 1.0, -1.0) * np.maximum(size, np.abs(x))
-        given = (self.step if forward else None) if self.absolute else self.relative_step
+        given = self._given(x) if forward or self.keeps_step or not self.absolute else None
         if given is not None:
-            step = given if self.absolute else given * x
+            step = given
         elif self.absolute and forward and self.eps == np.finfo(float).eps:
             step = unit * size
         return np.where(x + step == x, usual, step), given is not None

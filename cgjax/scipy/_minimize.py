@@ -1,4 +1,4 @@
-"""A stand-in for `scipy.optimize.minimize(..., method="CG")`."""
+"""A stand-in for `scipy.optimize.minimize`."""
 
 import warnings
 from collections.abc import Callable
@@ -12,32 +12,17 @@ from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from cgjax import line_search
 from cgjax._base import checks
-from cgjax._base.result import Result
-from cgjax._base.status import Status, explain
 from cgjax._core.common.options import SMALL
 from cgjax._core.configure import configure
 from cgjax._sets.bounds import checked_box
 from cgjax._tracing.layout import Layout
-from cgjax.scipy import _constrained, _runs
-from cgjax.scipy._constraints import listed
+from cgjax.scipy import _constrained, _conventions, _runs
+from cgjax.scipy._constraints import Constraints, listed
 from cgjax.scipy._differences import SCHEMES
-from cgjax.scipy._inverse_hessian import inverse_hessian
 from cgjax.scipy._objective import Bound, NumpyObjective, mapper
 
 _GTOL = 1e-5
 _OWN_OPTIONS = ("rule", "line_search", "memory", "max_move", "preconditioner", "safeguard")
-# SciPy's codes and messages, which programs compare against.
-_CODES = {Status.SUCCESS: 0, Status.MAX_STEPS: 1, Status.MAX_EVALS: 1, Status.NON_FINITE_START: 3, Status.INFEASIBLE: 4}
-_MESSAGES = {
-    0: "Optimization terminated successfully.",
-    1: "Maximum number of iterations has been exceeded.",
-    2: "Desired error not necessarily achieved due to precision loss.",
-    3: "NaN result encountered.",
-    4: "Inequality constraints incompatible",
-    99: "`callback` raised `StopIteration`.",
-}
-# L-BFGS-B has one code for both of its budgets, too.
-_OWN_MESSAGES = {Status.MAX_EVALS: "Maximum number of function evaluations has been exceeded."}
 
 
 def minimize(
@@ -54,14 +39,13 @@ def minimize(
     callback: Callable[..., Any] | None = None,
     options: dict[str, Any] | None = None,
 ) -> OptimizeResult:
-    """`scipy.optimize.minimize` with `method="CG"`: the same arguments, options, status codes and result.
+    """`scipy.optimize.minimize`, with the arguments, options, status codes and result of the `method` that is named.
 
-    It takes `bounds` too, in both of SciPy's forms, and the options `maxcor`, `maxfun`, `maxls` and `ftol` of
-    L-BFGS-B. With that `method`, or with bounds, the result has `hess_inv`.
+    That is "CG", "BFGS", "L-BFGS-B", "SLSQP" or "trust-constr". None is "CG", or "SLSQP" if there are constraints.
+    Whichever it is, the work is done by `cgjax.solve` or by the method of `cgjax.constrained.solve`.
 
-    It takes `constraints` as dicts, `LinearConstraint`s and `NonlinearConstraint`s, by the method of
-    `cgjax.constrained.solve`. `method` may then be "SLSQP" or "trust-constr", and the result has `maxcv` and
-    `multipliers`, an array for each constraint.
+    Each takes `bounds`, in both of SciPy's forms, and `constraints` as dicts, `LinearConstraint`s and
+    `NonlinearConstraint`s.
 
     With a `jac`, your functions are called from Python, as SciPy calls them. Without one, an objective that returns a
     JAX array is compiled and differentiated by JAX where it can be, and any other gets finite differences. With no
@@ -79,20 +63,16 @@ def minimize(
         >>> found.success, found.x.round(3).tolist()
         (True, [1.0, 1.0])
     """
-    name, constraints = method.lower() if isinstance(method, str) else method, listed(constraints)
-    if name not in (None, _method, "cg", "l-bfgs-b", *(("slsqp", "trust-constr") if constraints else ())):
-        raise ValueError(f'`method` must be "CG", "L-BFGS-B" or None, not {method!r}. Use SciPy for other methods.')
-    given: dict[str, Any] = {
-        "jac": jac,
-        "hess": hess,
-        "hessp": hessp,
-        "bounds": bounds,
-        "constraints": constraints,
-        "tol": tol,
-    }
-    if name == "l-bfgs-b":
-        given |= {"_as_lbfgsb": True} | ({"memory": 10} if np.size(x0) > SMALL else {})  # As L-BFGS-B has.
-    return _method(fun, x0, args, callback=callback, **(given | (options or {})))
+    name = method.lower() if isinstance(method, str) else "cg" if method in (None, _method) else method
+    if name not in _conventions.BY_NAME:
+        raise ValueError(
+            f'`method` must be "CG", "BFGS", "L-BFGS-B", "SLSQP", "trust-constr" or None, not {method!r}. Use SciPy '
+            "for other methods."
+        )
+    given = {"jac": jac, "hess": hess, "hessp": hessp, "bounds": bounds, "constraints": constraints, "tol": tol}
+    if name == "l-bfgs-b" and np.size(x0) > SMALL:  # As L-BFGS-B has.
+        given["memory"] = 10
+    return _method(fun, x0, args, callback=callback, _name=name, **(given | (options or {})))
 
 
 def method(
@@ -121,46 +101,44 @@ def method(
     maxfun: float | None = None,
     maxls: int | None = None,
     ftol: float | None = None,
-    _as_lbfgsb: bool = False,
+    _name: str = "cg",
     **options: Any,
 ) -> OptimizeResult:
     """Pass this as `method=` to SciPy's own `minimize`, or in `basinhopping`'s `minimizer_kwargs`.
 
     It works as `cgjax.scipy.minimize` does. Unless `c1` or `c2` is given, the search is that of `cgjax.solve`.
     """
-    constraints = listed(constraints)
-    if hess is not None or hessp is not None:
-        warnings.warn("Method CG does not use Hessian information (hess, hessp).", RuntimeWarning, stacklevel=3)
-    if unknown := [name for name in options if name not in _OWN_OPTIONS]:
+    given = listed(constraints)
+    kind = _conventions.of(_name, bool(given), bounds is not None)
+    if (hess is not None or hessp is not None) and kind is not _conventions.TrustConstr:
+        warnings.warn(
+            f"Method {kind.name} does not use Hessian information (hess, hessp).", RuntimeWarning, stacklevel=3
+        )
+    if unknown := [name for name in options if name not in _OWN_OPTIONS + kind.unused_options]:
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3)
     x0, args = _checked_start(x0), args if isinstance(args, tuple) else (args,)
     bound, jac = _functions(fun, jac, args)
-    gtol = tol if gtol is None else gtol
+    gtol, ftol, tolerance = kind.tolerances(tol, gtol, ftol)
 
     own = {name: value for name, value in options.items() if name in _OWN_OPTIONS}
-    own["max_steps"] = 200 * x0.size if maxiter is None else np.ceil(checks.non_negative("maxiter", maxiter))
+    most = np.inf if maxiter is None else np.ceil(checks.non_negative("maxiter", maxiter))
     box = None if bounds is None else _checked_bounds(bounds, x0)
     if box is not None:
         x0, own["bounds"] = np.clip(x0, *box), box
-    as_lbfgsb = _as_lbfgsb or box is not None
-    if (as_lbfgsb or constraints) and maxiter is None:
-        own["max_steps"] = max(own["max_steps"], 15_000)
     if maxcor is not None:
         own["memory"] = maxcor
     if maxfun is not None:
         own["max_evals"] = np.floor(checks.non_negative("maxfun", maxfun))
     limits: dict[str, Any] = {} if maxls is None else {"max_trials": checks.size("maxls", maxls, 1)}
-    if constraints:  # SLSQP's `ftol` is its one tolerance, which the default test here has no need of.
-        ftol = None
-        if norm < 1:
-            raise ValueError(f"With `constraints`, `norm` must be at least 1, not {norm}.")
+    if given and norm < 1:
+        raise ValueError(f"With `constraints`, `norm` must be at least 1, not {norm}.")
     if ftol:
         own["converged"] = lambda at: (
             jnp.isfinite(at.value_prev)
             & (at.value_prev - at.value <= ftol * jnp.maximum(jnp.maximum(abs(at.value), abs(at.value_prev)), 1))
         )
     if c1 is not None or c2 is not None:
-        c1, c2 = 1e-4 if c1 is None else c1, 0.4 if c2 is None else c2
+        c1, c2 = 1e-4 if c1 is None else c1, kind.c2 if c2 is None else c2
         if not 0 < c1 < c2 < 1 or "line_search" in own:
             raise ValueError("`c1` and `c2` must satisfy 0 < c1 < c2 < 1, and cannot be given with `line_search`.")
         own["line_search"] = line_search.strong_wolfe(delta=c1, sigma=c2)
@@ -169,18 +147,22 @@ def method(
     other_test = {"gtol": 0, "stop": lambda at: jnp.linalg.norm(at.grad, norm) <= limit}
     own |= {"gtol": limit if ftol else gtol, "norm": norm} if norm >= 1 else other_test
 
-    path: list[np.ndarray] | None = [x0.copy()] if return_all else None
     with mapper(workers) as spread:
         called = NumpyObjective(bound, jac, x0, eps, finite_diff_rel_step, spread, box)
+        called.differences.absolute &= kind is not _conventions.TrustConstr
+        rows = Constraints(given, x0, called.differences)
+        # Under constraints `maxiter` counts rounds. If every side is infinite, there are none.
+        steps = max(200 * x0.size, kind.least_steps) if rows.rows.size or maxiter is None else most
         with jax.enable_x64(True):
-            checked = replace(configure(x0, called.dtype, **own), interpolate=False, **limits)
-        if constraints:
-            result, halted, fields = _constrained.minimise(called, constraints, checked, x0, callback, path)
+            checked = replace(configure(x0, called.dtype, max_steps=steps, **own), interpolate=False, **limits)
+        convention = kind(called, rows, box, checked, tolerance)
+        if rows.rows.size:
+            iterates = _constrained.iterates(called, rows, checked, x0, most)
         else:
-            (result, halted), fields = _runs.minimise(called, checked, x0, callback, path), {}
-    found = _report(result, halted, called.calls, path, disp, fields)
-    if as_lbfgsb and not constraints:
-        found["hess_inv"] = inverse_hessian(checked, result)
+            iterates = _runs.iterates(called, checked, x0, callback is not None or return_all or tolerance is not None)
+        found = convention.follow(iterates, callback, [x0.copy()] if return_all else None)
+    if disp or options.get("verbose"):
+        convention.show(found)
     return found
 
 
@@ -225,33 +207,3 @@ def _functions(fun: Any, jac: Any, args: tuple[Any, ...]) -> tuple[Bound, Any]:
             f"`jac` must be a function, True, None or one of {', '.join(map(repr, SCHEMES))}, not {jac!r}."
         )
     return Bound(fun, args), Bound(jac, args) if callable(jac) else jac if isinstance(jac, str) else bool(jac) or None
-
-
-def _report(
-    result: Result, halted: bool, calls: int, path: list[np.ndarray] | None, disp: bool, fields: dict[str, Any]
-) -> OptimizeResult:
-    status = Status(int(result.status))
-    if status == Status.INTERRUPTED:
-        raise KeyboardInterrupt
-    status = Status.SUCCESS if status == Status.STOPPED else status
-    code = 99 if halted else _CODES.get(status, 2)
-    found = OptimizeResult(x=np.array(result.x), fun=np.float64(result.value), jac=np.array(result.grad))
-    found.update(nit=int(result.num_steps), nfev=max(calls, int(result.num_evals)), njev=int(result.num_evals))
-    found.update(
-        status=code,
-        success=code == 0,
-        message=_MESSAGES[code] if halted else _OWN_MESSAGES.get(status, _MESSAGES[code]),
-    )
-    advice = fields.get("advice") or explain(status, int(getattr(result, "_cause", 0)), "scipy")
-    found["advice"] = advice if code in (1, 2, 3) else _MESSAGES[code]
-    found.update(fields)
-    if path is not None:
-        found["allvecs"] = path
-    if disp:
-        if code not in (0, 99):
-            warnings.warn(found.message, OptimizeWarning, stacklevel=4)
-        else:
-            print(found.message)
-        print(f"         Current function value: {found.fun:f}\n         Iterations: {found.nit}")
-        print(f"         Function evaluations: {found.nfev}\n         Gradient evaluations: {found.njev}")
-    return found

@@ -1,24 +1,23 @@
 """Running SciPy's kind of objective: by autodiff where JAX can trace it, and otherwise as it is."""
 
-import inspect
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import OptimizeResult
 
 from cgjax._base import vectors
 from cgjax._base.checks import NO_LIMIT
 from cgjax._base.modes import full_precision
 from cgjax._base.result import Result
-from cgjax._base.status import Status
+from cgjax._base.status import Status, explain
 from cgjax._core.common.options import Options
 from cgjax._drivers import eager
 from cgjax._drivers.compiled import Task
 from cgjax._drivers.placement import Placement
+from cgjax._drivers.solving import Solving
 from cgjax._tracing.jaxprs import reads_a_key
 from cgjax._tracing.objective import Objective, stage_objective
 from cgjax.scipy import _stepping
@@ -30,11 +29,45 @@ _GRADIENT_TROUBLE = (Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED, Status.N
 _AGREEMENT = 2.0**-14
 
 
-def minimise(
-    called: NumpyObjective, options: Options, x0: np.ndarray, callback: Any, path: list[np.ndarray] | None
-) -> tuple[Result, bool]:
-    """The result, and whether the callback ended the run."""
-    return follow(_results(called, options, x0, callback is not None or path is not None), callback, path)
+class Iterate(NamedTuple):
+    """A point of a run, in NumPy's terms.
+
+    Attributes:
+        x: The point.
+        fun: f there.
+        grad: ∇f.
+        nit: The iterations so far.
+        njev: The gradients so far.
+        status: The ending, if this is the answer.
+        advice: Its message.
+        lagrangian_grad: ∇f − Σλ∇c.
+        multipliers: λ.
+        violations: Those of the constraints.
+        result: The core's, if there are no constraints.
+    """
+
+    x: np.ndarray
+    fun: np.float64
+    grad: np.ndarray
+    nit: int
+    njev: int
+    status: Status
+    advice: str
+    lagrangian_grad: np.ndarray
+    multipliers: np.ndarray
+    violations: Any
+    result: Result | None = None
+
+
+def iterates(called: NumpyObjective, options: Options, x0: np.ndarray, watched: bool) -> Iterator[Iterate]:
+    """The answer, and before it, if the run is `watched`, the end of each step."""
+    for result in _results(called, options, x0, watched):
+        status, grad = Status(int(result.status)), np.array(result.grad)
+        status = Status.SUCCESS if status == Status.STOPPED else status
+        yield Iterate(
+            np.array(result.x), np.float64(result.value), grad, int(result.num_steps), int(result.num_evals), status,
+            explain(status, int(result._cause), "scipy"), grad, np.zeros(0), np.zeros(0), result,
+        )  # fmt: skip
 
 
 def _results(called: NumpyObjective, options: Options, x0: np.ndarray, watched: bool) -> Iterator[Result]:
@@ -72,7 +105,7 @@ def _by_autodiff(called: NumpyObjective, options: Options, x0: np.ndarray, watch
         if x64 and not watched:
             with jax.enable_x64(True):
                 task = Task(objective.ready_for_products(x0) if own.checked else objective, own, x0)
-                result = eager.run(task, Placement.of(task), None, None, False)  # type: ignore[arg-type]
+                result = eager.run(Solving(task), Placement.of(task), None)  # type: ignore[arg-type]
             yield jax.device_get(result)
         else:
             yield from _stepping.results(_in_precision(objective, x64), own, x0, watched)
@@ -131,26 +164,3 @@ def _in_precision(objective: Objective, x64: bool) -> Callable[[np.ndarray], tup
         return np.float64(value), np.array(grad, float)
 
     return evaluate
-
-
-def follow(results: Iterator[Any], callback: Any, path: list[np.ndarray] | None) -> tuple[Any, bool]:
-    """The last result, and whether the callback ended the run."""
-    try:
-        wants_result = callback is not None and set(inspect.signature(callback).parameters) == {"intermediate_result"}
-    except ValueError:
-        wants_result = False
-    steps = 0
-    for result in results:
-        if (callback is None and path is None) or int(result.num_steps) == steps:
-            continue
-        steps += 1
-        if path is not None:
-            path.append(np.array(result.x))
-        try:
-            if wants_result:
-                callback(intermediate_result=OptimizeResult(x=np.array(result.x), fun=float(result.value)))
-            elif callback is not None:
-                callback(np.array(result.x))
-        except StopIteration:
-            return result, True
-    return result, False

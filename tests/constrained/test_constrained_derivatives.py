@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jobs import programs
 from numpy.testing import assert_allclose
 
 from cgjax.constrained import solve
@@ -89,3 +90,23 @@ def test_every_tie_is_a_kink():
         return solve(lambda x: x @ x, jnp.zeros(100), ineq=lambda x: (x - a, x - 1)).x.sum()
 
     assert np.isnan(jax.grad(highest)(np.ones(100))).all()
+
+
+def test_a_narrow_wedge_is_no_kink():
+    own = programs.program("nearly parallel", 0, 64)
+    data = own.data
+    active = np.r_[data["E"], data["A"][:3]]
+    wanted = np.linalg.solve(
+        np.block([[data["Q"], active.T], [active, np.zeros((5, 5))]]), np.r_[np.ones(8), np.zeros(5)]
+    )
+    found = jax.grad(lambda b: programs.solve(data | {"b": b}).x.sum())(data["b"])
+    assert np.abs(wanted[10]) > 100
+    assert_allclose(found[:3], wanted[10:], rtol=1e-4)
+
+
+def test_multipliers_that_rounding_swamps_are_nan_and_so_is_the_derivative():
+    with jax.enable_x64(False):
+        data = programs.program("nearly parallel", 0, 32, angle=1e-4).data
+        result = programs.solve(data)
+        assert result.success and np.isnan(result.multipliers.ineq[:2]).all()
+        assert np.isnan(jax.grad(lambda b: programs.solve(data | {"b": b}).x.sum())(data["b"])[:2]).all()

@@ -36,8 +36,7 @@ def test_each_form_gives_the_answer_of_slsqp(form):
     assert ours.success and ours.status == 0 and ours.maxcv < 1e-5 and ours.fun == hs71(ours.x)
     assert_allclose(ours.x, theirs.x, rtol=1e-5)
     assert_allclose(ours.jac, theirs.jac, rtol=1e-4)
-    signs = [1, -1] if form == "one object" else 1
-    assert_allclose(signs * np.concatenate(ours.multipliers)[:2], theirs.multipliers, rtol=1e-3)
+    assert_allclose(ours.multipliers[[0, -1]], theirs.multipliers, rtol=1e-3)
 
 
 @pytest.mark.parametrize("kind", [np.array, sparse.csr_array])
@@ -74,7 +73,7 @@ def test_endings():
     apart = [{"type": "ineq", "fun": lambda x: x[0] - 1}, LinearConstraint(np.eye(2), ub=[-1, 99])]
     found = minimize(rosen, [0, 0], jac=rosen_der, constraints=apart)
     assert found.status == 4 and "constraints[0] and constraints[1][0]" in found.advice and found.maxcv > 0.9
-    assert minimize(hs71, X0, bounds=BOUNDS, constraints=FORMS["dicts"], options={"maxiter": 2}).status == 1
+    assert minimize(hs71, X0, bounds=BOUNDS, constraints=FORMS["dicts"], options={"maxiter": 1}).status == 9
     assert minimize(hs71, X0, bounds=BOUNDS, constraints=FORMS["dicts"], options={"maxfun": 50}).nfev <= 50
 
 
@@ -97,3 +96,97 @@ def test_no_constraints(nothing):
 def test_bad_constraints(constraint, words):
     with pytest.raises((TypeError, ValueError), match=words):
         minimize(rosen, [0, 0], constraints=constraint)
+
+
+def nearest(x):
+    return (x[0] - 1) ** 2 + (x[1] - 2.5) ** 2
+
+
+BELOW_ONE = LinearConstraint([[1, 1]], ub=1)
+
+
+def both(*args, **keywords):
+    return minimize(*args, **keywords), scipy.optimize.minimize(*args, **keywords)
+
+
+@pytest.mark.filterwarnings("ignore::scipy.optimize.OptimizeWarning")
+def test_the_multipliers_of_slsqp_come_in_its_order():
+    rows, target = np.eye(6), np.array([9.0, -8, 7, -6, 5, 4])
+    constraints = [
+        LinearConstraint(rows[:2], [1, -1], [1, 1]),
+        LinearConstraint(rows[2:4], -2, 2),
+        {"type": "ineq", "fun": lambda x: 3 - x[4]},
+        {"type": "eq", "fun": lambda x: x[5]},
+    ]
+    ours, theirs = both(lambda x: np.sum((x - target) ** 2), np.zeros(6), constraints=constraints)
+    assert_allclose(ours.multipliers, theirs.multipliers, atol=1e-4)
+    assert set(ours) > set(theirs) and (ours.status, ours.message) == (theirs.status, theirs.message)
+
+
+@pytest.mark.parametrize("extras", [{}, {"constraints": BELOW_ONE}, {"constraints": BELOW_ONE, "bounds": [(0, 9)] * 2}])
+def test_the_result_of_trust_constr(extras):
+    ours, theirs = both(nearest, [2.0, 0], method="trust-constr", hess=lambda x: 2 * np.eye(2), tol=1e-9, **extras)
+    assert ours.success and ours.status in (1, 2) and set(ours) >= set(theirs)
+    for name in ("x", "grad", "lagrangian_grad", "constr_violation"):
+        assert_allclose(ours[name], theirs[name], atol=1e-3)
+    for name in ("v", "constr", "jac"):
+        for own, wanted in zip(ours[name], theirs[name], strict=True):
+            assert_allclose(*(a.toarray() if sparse.issparse(a) else a for a in (own, wanted)), atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["SLSQP", "trust-constr"])
+def test_the_codes_of_a_budget_and_of_a_callback(name):
+    def halt(intermediate_result):
+        raise StopIteration
+
+    for extras in ({"options": {"maxiter": 1}}, {"callback": halt}):
+        ours, theirs = both(rosen, [-1.0, 2], method=name, constraints=BELOW_ONE, **extras)
+        assert (ours.status, ours.message, ours.nit, ours.success) == (theirs.status, theirs.message, 1, False)
+
+
+def test_the_callback_of_trust_constr_gets_the_state_and_can_end_the_run():
+    seen = []
+
+    def watch(x, state):
+        seen.append((state.nit, state.fun == nearest(x), state.constr_violation >= 0))
+        return state.nit == 2
+
+    assert minimize(nearest, [2.0, 0], method="trust-constr", constraints=BELOW_ONE, callback=watch).status == 3
+    assert seen == [(1, True, True), (2, True, True)]
+
+
+def test_maxiter_counts_major_iterations():
+    def lengths(z):
+        return np.diff(np.r_[0, z[:19], 1]) ** 2 + np.diff(np.r_[0, z[19:], 0]) ** 2 - 0.075**2
+
+    across = np.linspace(0, 1, 21)[1:-1]
+    chain, start = {"type": "eq", "fun": lengths}, np.r_[across, across * (across - 1)]
+    assert minimize(lambda z: z[19:].sum(), start, method="SLSQP", constraints=chain, options={"maxiter": 20}).success
+
+
+@pytest.mark.parametrize(
+    ("name", "own", "options"),
+    [("SLSQP", {}, {"eps": 1e-2}), ("trust-constr", {"finite_diff_rel_step": 1e-2}, {})],
+)
+def test_a_given_step_is_used_for_constraints(name, own, options):
+    rounded = NonlinearConstraint(lambda x: np.round(x.sum(), 4), -np.inf, 1, **own)
+    found = minimize(nearest, [2.0, 0.5], method=name, constraints=rounded, options=options)
+    assert_allclose(found.x, [-0.25, 1.25], atol=0.03)
+
+
+def test_a_tolerance_can_pass_a_stalled_run_and_never_loosens_another():
+    def noisy(x):
+        return nearest(x), 2 * (x - [1, 2.5]) + 1e-4 * np.sin(1e15 * x)
+
+    stalled, passed = (minimize(noisy, [2.0, 0], jac=True, constraints=BELOW_ONE, tol=tol) for tol in (None, 1e-3))
+    assert stalled.status == 8 and passed.success and np.allclose(passed.x, [-0.25, 1.25], atol=1e-3)
+    loose = minimize(nearest, [2.0, 0], constraints=BELOW_ONE, tol=0.1)
+    assert loose.success and loose.maxcv < 1e-14 and np.allclose(loose.x, [-0.25, 1.25])
+
+
+@pytest.mark.parametrize("name", ["SLSQP", "trust-constr", "BFGS"])
+def test_each_method_with_no_constraints(name):
+    ours, theirs = both(rosen, [-1.2, 1], jac=rosen_der, method=name)
+    assert ours.success and set(ours) >= set(theirs) and np.allclose(ours.x, 1)
+    if name == "BFGS":
+        assert_allclose(ours.hess_inv, np.linalg.inv(scipy.optimize.rosen_hess(ours.x)), rtol=0.1)

@@ -86,6 +86,21 @@ def test_ctrl_c_keeps_what_multistart_has_found(ctrl_c, width):
     assert (result.x[~begun] == starts[~begun]).all() and np.isnan(result.value[~begun]).all()
 
 
+@pytest.mark.parametrize("jit", [False, True])
+@pytest.mark.parametrize("method", ["constrained", "monotone"])
+def test_ctrl_c_ends_the_other_methods_too(method, jit, monkeypatch, capsys):
+    def pressed(self):
+        self.interrupted = True
+
+    monkeypatch.setattr(_supervise.Supervisor, "listen", pressed)
+    if method == "monotone":
+        result = cgjax.monotone.solve(lambda x: jnp.geomspace(1, 1e4, x.size) * (x - 1), X0, jit=jit)
+    else:
+        result = cgjax.constrained.solve(chained, X0, eq=lambda x: x.sum() - 1, jit=jit)
+    assert result.status == Status.INTERRUPTED and "Interrupted" in result.message and np.isfinite(result.x).all()
+    assert result.num_evals < 100 and "interrupted" in capsys.readouterr().err
+
+
 def test_ctrl_c_stops_a_script_of_quick_solves(ctrl_c, monkeypatch):
     monkeypatch.setattr(_supervise, "_CHUNK", 1e9)
     with pytest.raises(KeyboardInterrupt):

@@ -1,0 +1,96 @@
+"""An inner solve: one of a sequence of like minimisations, each run to a tolerance from the metric of the last.
+
+The caller holds the carry, and reads it only through `standing` and `metric`.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from cgjax._base import vectors, xp
+from cgjax._base.vectors import Tree
+from cgjax._core import beginning, loops
+from cgjax._core.carry import Carry, Limits
+from cgjax._core.common.metric import Map
+from cgjax._core.common.options import Options
+from cgjax._core.common.report import Point, Reason, Report
+from cgjax._core.metric.escalating import Escalating
+from cgjax._core.step.state import Counts
+from cgjax._tracing.objective import Objective
+
+# The outer method has vectors of its own, so a large problem's memory is cut to this many numbers, or pairs.
+_MOST_STORED, _FEWEST_PAIRS = 2**18, 3
+
+# Whether a point is near enough to the minimum, given the fall in f that the next step predicts.
+Tolerance = Callable[[Point, Array], Array]
+
+
+class Standing(NamedTuple):
+    """Attributes:
+    at: The iterate.
+    counts: The work so far, in all the solves.
+    status: The `Status` if the solve has ended by itself, and otherwise `RUNNING`.
+    cause: Its `Cause`.
+    """
+
+    at: Report
+    counts: Counts
+    status: Array
+    cause: Array
+
+
+def options_for(options: Options, x: Tree) -> Options:
+    """The options under which each iterate is evaluated in full, and is never left for another start."""
+    own = replace(options, interpolate=False, may_jump=False, stops_early=False, inherits_metric=True)
+    if isinstance(chosen := options.metric, Escalating):
+        pairs = min(chosen.limited.memory, max(_FEWEST_PAIRS, _MOST_STORED // vectors.size(x)))
+        own = replace(own, metric=replace(chosen, limited=replace(chosen.limited, memory=pairs)))
+    return own
+
+
+def solve(objective: Objective, options: Options, carry: Carry, limits: Limits, tolerance: Tolerance) -> Carry:
+    """The carry once the solve has met the tolerance after a step or more, or has ended, or has reached a limit."""
+    return loops.run(objective, options, carry, limits, partial(_is_wanted, tolerance))
+
+
+def turn(objective: Objective, options: Options, carry: Carry, limits: Limits) -> Carry:
+    """The carry after what `solve` would do next, while it `is_running`. Its arrays must be NumPy's."""
+    return loops.turn(objective, options, carry, limits)
+
+
+def is_running(options: Options, carry: Carry, limits: Limits, tolerance: Tolerance) -> Array:
+    return loops.is_running(options, carry, limits) & _is_wanted(tolerance, carry)
+
+
+def _is_wanted(tolerance: Tolerance, carry: Carry) -> Array:
+    step = carry.step
+    has_direction = (step.reason == Reason.NONE.value) | (step.reason == Reason.SHORT_STEP.value)
+    fall = xp.where(has_direction, -step.line.slope * step.line.guess / 2, xp.inf)
+    return ~((step.value_prev < xp.inf) & tolerance(step.point, fall))
+
+
+def standing(options: Options, carry: Carry) -> Standing:
+    return Standing(carry.step.report(options), carry.step.counts, carry.outcome.status, carry.outcome.end.cause)
+
+
+def metric(options: Options, carry: Carry) -> Map | None:
+    """The approximation to the inverse Hessian, if it is a whole matrix."""
+    return Map(options.metric, carry.metric) if options.metric.is_complete else None
+
+
+def following(
+    options: Options, carry: Carry, x: Tree, *, evals: Any, is_alike: Any, keeps_metric: Any, is_solution: Any
+) -> Carry:
+    """The carry for the next solve, from `x`. The caller has made `evals` evaluations of its own.
+
+    If the objective `is_alike`, the sizes of f and x that the run has seen still apply. If x is thought to be the
+    solution, it is checked before any step is taken.
+    """
+    old, new = carry.step.after_probes(evals), beginning.begin(options, x, carry.step.aux)
+    start, largest = vectors.where(is_alike, (old.start, old.largest), (new.step.start, new.step.largest))
+    reason = xp.where(options.checked & is_solution, Reason.SHORT_STEP.value, new.step.reason)
+    step = new.step._replace(counts=old.counts, start=start, largest=largest, reason=reason)
+    return new._replace(step=step, metric=vectors.where(keeps_metric, carry.metric, new.metric))

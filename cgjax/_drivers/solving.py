@@ -1,0 +1,125 @@
+"""The loop of `solve`, as an eager call runs it."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cgjax._base import vectors, xla
+from cgjax._base.pytree import pytree
+from cgjax._base.result import Iterate, Result
+from cgjax._base.state import State
+from cgjax._base.vectors import Tree
+from cgjax._core import beginning, checkpoint, finishing, loops
+from cgjax._core.carry import Carry, Limits
+from cgjax._core.common.options import Options
+from cgjax._drivers import payback, stepped
+from cgjax._drivers.compiled import Task
+from cgjax._drivers.loop import Loop
+from cgjax._drivers.placement import Placement
+from cgjax._tracing.objective import Objective
+from cgjax._tracing.staging import Program
+
+_State = tuple[Carry, Limits]
+
+
+@jax.jit
+def _begin(options: Options, x0: Tree, aux_like: Any) -> tuple[State, Array]:
+    """The opening of a fresh run. It leaves the objective out, so that one compilation serves them all."""
+    carry = beginning.begin(options, x0, aux_like)
+    return _owned(options, carry, Limits.after(options, carry))
+
+
+@jax.jit
+def _resume(task: Task) -> tuple[State, Array]:
+    return _owned(task.options, *task.opening())
+
+
+def _owned(options: Options, carry: Carry, limits: Limits) -> tuple[State, Array]:
+    # Copied, since the chunks overwrite their state and the caller's arrays must survive.
+    return jax.tree.map(jnp.copy, checkpoint.pack(options, carry)), jnp.stack(limits)
+
+
+def _chunk(
+    objective: Objective, options: Options, state: State, ends: Array, evals: Array, halt: Array, one_cpu: bool
+) -> tuple[Result, Array]:
+    """Up to `evals` more evaluations. It gives the result so far, and whether the run would go on."""
+    carry, _ = checkpoint.unpack(options, state, beginning.begin(options, state.point[0], objective.output_shapes[1]))
+    limits = Limits(*ends)
+    with xla.tracing_as("branch" if one_cpu else "either"):
+        carry = loops.run(objective, options, carry, limits.paused(carry, evals))
+    running = loops.is_running(options, carry, limits)
+    return finishing.finish(objective, options, carry, limits, halt=halt, final=~running | (halt != 0)), running
+
+
+@pytree
+class Solving(Loop):
+    """Its state is the carry and the limits. Between chunks it is packed, and shares its arrays with the result."""
+
+    task: Task
+
+    @property
+    def x0(self) -> Tree:  # type: ignore[override]
+        return self.task.x0
+
+    @property
+    def program(self) -> Program:
+        return self.task.objective.function.program
+
+    @property
+    def inputs(self) -> Any:
+        return self.task[:3]
+
+    @property
+    def carried(self) -> Any:
+        return self.x0, self.task.objective.output_shapes[1]
+
+    def begin(self) -> _State:
+        return self.task.opening()
+
+    def is_running(self, state: _State) -> Array:
+        return loops.is_running(self.task.options, *state)
+
+    def evals(self, state: _State) -> Array:
+        return state[0].step.counts.evals
+
+    def result(self, state: _State, halt: Any) -> Result:
+        return finishing.finish(self.task.objective, self.task.options, *state, halt=halt)
+
+    def iterate(self, state: _State) -> Iterate:
+        return state[0].step.iterate(self.task.options)
+
+    def turn(self, state: _State) -> _State:
+        return loops.turn(self.task.objective, self.task.options, *state), state[1]
+
+    def cost(self, state: _State) -> float:
+        return payback.turn(self.task.options, state[0])
+
+    def on_host(self) -> "Solving":
+        # A callback keeps the user's own settings for NumPy's errors.
+        options = self.task.options
+        callback: Any = options.callback and np.errstate(**np.geterr())(options.callback)
+        return stepped.on_host(Solving(self.task._replace(options=replace(options, callback=callback))))
+
+    def with_data_of(self, on_host: "Solving") -> "Solving":
+        return Solving(self.task._replace(objective=on_host.task.objective))
+
+    def saved(self, state: _State) -> tuple[State, Any]:
+        return checkpoint.pack(self.task.options, state[0]), np.stack(state[1])
+
+    def opening(self) -> tuple[State, Array]:
+        task = self.task
+        if task.state:
+            return _resume(task)
+        return _begin(task.options, task.x0, vectors.zeros_like(task.objective.output_shapes[1]))
+
+    def chunk(self, saved: Any, evals: Any, halt: Any, place: Placement) -> tuple[Result, Any, Array]:
+        options, one_cpu = self.task.options, place.platform == "cpu" and not vectors.is_spread(self.task)
+        compiled = xla.jit_at_top(_chunk, place.platform, donate_argnums=2, static_argnums=6)
+        result, is_running = compiled(
+            self.task.objective, replace(options, resumable=True), *saved, evals, halt, one_cpu
+        )
+        return result if options.resumable else replace(result, _packed=None), (result.state, saved[1]), is_running

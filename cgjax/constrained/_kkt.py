@@ -1,0 +1,212 @@
+"""Newton's step on the KKT system of the active constraints, from products with H and J alone.
+
+    Hp − Jᵀy = −g
+    Jp       = −c
+
+This is the projected CG method (Nocedal and Wright, Algorithm 16.2), with the residual update of Gould, Hribar and
+Nocedal (2001). It needs H to be positive definite only on the null space of J, and the rows of J may be dependent.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from cgjax._base import vectors, xp
+from cgjax._base.pytree import pytree, static
+from cgjax._base.vectors import Tree
+from cgjax._core.common import feasible, precision
+from cgjax._core.common.metric import Map
+from cgjax._core.curvature import linear_cg
+
+# A least-squares solve ends once its residual has shrunk by the rounding unit to this power.
+_POWER = 2 / 3
+# Rows are dependent if a singular value is under this many rounding units of the largest.
+_DEPENDENT = 8
+# Projected CG ends once its residual has shrunk by this factor.
+_FORCING = 1e-4
+# The part of the diagonal that is added to a metric, which may have lost a direction.
+_FLOOR = 1e-6
+
+
+@pytree
+class Scaling:
+    """The positive definite G⁻¹ that takes the units out of x, and the W that takes them out of c.
+
+    Attributes:
+        held: A mask of the unknowns that may not move, or None if all may.
+        reach: The size of each unknown.
+        unit: What f changes by over that size.
+        metric: An approximate inverse Hessian of the augmented Lagrangian, or None.
+        weights: W. It is 0 for a row that is left out.
+        eps: The rounding unit of a product with J.
+    """
+
+    held: Tree
+    reach: Tree
+    unit: Array
+    metric: Map | None
+    weights: Array
+    eps: float = static()
+
+    def __call__(self, v: Tree) -> Tree:
+        """G⁻¹v."""
+        v = self.free_part(v)
+        scaled = vectors.multiply(self.reach, vectors.scale(1 / self.unit, vectors.multiply(self.reach, v)))
+        if self.metric is None:
+            return scaled
+        learnt = self.metric.metric.whole_product(self.metric.state, v)
+        return self.free_part(vectors.add_scaled(learnt, _FLOOR, scaled))
+
+    def free_part(self, v: Tree) -> Tree:
+        return v if self.held is None else feasible.without(self.held, v)
+
+    def size(self, grad: Tree) -> Array:
+        """The most that a slope in the free unknowns changes f by."""
+        return vectors.max_abs(vectors.multiply(self.reach, self.free_part(grad)))
+
+
+class _LeastSquares(NamedTuple):
+    """Attributes:
+    iterations: Those so far, each with a product by J and one by Jᵀ.
+    y: The solution so far.
+    direction: The next one for y.
+    move: G⁻¹Jᵀ times that.
+    residual: b − JG⁻¹Jᵀy.
+    gamma: The squared gradient of the sum of squares, or 0 before the first iteration.
+    largest: A lower bound on the square of the largest singular value.
+    is_done: Whether the residual or that gradient is negligible.
+    """
+
+    iterations: Array
+    y: Array
+    direction: Array
+    move: Tree
+    residual: Array
+    gamma: Array
+    largest: Array
+    is_done: Array
+
+
+class Projection(NamedTuple):
+    """Attributes:
+    y: The multipliers.
+    residual: r − Jᵀy.
+    conflict: The least Jz + c, where no z can make that zero. Otherwise zeros.
+    """
+
+    y: Array
+    residual: Tree
+    conflict: Array
+
+
+class Jacobian:
+    """J at one point."""
+
+    def times(self, v: Tree) -> Array:
+        raise NotImplementedError
+
+    def transposed(self, y: Array) -> Tree:
+        raise NotImplementedError
+
+    def projected(self, scaling: Scaling, r: Tree, c: Array) -> Projection:
+        """The y for which z = −G⁻¹(r − Jᵀy) has Jz = −c, or the least ‖Jz + c‖.
+
+        It is CGLS (Björck, 1996, section 7.4), which does not square the condition of J, as JG⁻¹Jᵀ would.
+        """
+        weights = scaling.weights
+        b = xp.where(weights > 0, self.times(scaling(r)) - c, 0)
+        size = vectors.norm(xp.sqrt(weights) * b, 2)
+        most = min(10 * min(vectors.size(r), c.size) + 50, 2**30)
+
+        def iteration(old: _LeastSquares) -> _LeastSquares:
+            weighted = weights * old.residual
+            pull = self.transposed(weighted)
+            z = scaling(pull)
+            gamma, squares = vectors.dot(pull, z).astype(b.dtype), vectors.dot(weighted, old.residual)
+            beta = xp.where(old.gamma > 0, gamma / old.gamma, 0)
+            direction, move = weighted + beta * old.direction, vectors.add_scaled(z, beta, old.move)
+            image = xp.where(weights > 0, self.times(move), 0)
+            alpha = gamma / vectors.dot(weights * image, image)
+            is_least = ~((gamma > (_DEPENDENT * scaling.eps) ** 2 * old.largest * squares) & precision.is_step(alpha))
+            largest, alpha = xp.fmax(old.largest, 1 / alpha), xp.where(is_least, 0, alpha)
+            residual = old.residual - alpha * image
+            is_done = is_least | ~(vectors.dot(weights * residual, residual) > scaling.eps ** (2 * _POWER))
+            return _LeastSquares(
+                old.iterations + 1, old.y + alpha * direction, direction, move, residual, gamma, largest, is_done
+            )
+
+        zeros, zero = xp.zeros_like(b), xp.zeros_like(size)
+        first = _LeastSquares(xp.int32(0), zeros, zeros, vectors.zeros_like(r), b / size, zero, zero, ~(size > 0))
+        first = vectors.varying_over(first, vectors.varying_axes(b))
+        last = xp.while_loop(lambda own: ~own.is_done & (own.iterations < most), iteration, first, lean=True)
+        y = size * last.y
+        squares = vectors.dot(weights * last.residual, last.residual)
+        conflicts = (squares > scaling.eps ** (2 * _POWER)) & ~(last.gamma > scaling.eps * last.largest * squares)
+        conflict = xp.where(conflicts, -size * last.residual, 0)
+        return Projection(y, vectors.add_scaled(r, -1, self.transposed(y)), conflict)
+
+
+class Step(NamedTuple):
+    """Attributes:
+    cg: Its solution is p, and its residual is g + Hp − Jᵀy.
+    y: The change in the multipliers.
+    conflict: What no step can cancel of c.
+    products: Those with H.
+    largest: The `Scaling.size` of the residual before its first projection.
+    first: rᵀG⁻¹r after it.
+    is_done: Whether CG has ended.
+    is_stuck: Whether that was at a direction which curves too little, or downward.
+    """
+
+    cg: linear_cg.Krylov
+    y: Array
+    conflict: Array
+    products: Array
+    largest: Array
+    first: Array
+    is_done: Array
+    is_stuck: Array
+
+
+def newton_step(
+    hessian_times: Callable[[Tree], Tree],
+    jacobian: Jacobian,
+    scaling: Scaling,
+    grad: Tree,
+    c: Array,
+    enough: Any,
+    radius: Any,
+    most: Any,
+) -> Step:
+    """The step, by at most `most` products with H, and one at least.
+
+    CG ends once `scaling.size` of its residual is `enough`, or before it moves an unknown by `radius` times its size.
+    """
+
+    def iteration(old: Step) -> Step:
+        # The first direction is the shortest that meets the constraints, and is taken whole. The rest lie along them.
+        is_normal, zeros = old.products == 0, vectors.zeros_like(grad)
+        given = vectors.where(is_normal, (zeros, old.conflict), (old.cg.residual, xp.zeros_like(c)))
+        y, r, conflict = jacobian.projected(scaling, *given)
+        cg = linear_cg.turned(old.cg._replace(residual=r), scaling(r), afresh=old.products <= 1)
+        first, largest = vectors.where(
+            old.products == 1, (cg.rz, scaling.size(old.cg.residual)), (old.first, old.largest)
+        )
+        is_going = is_normal | ((cg.rz > _FORCING**2 * first) & (scaling.size(r) > enough) & (old.products < most))
+
+        product = xp.in_place_if(is_going, hessian_times, cg.direction)
+        alpha = xp.where(is_normal, 1, cg.rz / vectors.dot(cg.direction, product))
+        is_short = (alpha > 0) & (alpha * precision.relative_size(cg.direction, scaling.reach) <= radius)
+        is_taken = is_normal | (is_going & is_short)
+        r, y, conflict = vectors.where(is_normal, (old.cg.residual, old.y, conflict), (r, old.y + y, old.conflict))
+        cg = linear_cg.moved(cg._replace(residual=r), xp.where(is_taken, alpha, 0), product)
+        return Step(cg, y, conflict, old.products + is_going, largest, first, ~is_taken, is_going & ~is_taken)
+
+    zeros, zero, no = vectors.zeros_like(grad), xp.zeros_like(scaling.unit), xp.bool_(False)
+    first = Step(linear_cg.Krylov(zeros, grad, zeros, zero), xp.zeros_like(c), c, xp.int32(0), zero, zero, no, no)
+    first, most = (
+        vectors.varying_over(first, vectors.varying_axes(c)),
+        xp.minimum(most, min(2 * vectors.size(grad) + 10, 2**30)),
+    )
+    return xp.while_loop(lambda own: ~own.is_done, iteration, first, lean=True)

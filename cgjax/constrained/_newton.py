@@ -1,0 +1,281 @@
+"""Newton's method on the KKT conditions, from the end of a round (Birgin and Martínez, 2008).
+
+A constraint is active if it has a multiplier or is violated, so the active set may change with each step. That is the
+primal-dual active set method (Hintermüller, Ito and Kunisch, 2002). It has no line search: where it does not converge,
+its work is thrown away and the rounds go on.
+
+At a solution, one or two more steps are computed but not taken. Their right side is a sample of the rounding
+errors, so they show which multipliers can be trusted.
+"""
+
+import operator
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from cgjax._base import vectors, xp
+from cgjax._base.vectors import Tree
+from cgjax._core.common import feasible, precision
+from cgjax._core.common.metric import Map
+from cgjax._core.common.report import Point, Report
+from cgjax._core.curvature import products
+from cgjax.constrained import _kkt
+from cgjax.constrained._kkt import Scaling, Step
+from cgjax.constrained._lagrangian import Candidate, Terms, is_equality
+from cgjax.constrained._method import Method
+from cgjax.constrained._scales import Scales
+
+# The method is converging if a step is under this part of the one before.
+_CONTRACTION = 0.75
+# The most steps that change the active set.
+_MOST_CHANGES = 12
+# It has failed if a step moves an unknown by this many times its size.
+_LONGEST = 10
+# ∇f − Σλ∇c is negligible if it is the rounding unit to this power, as a part of ∇f.
+_SOUGHT = 0.75
+# In rounding units: what rounding x can add to that gradient, and the most slack of a constraint that may be active.
+_GRADIENT_ROUNDINGS, _SLACK_ROUNDINGS = 100, 400
+# Where the gradient is level, a step longer than this part of x comes from a curvature that is next to none.
+_SHORT = 1e-3
+# A conflict between active constraints is real if it is more than this part of their tolerance. One of them takes part
+# in it if its residual is at least this part of the largest.
+_CONFLICT, _TAKES_PART = 1 / 16, 1e-3
+# An error in c is a jump, and no rounding, if it is more than the rounding unit to this power, as a part of its unit.
+_JUMP = 0.4
+# A multiplier is unknown if rounding could change it by the rounding unit to this power, as a part of the largest, or
+# by this part if that is more. It is tested twice if the first sample of the error is over this part of that.
+_KNOWN, _KNOWN_AT_BEST, _IN_DOUBT = 0.25, 2e-3, 0.01
+# f clearly rises away from a constraint if its slope is this many times one that is as good as zero.
+_CLEARLY = 30
+# The active constraints span a vector if they leave under this part of it.
+_SPANNED = 1e-3
+
+
+class Iterate(NamedTuple):
+    """Attributes:
+    point: x, with the plain Lagrangian and its gradient. Its aux is the `Values`.
+    multipliers: λ.
+    sizes: Those of the constraints, raised wherever more rounding was seen than they suggest.
+    evals: The evaluations and products with the Hessian so far.
+    changes: The steps that changed the active set.
+    length: That of the last step, as a part of x. It is infinite if the active set has changed since.
+    is_solution: Whether the KKT conditions hold.
+    is_going: Whether there is another step to compute.
+    signs: Those of the errors in λ, once a test has sampled them. Until then, zeros.
+    is_unknown: A mask of the multipliers that rounding leaves unknown.
+    is_vertex: Whether the active constraints leave x no direction to move in, so that no curvature matters.
+    """
+
+    point: Point
+    multipliers: Array
+    sizes: Array
+    evals: Array
+    changes: Array
+    length: Array
+    is_solution: Array
+    is_going: Array
+    signs: Array
+    is_unknown: Array
+    is_vertex: Array
+
+    @property
+    def candidate(self) -> Candidate:
+        x, _, grad, at = self.point
+        return Candidate(x, at, grad, self.multipliers, self.sizes, self.is_unknown)
+
+
+class Newton(NamedTuple):
+    """Attributes:
+    method: The problem and its tolerances.
+    at: The end of the round, whose gradient is that of the Lagrangian with the updated multipliers.
+    by_differences: Whether products with the Hessian come from differences of gradients.
+    scales: Those measured there.
+    metric: What the rounds have learnt of the inverse Hessian, or None.
+    """
+
+    method: Method
+    at: Report
+    by_differences: Any
+    scales: Scales
+    metric: Map | None
+
+    def solution(self, multipliers: Array, is_wanted: Array, most: Array) -> Iterate:
+        """The last iterate, after at most `most` evaluations."""
+
+        def iteration(old: Iterate) -> Iterate:
+            conditions = self._active(old), old.point.grad, old.point.aux.c
+            is_active, grad, c = vectors.where(old.is_solution, self._rounding_errors(old), conditions)
+            scaling = self._scaling(old.point, is_active)
+            # Two evaluations are kept back: for the end of the step, and for the test of λ.
+            step = self._step(old, scaling, grad, c, xp.where(old.is_solution, 1, most - old.evals - 2))
+            new = old._replace(evals=old.evals + step.products)
+            moved = partial(self._moved, scaling=scaling, step=step, most=most)
+            new = xp.in_place_if(~old.is_solution, moved, new)
+            return new._replace(**self._tested(old, new, scaling, step, most))
+
+        none, no, endless = xp.int32(0), xp.bool_(False), xp.full_like(self.scales.unit, xp.inf)
+        first = Iterate(
+            self.at.point, multipliers, self.scales.sizes, none, none, endless, no, is_wanted & (most >= 3),
+            xp.astype(xp.zeros_like(multipliers), "int8"), xp.zeros_like(multipliers) > 0, no,
+        )  # fmt: skip
+        first = vectors.varying_over(first, vectors.varying_axes(multipliers))
+        return xp.while_loop(lambda own: own.is_going, iteration, first, lean=True)
+
+    def _is_equality(self, like: Array) -> Array:
+        return is_equality(like, self.method.problem.equalities)
+
+    def _active(self, at: Iterate) -> Array:
+        c = at.point.aux.c
+        return self._is_equality(c) | (at.multipliers > 0) | (c < -self.method.ctol * at.sizes)
+
+    def _scaling(self, point: Point, is_active: Array) -> Scaling:
+        scales, options = self.scales, self.method.options
+        held = options.region.held(point.x, point.grad) if options.region.has_boundary else None
+        weights = xp.where(is_active, scales.unit / scales.slopes / scales.slopes, 0)
+        return Scaling(held, scales.reach, scales.unit, self.metric, weights, options.value_eps)
+
+    def _level(self, scaling: Scaling) -> Array:
+        """The `scaling.size` of a gradient that is as good as zero."""
+        eps = self.at.gradient_eps
+        return eps**_SOUGHT * scaling.size(self.scales.grad) + _GRADIENT_ROUNDINGS * eps * self.scales.unit
+
+    def _step(self, at: Iterate, scaling: Scaling, grad: Tree, c: Array, most: Array) -> Step:
+        problem = self.method.problem
+        lagrangian, report = problem.lagrangian(Terms.plain(at.multipliers)), self.at._replace(point=at.point)
+
+        def hessian_times(v: Tree) -> Tree:
+            is_move = vectors.max_abs(v) > 0  # A difference needs a direction.
+            along = vectors.where(is_move, v, vectors.cast_like(scaling.reach, v))
+            return vectors.scale(is_move, products.product(lagrangian, report, along, self.by_differences)[0])
+
+        enough = self.at.gradient_eps**_SOUGHT * scaling.size(self.scales.grad) / 10
+        radius = xp.where(scaling.size(grad) <= self._level(scaling), _SHORT, 1.0)
+        return _kkt.newton_step(hessian_times, problem.jacobian(at.point.x), scaling, grad, c, enough, radius, most)
+
+    def _moved(self, old: Iterate, scaling: Scaling, step: Step, most: Array) -> Iterate:
+        """The iterate at the end of the step, and whether the method has converged there or failed."""
+        method, region, move = self.method, self.method.options.region, step.cg.solution
+        multipliers, is_infeasible = self._multipliers(old, scaling.weights, step)
+        lagrangian = method.problem.lagrangian(Terms.plain(multipliers))
+        point = feasible.evaluate(lagrangian, region, region.path(old.point.x, 1, move)[0])
+        length = precision.relative_size(move, scaling.reach)
+        rounding = xp.where(length <= self.at.gradient_eps**0.5, self._rounding(old.point, point), 0)
+        sizes = xp.maximum(old.sizes, rounding / method.ctol)
+        new = old._replace(point=point, multipliers=multipliers, sizes=sizes, evals=old.evals + 1)
+
+        after = self._scaling(point, self._active(new))
+        has_changed = xp.any_of(after.weights != scaling.weights)
+        if region.has_boundary:
+            has_changed |= feasible.any_of(jax.tree.map(operator.ne, after.held, scaling.held))
+        is_rounding = length <= precision.ULPS * method.options.value_eps
+        has_shrunk = length < _CONTRACTION * old.length
+        holds = method.holds(point.aux.c, multipliers, sizes) & xp.isfinite(point.value)
+        is_stationary = self._is_stationary(point, after, step, has_stalled=is_rounding | ~has_shrunk)
+        is_solution = holds & is_stationary & (is_rounding | ~has_changed)
+
+        # A slope along which f does not curve upward leads to another active set, which only a search can find.
+        has_failed = step.is_stuck & (scaling.size(step.cg.residual) > self._level(scaling))
+        has_failed |= is_infeasible & ~(holds | has_changed)
+        has_failed |= xp.where(has_changed, old.changes >= _MOST_CHANGES, ~has_shrunk)
+        has_failed |= ~((length <= _LONGEST) & xp.isfinite(point.value)) | (new.evals + 3 > most)
+        return new._replace(
+            changes=old.changes + has_changed,
+            length=xp.where(has_changed, xp.inf, length),
+            is_solution=is_solution,
+            is_going=is_solution | ~has_failed,
+        )
+
+    def _is_stationary(self, point: Point, scaling: Scaling, step: Step, has_stalled: Array) -> Array:
+        """Whether ∇f − Σλ∇c is negligible at the end of the step, or is as small as Newton's method can make it."""
+        eps, level, slope = self.at.gradient_eps, self._level(scaling), scaling.size(point.grad)
+        allowed = xp.first_of(
+            [(step.is_stuck, level), (has_stalled, level + eps**0.5 * self.scales.unit)],
+            eps**_SOUGHT * scaling.size(self.scales.grad),
+        )
+        # At a cusp λ grows without end, and the gradient is never small. But x can still be right to its last places.
+        last_places = vectors.scale(precision.ULPS * self.method.options.value_eps, vectors.moduli(point.x))
+        is_exact = precision.all_within(step.cg.solution, last_places) & (scaling.size(step.cg.residual) <= level)
+        return (slope <= allowed) | is_exact
+
+    def _multipliers(self, old: Iterate, weights: Array, step: Step) -> tuple[Array, Array]:
+        """The next λ, and whether the linearised constraints have proved infeasible.
+
+        Where the active ones conflict, the step leaves a residual r with JᵀWr = 0. So λ can move along −Wr with no
+        change in the gradient, until it releases an inequality. This is the dual step of Goldfarb and Idnani (1983).
+        """
+        has_any_sign, r = self._is_equality(weights), step.conflict
+
+        def admissible(multipliers: Array) -> Array:
+            return xp.where(has_any_sign, multipliers, xp.maximum(multipliers, 0))
+
+        multipliers, shares = admissible(old.multipliers + step.y), r / self.scales.slopes
+        conflicts = xp.any_of(xp.abs(r) > _CONFLICT * self.method.ctol * old.sizes)
+        may_leave = ~has_any_sign & (shares > _TAKES_PART * vectors.max_abs(shares))
+        rates = xp.where(may_leave, weights * r / multipliers, 0)
+        fastest = vectors.max_abs(rates)
+        released = xp.where(rates == fastest, 0, admissible(multipliers - weights * r / fastest))
+        return xp.where(conflicts & precision.is_step(fastest), released, multipliers), conflicts & (fastest == 0)
+
+    def _rounding(self, old: Point, new: Point) -> Array:
+        """The rounding in each constraint, where a short step has shown it, and otherwise 0.
+
+        Terms that cancel inside c can make that far more than its slopes suggest. It shows as a change in c that the
+        slopes at both ends of the step agree in not predicting, and that keeps c from shrinking.
+        """
+        move = vectors.subtract(new.x, old.x)
+        before, after = (self.method.problem.jacobian(point.x).times(move) for point in (old, new))
+        error = xp.abs(new.aux.c - old.aux.c - (before + after) / 2)
+        is_rounding = (8 * xp.abs(after - before) <= error) & (8 * error >= xp.abs(old.aux.c))
+        return xp.where(
+            is_rounding & (error <= self.method.options.value_eps**_JUMP * self.scales.units), precision.ULPS * error, 0
+        )
+
+    # The test of λ:
+
+    def _rounding_errors(self, at: Iterate) -> tuple[Array, Tree, Array]:
+        """The constraints with next to no slack, and samples of the errors in the gradient and in c."""
+        x, c, eps = at.point.x, at.point.aux.c, self.method.options.value_eps
+
+        def with_error(grad: Array, sign: Array, size: Array) -> Array:
+            return xp.astype(grad + sign * (self._gradient_error / size), grad.dtype)
+
+        grad = jax.tree.map(with_error, at.point.grad, vectors.mixed_signs(x, at.changes), self.scales.reach)
+        is_tight = self._active(at) | (c <= _SLACK_ROUNDINGS * eps * at.sizes)
+        signs = xp.where(at.signs != 0, xp.astype(at.signs, c.dtype) / 2, vectors.mixed_signs(c, at.changes + 1))
+        return is_tight, grad, eps * at.sizes * signs
+
+    @property
+    def _gradient_error(self) -> Array:
+        return self.at.gradient_eps * vectors.max_abs(vectors.multiply(self.scales.reach, self.scales.grad))
+
+    def _tested(self, old: Iterate, new: Iterate, scaling: Scaling, step: Step, most: Array) -> dict[str, Any]:
+        """The fields of the new iterate, given that the step was a test if `old` is a solution."""
+        slopes, eps = self.scales.slopes, self.method.options.value_eps
+        allowed = xp.maximum(
+            max(eps**_KNOWN, _KNOWN_AT_BEST) * vectors.max_abs(old.multipliers * slopes), self._level(scaling)
+        )
+        errors = xp.abs(step.y) * slopes / allowed
+        # Random errors may all but cancel. Those with the signs of y do not (Hager, 1984).
+        is_in_doubt = ~xp.any_of(old.signs != 0) & (vectors.max_abs(errors) > _IN_DOUBT) & (new.evals < most)
+        return {
+            "signs": xp.astype(xp.where(old.is_solution, xp.sign(step.y), 0), old.signs.dtype),
+            "is_going": xp.where(old.is_solution, is_in_doubt, new.is_going),
+            "is_unknown": old.is_solution & (old.is_unknown | ~(errors <= 1)),
+            "is_vertex": self._is_vertex(old, scaling, step),
+        }
+
+    def _is_vertex(self, at: Iterate, scaling: Scaling, step: Step) -> Array:
+        """Whether the constraints spanned a random vector, and f clearly rises away from each, and from each bound."""
+        least, is_tight = _CLEARLY * self._level(scaling), scaling.weights > 0
+        is_weak = is_tight & ~self._is_equality(is_tight) & (at.multipliers * self.scales.slopes <= least)
+        is_strict, count = ~xp.any_of(is_weak), xp.sum(is_tight)
+        if scaling.held is not None:
+            pressures = vectors.multiply(scaling.reach, vectors.moduli(at.point.grad))
+            is_strict &= ~feasible.any_of(jax.tree.map(lambda held, p: held & (p <= least), scaling.held, pressures))
+            count += sum(map(xp.sum, jax.tree.leaves(scaling.held)))
+        is_spanned = scaling.size(step.cg.residual) <= _SPANNED * step.largest
+        # The sizes of the constraints are from the end of the round, and no longer apply if x has shrunk much since.
+        is_near = precision.all_within(vectors.subtract(at.point.x, self.at.point.x), vectors.moduli(at.point.x))
+        return is_strict & (count >= vectors.size(at.point.x)) & is_spanned & is_near

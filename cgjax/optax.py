@@ -20,6 +20,7 @@ from jax.typing import ArrayLike, DTypeLike
 from cgjax import line_search as _searches
 from cgjax import rules
 from cgjax._base import vectors
+from cgjax._base.caching import jit_loop
 from cgjax._base.modes import full_precision, standard_modes
 from cgjax._base.protocols import RuleOption, SearchOption, Trial, make_info
 from cgjax._base.state import State
@@ -32,6 +33,7 @@ from cgjax._core.common.report import RUNNING, Point, Reason
 from cgjax._core.configure import checked_start, configure
 from cgjax._core.step import direction
 from cgjax._core.step.state import SearchDirection
+from cgjax._sets.box import Box
 from cgjax._tracing.objective import Objective, stage_objective
 
 __all__ = ["cg", "scale_by_cg"]
@@ -148,6 +150,8 @@ def cg(
         options = replace(
             options, value_eps=max(options.value_eps, float(jnp.finfo(objective.output_shapes[0].dtype).eps))
         )
+        if any(a is not b for a, b in zip(jax.tree.leaves(updates), jax.tree.leaves(grad), strict=False)):
+            options = replace(options, region=_frozen(updates, grad, params))
         return _step(
             objective.ready_for_products(params),
             options,
@@ -160,7 +164,16 @@ def cg(
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 
 
-@jax.jit
+def _frozen(updates: Tree, grad: Tree, params: Tree) -> Box:
+    """The set that fixes each entry whose gradient an earlier transform has set to zero, as `optax.freeze` does."""
+    lower, upper = (
+        jax.tree.map(lambda leaf, side=side: np.full((), side, jnp.finfo(leaf.dtype).dtype), params)
+        for side in (-np.inf, np.inf)
+    )
+    return Box(lower, upper, jax.tree.map(lambda update, own: (update == 0) & (own != 0), updates, grad))
+
+
+@jit_loop
 def _blank(options: Options, x: Tree) -> tuple[Array, ...]:
     return checkpoint.pack(options, beginning.begin(options, x)).packed
 
@@ -179,7 +192,7 @@ def _taken_by(function: Any, extra: dict[str, Any]) -> dict[str, Any]:
     return {name: extra[name] for name in names if name in extra}
 
 
-@jax.jit
+@jit_loop
 def _step(
     objective: Objective, options: Options, state: _CGState, x: Tree, value: Array, grad: Tree
 ) -> tuple[Tree, _CGState]:
@@ -286,7 +299,7 @@ def _reads_values(options: Options, x: Tree) -> bool:
     return partial_eval.dce_jaxpr(traced, [True] * len(traced.outvars))[1][-3]
 
 
-@jax.jit
+@jit_loop
 def _turn(options: Options, state: _ScaleByCGState, x: Tree, value: Any, grad: Tree) -> tuple[Tree, _ScaleByCGState]:
     if value is None and _reads_values(options, x):
         raise TypeError("This rule reads the objective's values: call `update(grad, state, params, value=value)`.")

@@ -155,3 +155,28 @@ def test_a_rule_that_reads_f_must_be_given_it():
             update(rule)
     branching = cgjax.rules.from_info(lambda info: jax.lax.cond(info.gg > 1, lambda i: i.gy, lambda i: i.gd, info))
     assert (update(reading, value=1.0) == START).all() and (update(branching) == START).all()
+
+
+@pytest.mark.parametrize("wrap", [lambda step: step, jax.jit])
+def test_a_freeze_before_cg_holds_its_leaves(wrap):
+    def loss(p):
+        return jnp.sum((p["w"] - p["b"] - jnp.arange(3)) ** 4) + (p["b"] - p["w"][0] + 1) ** 2 + p["w"][0] ** 2
+
+    solver = optax.chain(optax.freeze({"w": False, "b": True}), cgjax.optax.cg())
+
+    @wrap
+    def step(p, state):
+        value, grad = optax.value_and_grad_from_state(loss)(p, state=state)
+        updates, state = solver.update(grad, state, p, value=value, grad=grad, value_fn=loss)
+        return optax.apply_updates(p, updates), state
+
+    start = {"w": jnp.zeros(3), "b": jnp.ones(())}
+    p, state = start, solver.init(start)
+    for _ in range(25):
+        p, state = step(p, state)
+    assert p["b"] == 1 and np.isclose(loss(p), cgjax.solve(loss, start, fixed={"b": True}).value, atol=1e-5)
+
+
+def test_an_optax_transform_is_no_rule():
+    with pytest.raises(TypeError, match="optax transform.*A rule gives β"):
+        cgjax.solve(jnp.sum, jnp.ones(2), rule=optax.adam(0.1))

@@ -219,3 +219,11 @@ def test_hager_and_zhangs_rule_of_2013():
     beta, floor = ((g * y).sum(1) - (y * y).sum(1) * (g * d).sum(1) / dy) / dy, 0.4 * (p * d).sum(1) / dd
     assert 0 < np.mean(beta > floor) < 1
     np.testing.assert_allclose(jax.vmap(rules.hz(version=2013))(g, p, d), np.maximum(beta, floor))
+
+
+def test_rules_are_composed_by_name():
+    named = rules.switch(rules.powell(), rules.restart("fr", rules.every(3)), rules.clip("PRP", upper="dy"))
+    built = rules.switch(
+        rules.powell(), rules.restart(rules.fr(), rules.every(3)), rules.clip(rules.prp(), upper=rules.dy())
+    )
+    assert repr(named) == repr(built)

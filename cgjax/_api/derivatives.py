@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 
 from cgjax._api import unconstrained
 from cgjax._base import vectors
+from cgjax._base.caching import jit_loop
 from cgjax._base.feasible_set import FeasibleSet
 from cgjax._base.modes import full_precision, standard_modes
 from cgjax._base.result import Result, is_stationary
@@ -73,7 +74,7 @@ def _attached(objective: Objective, aids: _Aids, x: Tree, value: Array, aux: Any
     return x, _value(objective, x, value, solved), aux if aux is None else _aux(objective, x, aux, solved)
 
 
-_attached_once = jax.jit(_attached)
+_attached_once = jit_loop(_attached)
 
 
 def _stiffened(fixed: Objective, at: Tree, normal: Staged) -> Callable[[Objective, Tree, Tree], Tree]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,12 @@ from jax import Array
 
 from cgjax._api.solve import solve
 from cgjax._base import checks, vectors
+from cgjax._base.caching import Jitted
 from cgjax._base.estimates import MOST_ENTRIES, MOST_UNKNOWNS, Entry, Fault, Fit, Uncertainty
 from cgjax._base.modes import full_precision, standard_modes
 from cgjax._base.pytree import split_data
 from cgjax._base.result import Result, is_stationary, unknowns_of
-from cgjax._base.status import Status
+from cgjax._base.status import Cause, Status, cause_of
 from cgjax._base.vectors import Tree
 from cgjax._core.configure import checked_start
 from cgjax._core.curvature import covariance
@@ -26,6 +27,13 @@ from cgjax._sets.box import Box
 from cgjax._tracing.layout import AS_IT_IS, Layout, split_model
 from cgjax._tracing.objective import DERIVATIVE_ERRORS, stage_objective
 from cgjax._tracing.staging import Staged, stage
+
+# The sum of squares has underflowed if its root is under this part of the length of the residuals.
+_SEEN = 0.99
+# A fit is exact if that length is within this many rounding units of the model's terms.
+_EXACT = 30
+# x is the least squares solution if the Gauss-Newton step would remove no more than this part of that length.
+_NEAR = 0.02
 
 
 @standard_modes
@@ -87,7 +95,9 @@ def least_squares(
             return as_vector(layout.whole(vectors.unflatten(v, x)), *rebuild(data))[0]
 
         bare = replace(result, x=x, aux=None, history=None, _packed=None)
-        own, dof = _of_fit(_staged_jacobian(flat, x, data), data, bare, box, absolute_sigma)
+        linearised = _linearised(_staged_jacobian(flat, x, data), data, x, box)
+        own, dof, status, cause = _of_fit(linearised, bare, box, absolute_sigma)
+        result = replace(result, status=status, _cause=cause)
     return Fit(result, dof, Uncertainty(result.x, *own))
 
 
@@ -105,24 +115,68 @@ def _staged_jacobian(function: Callable[..., Array], x: Tree, data: list[Any]) -
     return by(jax.jacrev) if staged.program.uses("custom_lin") else staged
 
 
-@jax.jit
-def _of_fit(linearised: Staged, data: list[Any], result: Result, box: Box | None, absolute_sigma: Any) -> Any:
-    x, entries = result.x, _entries(result.x, box)
-    (values, jacobian), codes = linearised(vectors.flatten(x), data), vectors.flatten_real(entries, x)
-    free, unfixed = codes == Entry.MEASURED.value, jnp.sum(codes != Entry.FIXED.value)
+class _Linearised(NamedTuple):
+    """All that the errors need of the data. Nothing here has their length, so one compilation serves what follows.
+
+    Attributes:
+        factors: The Jacobian in the free entries, `factorised`.
+        pull: Jᵀr, with J scaled in the same way and r of length 1.
+        points: The residuals that are data.
+        length: The 2-norm of the residuals.
+        is_finite: Whether that Jacobian is.
+    """
+
+    factors: tuple[Array, Array]
+    pull: Array
+    points: Array
+    length: Array
+    is_finite: Array
+
+
+@Jitted
+def _linearised(with_jacobian: Staged, data: list[Any], x: Tree, box: Box | None) -> _Linearised:
+    values, jacobian = with_jacobian(vectors.flatten(x), data)
+    free = vectors.flatten_real(_entries(x, box), x) == Entry.MEASURED.value
+    # A point that is masked, padded or of weight 0 is no datum: its residual is 0 whatever x is.
+    points = jnp.sum((values != 0) | jnp.any(jacobian != 0, axis=1))
     is_finite = jnp.all(jnp.isfinite(jacobian) | ~free)
-    inverse = covariance.of_jacobian(jnp.where(is_finite, jacobian, 0), free, vectors.coarsest_eps(x))
+    factors = covariance.factorised(jnp.where(is_finite, jacobian, 0), free)
+    length = vectors.norm(values, 2)
+    return _Linearised(
+        factors, (values / length) @ jnp.where(free, jacobian / factors[1], 0), points, length, is_finite
+    )
+
+
+@Jitted
+def _of_fit(data: _Linearised, result: Result, box: Box | None, absolute_sigma: Any) -> Any:
+    x, entries, eps = result.x, _entries(result.x, box), vectors.coarsest_eps(result.x)
+    free = vectors.flatten_real(entries, x) == Entry.MEASURED.value
+    inverse, is_too_few = covariance.of_jacobian(*data.factors, free, eps), data.points < jnp.sum(free)
     flat = free & (vectors.flatten_real(result._undetermined, x) > 0)
-    dof = values.size - unfixed + jnp.where(is_finite & (values.size >= unfixed), inverse.nullity, 0)
+    dof = data.points - jnp.sum(free) + jnp.where(data.is_finite & ~is_too_few, inverse.nullity, 0)
+    # The solve cannot see a residual whose square is 0. That is no harm if it is only rounding, or x is right anyway.
+    is_unseen = (jnp.sqrt(result.value) < _SEEN * data.length) & (
+        data.length < jnp.finfo(data.length.dtype).tiny ** 0.25
+    )
+    is_exact = data.length <= _EXACT * eps * vectors.max_abs(jnp.where(free, data.factors[1] * vectors.flatten(x), 0))
+    has_underflowed = (
+        is_unseen & ~is_exact & ~(jnp.linalg.norm(data.pull @ (data.factors[1][:, None] * inverse.basis)) <= _NEAR)
+    )
     faults = {
-        Fault.BAD_START: (result.status == Status.NON_FINITE_START.value) & ~jnp.all(jnp.isfinite(values)),
-        Fault.TOO_FEW: values.size < unfixed,
+        Fault.BAD_START: (result.status == Status.NON_FINITE_START.value) & ~jnp.isfinite(data.length),
+        Fault.TOO_FEW: is_too_few,
+        Fault.UNDERFLOW: has_underflowed,
         Fault.NOT_SOLVED: ~is_stationary(result),
-        Fault.NOT_FINITE: ~is_finite,
+        Fault.NOT_FINITE: ~data.is_finite,
         Fault.NO_FREEDOM: (dof == 0) & ~jnp.asarray(absolute_sigma),
     }
-    matrix = inverse.matrix * jnp.where(absolute_sigma, 1, result.value / dof).astype(inverse.matrix.dtype)
-    return _assembled(x, entries, matrix, inverse.undetermined | flat, faults), dof.astype(jnp.int32)
+    scatter = jnp.where(absolute_sigma, 1, data.length / jnp.sqrt(dof)).astype(inverse.basis.dtype)
+    own = _assembled(x, entries, scatter * inverse.basis, inverse.undetermined | flat, faults)
+    failure = Status.PRECISION_LIMIT.value, result._cause - cause_of(result._cause) + Cause.SCALING.value
+    ending = vectors.where(
+        has_underflowed, vectors.cast_like(failure, (result.status, result._cause)), (result.status, result._cause)
+    )
+    return own, dof.astype(jnp.int32), *ending
 
 
 @standard_modes
@@ -168,14 +222,14 @@ def uncertainty(
     return Uncertainty(layout.whole(unknowns), *own)
 
 
-@jax.jit
+@Jitted
 def _of_likelihood(gradient: Staged, times: Staged, x: Tree, box: Box | None) -> Any:
     entries, at = _entries(x, box), vectors.flatten(x)
     free, grad = vectors.flatten_real(entries, x) == Entry.MEASURED.value, gradient(at)
     inverse = covariance.of_hessian(times, at, grad, free, vectors.coarsest_eps(x))
     is_finite = jnp.all(jnp.isfinite(at) & (jnp.isfinite(grad + times(at, free.astype(at.dtype))) | ~free))
     faults = {Fault.NOT_FINITE: ~is_finite, Fault.NOT_CONVEX: ~inverse.is_convex}
-    return _assembled(x, entries, inverse.matrix, inverse.undetermined, faults)
+    return _assembled(x, entries, inverse.basis, inverse.undetermined, faults)
 
 
 def _entries(x: Tree, box: Box | None) -> Tree:
@@ -190,23 +244,30 @@ def _entries(x: Tree, box: Box | None) -> Tree:
     return jax.tree.map(leaf, box.blocked(x, ones), box.blocked(x, vectors.scale(-1, ones)))
 
 
-def _assembled(x: Tree, entries: Tree, matrix: Array, undetermined: Array, faults: dict[Fault, Any]) -> Any:
-    """The last fields of an `Uncertainty`. The first of the `faults` that holds is the one reported."""
+def _assembled(x: Tree, entries: Tree, basis: Array, undetermined: Array, faults: dict[Fault, Any]) -> Any:
+    """The last fields of an `Uncertainty`. The covariance is BBᵀ. The first of the `faults` that holds is reported."""
     fault = jnp.select(list(faults.values()), [own.value for own in faults]).astype(np.int32)
     codes = vectors.flatten_real(entries, x)
-    is_fixed, variances = codes == Entry.FIXED.value, jnp.diag(matrix)
-    undetermined = (undetermined | ~jnp.isfinite(variances)) & (fault == Fault.NONE.value) & (codes == 0)
+    is_fixed, errors, matrix = codes == Entry.FIXED.value, covariance.row_norms(basis), basis @ basis.T
+    undetermined = (undetermined | ~jnp.isfinite(errors)) & (fault == Fault.NONE.value) & (codes == 0)
     unknown = (fault != Fault.NONE.value) | (codes == Entry.ON_BOUND.value) | undetermined
-    matrix = jnp.where(is_fixed | is_fixed[:, None], 0, jnp.where(unknown | unknown[:, None], jnp.nan, matrix))
-    errors = jnp.where(is_fixed, 0, jnp.sqrt(jnp.where(is_fixed, 1, jnp.diag(matrix))))
+    # The product of two errors may be out of range, though they are not.
+    limits, product = jnp.finfo(errors.dtype), errors * errors[:, None]
+    is_lost = (
+        (errors > 0) & (errors[:, None] > 0) & ~((product >= limits.tiny / limits.eps**0.5) & (product <= limits.max))
+    )
+    matrix = jnp.where(
+        is_fixed | is_fixed[:, None], 0, jnp.where(unknown | unknown[:, None] | is_lost, jnp.nan, matrix)
+    )
+    errors = jnp.where(is_fixed, 0, jnp.where(unknown, jnp.nan, errors))
     marks = vectors.unflatten(undetermined.astype(matrix.dtype), x)
     entries = jax.tree.map(lambda code, mark: jnp.where(mark != 0, Entry.UNDETERMINED.value, code), entries, marks)
     return vectors.unflatten(errors, x), matrix, entries, fault
 
 
-@jax.jit
+@Jitted
 def _unmeasured(x: Tree, box: Box | None, count: int, fault: int) -> Any:
     entries = _entries(x, box)
-    is_fixed = vectors.flatten_real(entries, x) == Entry.FIXED.value
-    errors = vectors.unflatten(jnp.where(is_fixed, 0, jnp.nan), x)
-    return (errors, None, entries, jnp.int32(fault)), (count - jnp.sum(~is_fixed)).astype(jnp.int32)
+    codes = vectors.flatten_real(entries, x)
+    errors = vectors.unflatten(jnp.where(codes == Entry.FIXED.value, 0, jnp.nan), x)
+    return (errors, None, entries, jnp.int32(fault)), (count - jnp.sum(codes == Entry.MEASURED.value)).astype(jnp.int32)

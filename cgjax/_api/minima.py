@@ -70,12 +70,15 @@ def minima(result: Result, *, by: str = "x", tol: float | None = None) -> Minima
     if len(order):
         by_value = by.strip().lower() == "value"
         points = _coordinates(values[order] if by_value else rows(unknowns, order))
+        relative = 16 * eps
         if tol is None:
             known = result._start is not None and np.shape(result._start)[:-1] == np.shape(result.value)
             starts = rows(result._start, order)[rows(result.num_steps, order) > 0] if known else np.zeros((0, 2))
             moved = points[rows(result.num_steps, order) > 0] if known else points[:0]
-            tol = defaults[eps > 1e-10] * _units(moved, starts[:, :1] if by_value else starts[:, 1:], by_value, eps)
-        leaders, counts = leaders_of(points, tol + 16 * eps * np.abs(points).max(axis=0))
+            part = defaults[eps > 1e-10]
+            tol = part * _units(moved, starts[:, :1] if by_value else starts[:, 1:], by_value, eps)
+            relative += 0 if by_value or not len(moved) else part * part
+        leaders, counts = leaders_of(_in_tolerances(points, tol, relative), np.ones(points.shape[1]))
         chosen = order[leaders]
     return Minima(rows(result.x, chosen), values[chosen], counts)
 
@@ -86,11 +89,25 @@ def _units(ends: np.ndarray, starts: np.ndarray, by_value: bool, eps: float) -> 
         return 1.0
     # Of a large problem's start only the size is known.
     ways = np.abs(starts - ends) if starts.shape == ends.shape else np.maximum(starts[:, :1], np.abs(ends))
-    way = np.median(ways, axis=0) if by_value else ways.mean(axis=0)
-    size = np.ptp(ends, axis=0) if by_value else np.abs(ends).max(axis=0)
+    way = np.median(ways, axis=0) if by_value else np.minimum(ways, _usual(ways)).mean(axis=0)
+    size = np.ptp(ends, axis=0) if by_value else _usual(np.abs(ends))
     # Far starts must not merge minima that are plainly apart, nor near ones split a minimum by its rounding.
     units = np.minimum(way, np.maximum(np.maximum(size, 1), way * (100 * eps if by_value else 1e-3)))
     return units if by_value else np.maximum(units, size * (1e-3 if eps < 1e-10 else 1e-2))
+
+
+def _usual(sizes: np.ndarray) -> np.ndarray:
+    """The largest in each column but for its top tenth, so that a few runs that jump far set no tolerance."""
+    return np.quantile(sizes, 0.9, axis=0, method="lower")
+
+
+def _in_tolerances(points: np.ndarray, absolute: Any, relative: float) -> np.ndarray:
+    """Coordinates u with du = dx / (absolute + relative |x|), in which points are alike if they are within 1."""
+    absolute = np.maximum(absolute, np.finfo(float).tiny ** 0.5)
+    with np.errstate(over="ignore"):
+        return (
+            np.sign(points) * np.log1p(np.minimum(relative * np.abs(points) / absolute, np.finfo(float).max)) / relative
+        )
 
 
 def _coordinates(tree: Any) -> np.ndarray:

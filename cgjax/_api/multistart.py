@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from cgjax._api import derivatives
 from cgjax._base import checks, vectors
+from cgjax._base.caching import jit_loop
 from cgjax._base.modes import full_precision, standard_modes
 from cgjax._base.result import Result
 from cgjax._base.vectors import Tree
@@ -25,7 +26,7 @@ from cgjax._tracing.layout import Layout, split_model
 from cgjax._tracing.objective import stage_objective
 
 _OPTIONS = list(inspect.signature(configure).parameters)[5:]
-_solve_all = jax.jit(pool.solve_all, static_argnames="width")
+_solve_all = jit_loop(pool.solve_all, static_argnames="width")
 
 
 @standard_modes

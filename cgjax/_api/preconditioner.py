@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cgjax._base import checks, vectors
+from cgjax._base.caching import Jitted
 from cgjax._base.modes import full_precision, standard_modes
 from cgjax._base.pytree import pytree
 from cgjax._base.vectors import Tree
@@ -71,7 +72,7 @@ def diagonal_preconditioner(
     return Diagonal(_inverse_diagonal(hessian_times, x, colours, key))
 
 
-@jax.jit
+@Jitted
 def _inverse_diagonal(hessian_times: Staged, x: Tree, colours: Array, key: Array | None) -> Tree:
     n, dtype = vectors.size(x), vectors.real_dtype(x)
     signs = jax.random.rademacher(jax.random.key(0) if key is None else key, (n,), dtype)

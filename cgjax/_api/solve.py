@@ -25,6 +25,7 @@ from cgjax._drivers.placement import Placement, checked_jit
 from cgjax._drivers.solving import Solving
 from cgjax._sets.product import Product
 from cgjax._tracing.objective import stage_objective, with_start_like_value
+from cgjax._tracing.plugins import relayed
 
 
 @standard_modes
@@ -155,7 +156,9 @@ def solve(
     if place is None or (place.is_spread and not watched and jit is not False):
         result = batching.run(task)
     else:
-        result = eager.run(Solving(task), place, jit, time_limit, progress)
+        with relayed(task.options.callback) as own:
+            task = task._replace(options=replace(task.options, callback=own)) if own else task
+            result = eager.run(Solving(task), place, jit, time_limit, progress)
         if isinstance(task.options.region, Product) and int(result.status) == Status.INFEASIBLE:
             task.options.region.explain_start(result.x)
     return layout.shown(derivatives.attach(objective, options, result, x0))

@@ -39,6 +39,7 @@ class Fault(enum.IntEnum):
     NOT_CONVEX = 6
     ON_MANIFOLD = 7
     BAD_START = 8
+    UNDERFLOW = 9
 
 
 _FAULTS = {
@@ -55,6 +56,10 @@ _FAULTS = {
     Fault.NOT_FINITE: "The errors are NaN, since x or the derivatives there are not finite.",
     Fault.NOT_CONVEX: "The errors are NaN, since x is no minimum: `fun` curves downward there. Check its sign.",
     Fault.ON_MANIFOLD: "The errors are NaN, since they are not measured on a manifold.",
+    Fault.UNDERFLOW: (
+        "The errors are NaN, and x is no solution, since the squares of the residuals underflow. Divide them by their "
+        "sigma, or by any number of their size."
+    ),
     Fault.BAD_START: "Some residuals are not finite at the start. Look for a NaN in the data, or a zero sigma.",
 }
 _NOTES = {Entry.FIXED: "fixed", Entry.ON_BOUND: "on a bound", Entry.UNDETERMINED: "not determined"}
@@ -93,7 +98,7 @@ class Fit:
 
     Attributes:
         result: The `Result` of the solve, which minimised the sum of squares.
-        dof: The degrees of freedom: the residuals, less the unknowns that are neither fixed nor redundant.
+        dof: The degrees of freedom: the residuals that are not masked, less the free unknowns that are not redundant.
     """
 
     result: Result

@@ -59,6 +59,7 @@ class Cause(enum.IntEnum):
     FLAT = 8  # A success at a point that is not isolated.
     SINGULAR = 9  # A failure where a positive definite matrix is all but singular.
     CHECKING = 10  # The budget ran out during a check.
+    NO_GRADIENT = 11  # f was finite where its gradient was not.
 
 
 class InForce(enum.IntFlag):
@@ -79,7 +80,7 @@ def cause_of(code: Any) -> Any:
 def explain(status: Status, code: int, caller: str, undetermined: str = "") -> str:
     """The message for an ending, with advice in the terms of `caller`: "solve", "afresh" or "scipy"."""
     cause, stalled = Cause(cause_of(code)), status in (Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED)
-    is_explained = (stalled and cause in _STALLS) or cause == Cause.SINGULAR
+    is_explained = (stalled and cause in _STALLS) or cause in (Cause.SINGULAR, Cause.NO_GRADIENT)
     parts = [_STALLS[cause]] if is_explained else [_MESSAGES[status]] + [_SLOW] * (cause == Cause.SLOW)
     if cause == Cause.CHECKING:
         parts.append((_CHECKING,))
@@ -158,6 +159,12 @@ _STALLS = {
         "A positive definite matrix has become nearly singular, so f may have no minimum, as when a covariance is "
         "fitted to too few points.",
         "add data", "add a penalty on its inverse", _FLOAT64,
+    ),
+    Cause.NO_GRADIENT: (
+        "f is finite, but its gradient is not. Autodiff gives that for a power, sqrt, log or norm of zero, as in "
+        "(dose / K)**n with a dose of 0, even in the branch of a `jnp.where` that is not taken.",
+        "keep the zero out of it, as in `jnp.where(dose > 0, (jnp.where(dose > 0, dose, 1) / K)**n, 0)`",
+        "if x itself is on the edge of the domain, start or bound it inside",
     ),
     Cause.NOISE: (
         "The objective is noisy: its value jumps between neighbouring points by far more than rounding, so x may be "

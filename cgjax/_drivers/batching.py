@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
 from cgjax._base import vectors, xla
+from cgjax._base.caching import jit_loop
 from cgjax._base.modes import standard_modes
 from cgjax._base.result import Result
 from cgjax._drivers import compiled, pool
@@ -19,7 +20,7 @@ _MOST_COPIED = 1024
 _COLLECTIVES = "psum", "pmax", "pmin", "all_gather", "ppermute", "axis_index", "all_to_all", "reduce_scatter"
 
 
-@jax.jit
+@jit_loop
 def run(task: Task) -> Result:
     """As `compiled.run`, with its own rule for `vmap`."""
     return compiled.run(task) if must_move_in_step(task) else _one(task)
@@ -41,7 +42,7 @@ def _many(batch: Batch) -> Result:
     return _solve_batch(batch)
 
 
-@jax.jit
+@jit_loop
 @standard_modes
 def _solve_batch(batch: Batch) -> Result:
     width = pool.width_for(batch, jax.default_backend())

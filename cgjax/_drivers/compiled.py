@@ -2,9 +2,8 @@
 
 from typing import NamedTuple
 
-import jax
-
 from cgjax._base import vectors, xla
+from cgjax._base.caching import jit_loop
 from cgjax._base.modes import standard_modes
 from cgjax._base.result import Result
 from cgjax._base.state import State
@@ -42,4 +41,4 @@ def run(task: Task) -> Result:
     )
 
 
-run_cached = jax.jit(run)
+run_cached = jit_loop(run)

@@ -13,7 +13,7 @@ from cgjax._drivers.supervisor import Supervisor, first_chunk
 
 
 def run(loop: Loop, place: Placement, jit: bool | None, time_limit: float | None = None, progress: bool = False) -> Any:
-    account = payback.account_of(loop.program, loop.inputs) if jit is None else None
+    account = payback.account_of(loop.program, place.platform, loop.inputs) if jit is None else None
     with Supervisor(size=vectors.size(loop.x0), time_limit=time_limit, progress=progress) as supervisor:
         if not place.steps(jit, loop.carried):
             return _in_chunks(loop, loop.opening(), place, supervisor)

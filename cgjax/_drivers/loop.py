@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cgjax._base import xla
+from cgjax._base.caching import jit_loop
 from cgjax._base.modes import standard_modes
 from cgjax._base.vectors import Tree
 from cgjax._drivers import stepped
@@ -90,7 +91,7 @@ class Loop:
         return xla.jit_at_top(_chunk, place.platform, donate_argnums=1)(self, saved, evals, halt)
 
 
-@jax.jit
+@jit_loop
 @standard_modes
 def _opening(loop: Loop) -> Any:
     # Copied, since the chunks overwrite their state and the caller's arrays must survive.

@@ -12,6 +12,7 @@ from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from cgjax._base import vectors
+from cgjax._base.caching import jit_loop
 from cgjax._base.result import Result
 from cgjax._drivers import pool
 from cgjax._drivers.pool import Batch
@@ -52,7 +53,7 @@ def onto(mesh: Mesh, tree: Any) -> Any:
     return jax.tree.map(place, tree)
 
 
-@partial(jax.jit, static_argnames=("width", "mesh"))
+@partial(jit_loop, static_argnames=("width", "mesh"))
 def on_mesh(batch: Batch, count: Any, width: int, mesh: Mesh) -> Result:
     """As `pool.solve_all`, with a pool on each device. Every process gets the whole result."""
     total, devices = batch.size, mesh.size

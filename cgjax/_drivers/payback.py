@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from cgjax._base import vectors
+from cgjax._base import caching, vectors
 from cgjax._core.carry import Carry
 from cgjax._core.common.options import Options
 from cgjax._tracing.staging import Program
@@ -23,6 +23,8 @@ _TURN, _UNKNOWN = 650, 0.05
 _METRIC, _ENTRY = 250, 0.002
 # The objective's own cost for each unit of `Objective.work`. If it is this many times a turn's, nothing can be gained.
 _WORK, _DWARFING = 0.002, 10
+# The same on an accelerator, whose memory delivers about a hundred times as much as one core can read.
+_WORK_ON_ACCELERATOR = _WORK / 100
 # No run is stepped if x and what goes with it hold this many numbers. On a CPU, only the compiled loop fits in ten
 # copies of x. From an accelerator they would travel to the host and back on every evaluation.
 _MOST_ON_CPU, _MOST_ON_ACCELERATOR = 10**6, 10**4
@@ -31,28 +33,27 @@ _MOST_ON_CPU, _MOST_ON_ACCELERATOR = 10**6, 10**4
 class Account:
     """The cost of stepping one loop so far."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, platform: str = "cpu") -> None:
         self.program, self.spent = program, 0.0
+        self.own_cost = program.work * (_WORK if platform == "cpu" else _WORK_ON_ACCELERATOR)
 
     @property
     def should_compile(self) -> bool:
         return self.spent >= _LOOP and self.spent >= _LOOP + _OPERATION * self.program.length
 
     def charge(self, cost: float, count: int = 1) -> None:
-        if not _DWARFING * cost < _WORK * self.program.work < float("inf"):
+        if not _DWARFING * cost < self.own_cost < float("inf"):
             self.spent += cost * count
 
 
-@functools.lru_cache(maxsize=512)
-def _account(program: Program, *_: Hashable) -> Account:
-    return Account(program)
+@functools.lru_cache(maxsize=caching.FUNCTIONS)
+def _account(program: Program, platform: str, _: Hashable) -> Account:
+    return Account(program, platform)
 
 
-def account_of(program: Program, inputs: Any) -> Account:
+def account_of(program: Program, platform: str, inputs: Any) -> Account:
     """The account of the loop that `jit` would compile for these inputs, round that function of the user's."""
-    leaves, structure = jax.tree.flatten(inputs)
-    types: Any = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
-    return _account(program, structure, types)
+    return _account(program, platform, caching.signature(inputs))
 
 
 def is_too_long(tree: Any, platform: str) -> bool:

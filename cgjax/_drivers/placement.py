@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.dtypes import canonicalize_dtype
 
 from cgjax._base import vectors
+from cgjax._base.xp.host import NOT_JAX
 from cgjax._drivers import payback
 
 
@@ -15,34 +17,52 @@ class Placement(NamedTuple):
     device: The device that some array is committed to, or None.
     platform: The platform that the call runs on.
     is_spread: Whether it runs on several devices.
+    is_plain: Whether NumPy can hold every input, so that it comes back with the type that it had.
     """
 
     device: Any
     platform: str
     is_spread: bool
+    is_plain: bool
 
     @classmethod
     def of(cls, inputs: Any) -> "Placement | None":
         """None if the call is traced, or spans processes, which would wait for ever if they paused apart."""
         # A new array shows an enclosing `jit`, a mesh that is set, and the default device.
-        arrays = [leaf for leaf in jax.tree.leaves((inputs, jnp.zeros(()))) if isinstance(leaf, jax.Array)]
+        leaves = jax.tree.leaves((inputs, jnp.zeros(())))
+        arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
         if vectors.is_traced(arrays) or not all(array.is_fully_addressable for array in arrays):
             return None
         committed = {device for array in arrays if array.committed for device in array.devices()}
         device = next(iter(committed or arrays[-1].devices()))
-        return cls(device if committed else None, device.platform, len(committed) > 1)
+        return cls(device if committed else None, device.platform, len(committed) > 1, all(map(_is_plain, leaves)))
 
     def steps(self, jit: bool | None, carried: Any) -> bool:
         """Whether a run begins stepped, if each evaluation takes or gives those arrays."""
-        if jit is False and self.is_spread:
-            raise ValueError("`jit=False` steps on the host, so its arrays must be on one device. Leave it out.")
-        return not (self.is_spread or payback.is_too_long(carried, self.platform)) if jit is None else not jit
+        may_step = self.is_plain and not self.is_spread and all(map(_is_plain, jax.tree.leaves(carried)))
+        if jit is False and not may_step:
+            raise ValueError(
+                "`jit=False` steps in NumPy, so it needs plain arrays on one device: no mesh, no `jax.Ref`, and no "
+                "float64 unless x64 is on. Leave it out."
+            )
+        return may_step and not payback.is_too_long(carried, self.platform) if jit is None else not jit
 
     def as_default(self) -> Any:
         return jax.default_device(self.device) if self.device else contextlib.nullcontext()
 
     def put(self, tree: Any) -> Any:
         return jax.device_put(tree, self.device)
+
+
+def _is_plain(leaf: Any) -> bool:
+    """Whether its type is only a shape, and a dtype that JAX would give to NumPy's array too."""
+    if isinstance(leaf, NOT_JAX):
+        return True
+    kind = jax.typeof(leaf)
+    is_array = isinstance(kind, jax.core.ShapedArray)
+    return (
+        is_array and kind.sharding.mesh.empty and (vectors.is_key(kind) or kind.dtype == canonicalize_dtype(kind.dtype))
+    )
 
 
 def checked_jit(jit: Any, place: Placement | None) -> bool | None:

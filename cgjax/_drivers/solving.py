@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from cgjax._base import vectors, xla
+from cgjax._base.caching import jit_loop
 from cgjax._base.pytree import pytree
 from cgjax._base.result import Iterate, Result
 from cgjax._base.state import State
@@ -26,14 +27,14 @@ from cgjax._tracing.staging import Program
 _State = tuple[Carry, Limits]
 
 
-@jax.jit
+@jit_loop
 def _begin(options: Options, x0: Tree, aux_like: Any) -> tuple[State, Array]:
     """The opening of a fresh run. It leaves the objective out, so that one compilation serves them all."""
     carry = beginning.begin(options, x0, aux_like)
     return _owned(options, carry, Limits.after(options, carry))
 
 
-@jax.jit
+@jit_loop
 def _resume(task: Task) -> tuple[State, Array]:
     return _owned(task.options, *task.opening())
 
@@ -75,7 +76,7 @@ class Solving(Loop):
 
     @property
     def carried(self) -> Any:
-        return self.x0, self.task.objective.output_shapes[1]
+        return self.x0, self.task.objective.output_shapes
 
     def begin(self) -> _State:
         return self.task.opening()

@@ -46,13 +46,14 @@ def _work(batch: Batch, lanes: Pool, count: Array, trips: Array, on_cpu: bool) -
 def _programs(example: Batch, width: int, device: Any) -> tuple[Any, Any]:
     """The code that opens a pool and that works on it, compiled under this thread's settings for any thread to run."""
     with jax.default_device(device):
-        traced = xla.jit_at_top(pool.empty, device.platform, static_argnums=1).trace(example, width)
+        traced = xla.jit_at_top(pool.empty, device.platform, static_argnums=1).of(example, width).trace(example, width)
         # JAX gives the same jaxpr for the same shapes and settings. The first call of new compiled code is slow.
         kept = _programs_for(traced.jaxpr, device)
         if not kept:
             opening, count = traced.lower().compile(), np.int32(0)
             work = xla.jit_at_top(_work, device.platform, donate_argnums=1, static_argnums=4)
-            lowered = work.lower(example, opening.out_info, count, count, device.platform == "cpu")
+            arguments = example, opening.out_info, count, count, device.platform == "cpu"
+            lowered = work.of(*arguments).lower(*arguments)
             kept[:] = opening, lowered.compile()
     return kept[0], kept[1]
 

@@ -19,6 +19,8 @@ from cgjax._tracing.layout import Layout
 
 def checked_box(bounds: Any, fixed: Any, unknowns: Tree, layout: Layout) -> Box | None:
     flags, bounds = checked_flags(fixed, unknowns), (None, None) if bounds is None else bounds
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy's `Bounds`, which holds a single number as an array.
+        bounds = tuple(side.item() if side.size == 1 else side for side in map(np.asarray, (bounds.lb, bounds.ub)))
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise TypeError("`bounds` must be a pair (lower, upper), each None, a number, or arrays shaped like `x0`.")
     if (

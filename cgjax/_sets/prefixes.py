@@ -21,6 +21,8 @@ def parts_of(given: Any, x: Tree, name: str, option: str) -> list[Any]:
         for key in given.keys() - keys:
             raise ValueError(f"{option} names {key!r}, which `{name}` lacks. It has {', '.join(map(repr, keys))}.")
         return [given.get(key) for key in keys]
+    if type(given) in (list, tuple) and isinstance(x, list | tuple) and len(given) == len(x):
+        return list(given)
     parts, own = jax.tree.flatten(given, is_leaf=lambda node: node is not given)
     if own != structure:  # type: ignore[operator]
         raise ValueError(f"{option} does not fit `{name}`, which is {structure}, but it is {own}. Use None if free.")
@@ -37,7 +39,7 @@ def spread(given: Any, x: Tree, name: str, option: str) -> list[tuple[str, Any, 
     if given is not None and not jax.tree_util.all_leaves([given]):
         parts = parts_of(given, x, name, option)
     elif getattr(given, "ndim", 0) and isinstance(x, list | tuple) and all(_is_scalar(child) for _, child in children):
-        parts = parts_of(type(x)(*given) if hasattr(x, "_fields") else type(x)(given), x, name, option)
+        parts = parts_of(list(given), x, name, option)
     else:
         parts = [given] * len(children)
     pairs = zip(children, parts, strict=True)

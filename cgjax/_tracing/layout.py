@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from cgjax._base import vectors, xp
+from cgjax._base.caching import Jitted
 from cgjax._base.result import Iterate
 from cgjax._base.vectors import Tree
 
@@ -108,8 +109,8 @@ def _split(plan: _Joining, arrays: list[Array]) -> list[Array]:
 
 
 # Called eagerly on JAX's arrays, each would otherwise compile an operation for every leaf.
-_join_compiled = jax.jit(_join, static_argnums=(0, 2), inline=True)
-_split_compiled = jax.jit(_split, static_argnums=0, inline=True)
+_join_compiled = Jitted(_join, static_argnums=(0, 2), inline=True)
+_split_compiled = Jitted(_split, static_argnums=0, inline=True)
 
 
 @dataclass(frozen=True, eq=False)

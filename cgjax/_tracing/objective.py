@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cgjax._base import checks, vectors, xp
+from cgjax._base import checks, vectors, xla, xp
 from cgjax._base.pytree import pytree, split_data, static
 from cgjax._base.vectors import Tree
 from cgjax._tracing.jaxprs import OPAQUE, runs_a_loop, widest_from
@@ -50,7 +50,8 @@ class Objective:
         def run(x: Tree) -> Any:
             return self.function(x, self.batched_args, self.args)
 
-        (value, aux), grad = run(x) if self.gives_grad else jax.value_and_grad(run, has_aux=True)(x)
+        both = run if self.gives_grad else jax.value_and_grad(run, has_aux=True)
+        (value, aux), grad = both(x) if self.work < xla.LONG or self.widest < xla.LONG else xla.with_own_sums(both, x)
         return value, vectors.conj(grad), aux
 
     def jvp(self, function: Callable[..., Any], point: Any, tangent: Any) -> tuple[Any, Any]:

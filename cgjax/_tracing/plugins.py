@@ -1,6 +1,7 @@
 """Users' rules, searches, preconditioners and stop tests, checked and staged like the objective."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -145,6 +146,37 @@ def stage_record(record: Any, example: Iterate, layout: Layout) -> Staged | None
             ) from error
 
     return None if record is None else stage(arrays, example)
+
+
+class _Relay:
+    """A function that calls whichever it was last given."""
+
+    target: Any = None
+
+    def __call__(self, at: Iterate) -> None:
+        self.target(at)
+
+
+_idle_relays: list[_Relay] = []
+
+
+@contextlib.contextmanager
+def relayed(callback: "Callback | None") -> Iterator["Callback | None"]:
+    """The callback for one eager call. Every such call gets an equal one, so a fresh function compiles nothing."""
+    if callback is None:
+        yield None
+        return
+    try:
+        relay = _idle_relays.pop()
+    except IndexError:  # Another call is using it, or this is the first.
+        relay = _Relay()
+    relay.target = callback.function
+    try:
+        yield Callback(relay, callback.layout)
+        jax.effects_barrier()
+    finally:
+        relay.target = None
+        _idle_relays.append(relay)
 
 
 class Callback:

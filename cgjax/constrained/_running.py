@@ -7,6 +7,7 @@ from jax import Array
 from jax.custom_batching import sequential_vmap
 
 from cgjax._base import vectors
+from cgjax._base.caching import jit_loop
 from cgjax._base.modes import standard_modes
 from cgjax._base.pytree import pytree
 from cgjax._base.vectors import Tree
@@ -65,9 +66,9 @@ def _whole(rounds: _Rounds) -> Outcome:
     return rounds.result(rounds.advanced(first, None), 0)
 
 
-_in_step = jax.jit(_whole)
+_in_step = jit_loop(_whole)
 # On a CPU, one run after another with real branches beats many at once with masks.
-_in_turn = jax.jit(sequential_vmap(_in_step))
+_in_turn = jit_loop(sequential_vmap(lambda rounds: _in_step(rounds)))
 
 
 def run(method: Method, x0: Tree, jit: bool | None) -> Outcome:

@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 
 from cgjax import rules
 from cgjax._base import checks, vectors, xla, xp
+from cgjax._base.caching import jit_loop
 from cgjax._base.modes import full_precision, standard_modes
 from cgjax._base.protocols import RuleLike, RuleOption
 from cgjax._base.pytree import is_self_contained, pytree
@@ -173,7 +174,12 @@ def _keeping_shape(name: str, function: Callable[[Tree], Tree], x0: Tree) -> Sta
     return stage(checked, x0)
 
 
-_with_no_derivative = jax.custom_jvp(jax.jit(_iteration.iterate))
+_compiled = jit_loop(_iteration.iterate)
+
+
+@jax.custom_jvp
+def _with_no_derivative(method: Method, x0: Tree) -> Result:
+    return _compiled(method, x0)
 
 
 @_with_no_derivative.defjvp

@@ -3,10 +3,8 @@
 In the formulas g is the new gradient, p the previous one, d the previous direction, y = g − p and s = αd.
 """
 
-from collections.abc import Callable as _Callable
 from typing import Any as _Any
 
-from cgjax._base import checks as _checks
 from cgjax._base import vectors as _vectors
 from cgjax._base.protocols import Direction, Info, RestartTest, RuleLike
 from cgjax._base.protocols import RuleOption as _RuleOption
@@ -27,27 +25,22 @@ __all__ = [
     "spectral", "switch", "ts", "tths", "ttprp", "wyl", "za",
 ]  # fmt: skip
 
-_FACTORIES: dict[str, _Callable[[], Rule]] = {
+_base.BY_NAME.update({
     "za": za, "hs": hs, "fr": fr, "prp": prp, "prp+": prp_plus, "hs+": hs_plus, "gn": gn, "ts": ts, "wyl": wyl,
     "nprp": nprp, "dprp": dprp, "hprp": hprp, "prp*": prp_star, "dl": dl,
     "hz": hz, "dk+": dk_plus, "dy": dy, "cd": cd, "ls": ls, "dl+": dl_plus, "hs-dy": hs_dy, "rmil": rmil,
-    "rmil+": rmil_plus, "ttprp": ttprp, "tths": tths, "spectral": spectral,
-}  # fmt: skip
+    "rmil+": rmil_plus, "ttprp": ttprp, "tths": tths, "spectral": spectral, "none": none,
+})  # fmt: skip
 
 
 def names() -> tuple[str, ...]:
     """The names of the built-in rules, the paper's 14 first."""
-    return tuple(_FACTORIES)
+    return tuple(name for name in _base.BY_NAME if name != "none")
 
 
 def get(rule: _RuleOption = None) -> Rule:
     """The `Rule` that `solve` would use for `rule`: a name, a rule, a transform, a plain function or None."""
-    if rule is None:
-        return za()
-    if isinstance(rule, str):
-        spelled = rule.lower().replace("_plus", "+").replace("_star", "*")
-        return _checks.look_up("`rule`", spelled if spelled in _FACTORIES else rule, _FACTORIES | {"none": none})()
-    return _base.wrap(rule)
+    return za() if rule is None else _base.wrap(rule)
 
 
 def next_direction(

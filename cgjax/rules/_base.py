@@ -170,12 +170,25 @@ def advise(rule: RuleLike, info: Info, state: Any) -> tuple[Direction, Any]:
     return as_direction(answer[0]), answer[1]
 
 
+# The factory of each named rule. The package fills it in, since some of them are composed by `wrap` themselves.
+BY_NAME: dict[str, Callable[[], Rule]] = {}
+
+
 def wrap(rule: Any) -> Rule:
-    """Any transform or plain function, as a `Rule`."""
+    """Any name, transform or plain function, as a `Rule`."""
+    if isinstance(rule, str):
+        spelled = rule.lower().replace("_plus", "+").replace("_star", "*")
+        return checks.look_up("`rule`", spelled if spelled in BY_NAME else rule, BY_NAME)()
     if isinstance(rule, Rule) and not jax.tree_util.all_leaves([rule]):
         return rule
     if isinstance(rule, type):
         raise TypeError(f"`rule` is the class {rule.__name__}. Pass an instance: `{rule.__name__}()`.")
+    if type(rule).__module__.partition(".")[0] == "optax":
+        raise TypeError(
+            "`rule` is an optax transform, which turns a gradient into an update. A rule gives β for the next "
+            "direction: it is a name, a function `beta(g, g_prev, d_prev)`, or an object with `init(x0)` and "
+            "`update(info, state)`. To use CG in an optax chain, see `cgjax.optax`."
+        )
     if hasattr(rule, "init") and hasattr(rule, "update"):
         return Opaque(*split_data(rule))
     wanted = "`rule` must be a name, a function `beta(g, g_prev, d_prev)`, or an object with `init` and `update`"

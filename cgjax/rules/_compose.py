@@ -82,7 +82,7 @@ def clip(rule: Any, *, lower: Any = 0.0, upper: Any = None) -> Rule:
     """
 
     def bound(name: str, value: Any) -> Any:
-        if callable(value) or hasattr(value, "update"):
+        if isinstance(value, str) or callable(value) or hasattr(value, "update"):
             return wrap(value)
         if value is not None:
             checks.concrete(name, value, scalar=False)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from scipy.optimize import curve_fit
 
 import cgjax
@@ -49,7 +50,7 @@ def test_a_fixed_entry_has_no_error_and_one_on_a_bound_has_nan():
     np.testing.assert_allclose(fit.covariance[::2, ::2], covariance, rtol=1e-4)
     held = cgjax.least_squares(misfit, START, bounds=(None, {"level": 100}))
     assert held.success and np.isnan(held.errors["level"]) and "on a bound: x['level']" in held.message
-    np.testing.assert_allclose(held.covariance[::2, ::2], covariance * 38 / 37, rtol=1e-4)
+    np.testing.assert_allclose(held.covariance[::2, ::2], covariance, rtol=1e-4)
     own = cgjax.uncertainty(half_squares(misfit), held.x, bounds=(None, {"level": 100}), fixed={"rate": True})
     assert np.isnan(own.errors["level"]) and own.errors["rate"] == 0 and "x['level']" in own.message
     assert np.isclose(own.errors["height"], np.sum((np.exp(-held.x["rate"] * TIMES) / SIGMA) ** 2) ** -0.5)
@@ -157,3 +158,74 @@ def test_bad_input_is_named_and_the_fit_is_kept(residuals, n, success, words):
 def test_uncertainty_refuses_too_many_unknowns():
     with pytest.raises(ValueError, match="too many for a dense covariance"):
         cgjax.uncertainty(lambda x: x @ x, np.zeros(10**5))
+
+
+def _line(points, noise=1.0):
+    t = np.linspace(0, 5, points)
+    return t, 2 * t - 3 + noise * np.random.default_rng(0).normal(size=points)
+
+
+def _by_polyfit(t, y):
+    return np.sqrt(np.diag(np.polyfit(t, y, 1, cov=True)[1]))
+
+
+def test_padded_and_masked_points_are_no_data():
+    (t, y), kept = _line(40), np.arange(40) < np.array([[40], [9], [1]])
+    fits = jax.vmap(lambda w: cgjax.least_squares(lambda p: w * (p[0] * t + p[1] - y), jnp.ones(2)))(kept * 1.0)
+    assert fits.dof.tolist() == [38, 7, -1] and np.isnan(fits.errors[2]).all()
+    np.testing.assert_allclose(fits.errors[:2], [_by_polyfit(t, y), _by_polyfit(t[:9], y[:9])], rtol=1e-6)
+
+
+def test_an_unknown_on_a_bound_takes_no_degree_of_freedom():
+    t, y = _line(5)
+    fit = cgjax.least_squares(lambda p: p[0] * t + p[1] - y, jnp.ones(2), bounds=(0, None))
+    assert fit.x[1] == 0 and fit.dof == 4
+    assert np.isclose(fit.errors[0], np.sqrt(np.linalg.lstsq(t[:, None], y)[1][0] / 4 / (t @ t)))
+
+
+@pytest.mark.parametrize(("data", "unknowns"), [(1e-18, 1e-18), (1, 1e-18), (1, 1e-25), (1e-25, 1e-25), (1e-21, 1)])
+def test_errors_of_tiny_numbers_are_right_or_the_fit_has_failed(data, unknowns):
+    t, y = _line(12, 0.05)
+    with jax.enable_x64(False):
+        args = jnp.array(np.c_[t, t**0] * data / unknowns), jnp.array(y * data)
+        fit = cgjax.least_squares(lambda p, a, b: a @ p - b, jnp.full(2, unknowns), args=args)
+    if data < 1e-20:
+        assert not fit.success and np.isnan(fit.errors).all() and "underflow" in fit.message
+    else:
+        np.testing.assert_allclose(np.asarray(fit.errors, float) / unknowns, _by_polyfit(t, y), rtol=1e-3)
+        assert np.isnan(fit.covariance).all()
+
+
+@pytest.mark.parametrize("tail", [lambda u: 1 / u, lambda u: u**-2.0, lambda u: jnp.exp(-u / 1e7)])
+def test_an_unknown_that_heads_for_infinity_has_no_error(tail):
+    found = cgjax.uncertainty(lambda p: (p[0] - 1) ** 2 / 2 + tail(p[1]), jnp.array([1.0, 3e8]))
+    assert np.isclose(found.errors[0], 1) and np.isnan(found.errors[1]) and "not determined: x[1]" in found.message
+
+
+def test_no_array_is_square_in_the_data_on_a_gpu():
+    def errors(y):
+        return cgjax.least_squares(lambda p: p[0] * jnp.arange(777) + p[1] - y, jnp.ones(2), gtol=1e-6).errors
+
+    text = jax.jit(errors).trace(jnp.zeros(777)).lower(lowering_platforms=("cuda",)).as_text()
+    assert "779x2x" in text and "779x779x" not in text
+
+
+def test_a_gradient_that_alone_is_nan_is_named_and_its_remedy_works():
+    dose = np.repeat([0, 0.1, 0.3, 1, 3, 10, 30, 100], 2)
+    y = 100 / (1 + (dose / 4) ** 0.7)
+
+    def fit(power):
+        return cgjax.least_squares(lambda p: p[0] / (1 + power(p[1], p[2])) - y, jnp.array([80.0, 1, 1]))
+
+    assert "f is finite, but its gradient is not" in fit(lambda k, n: (dose / k) ** n).message
+    mended = fit(lambda k, n: jnp.where(dose > 0, (jnp.where(dose > 0, dose, 1) / k) ** n, 0))
+    np.testing.assert_allclose(mended.x, [100, 4, 0.7], rtol=1e-6)
+
+
+@pytest.mark.parametrize("start", [(0.0, 0.0), [0.0, 0.0], np.zeros(2)])
+@pytest.mark.parametrize("bounds", [(-5, [1.5, 3.0]), (-np.inf, (1.5, np.inf)), scipy.optimize.Bounds(-5, [1.5, 3])])
+def test_bounds_as_curve_fit_takes_them(start, bounds):
+    t, y = _line(9)
+    wanted = scipy.optimize.curve_fit(lambda t, a, b: a * t + b, t, y, start, bounds=bounds)[0]
+    fit = cgjax.least_squares(lambda p: p[0] * t + p[1] - y, start, bounds=bounds)
+    np.testing.assert_allclose(np.array(fit.x), wanted, rtol=1e-5)

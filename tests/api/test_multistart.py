@@ -169,3 +169,13 @@ def test_an_accelerator_gets_fewer_lanes_for_an_objective_with_large_arrays():
 
     assert width(lambda x, data: himmelblau(x) + jnp.sum(data.T**2)) == 2**18
     assert width(lambda x, data: jnp.sum(jnp.exp(x[0] * data))) == 2**28 // 300_000
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_few_far_minima_merge_no_others(x64):
+    starts = np.r_[np.random.default_rng(0).uniform(-20, 20, (500, 2)), [[3e5, 1], [1, -2e6]]]
+    with jax.enable_x64(x64):
+        result = jax.vmap(lambda x: cgjax.solve(lambda x: -jnp.sum(jnp.cos(x)), x))(starts)
+        found = cgjax.minima(result)
+    wanted = np.unique(np.round(np.asarray(result.x)[np.asarray(result.success)] / (2 * np.pi)) + 0.0, axis=0)
+    assert len(found.value) == len(wanted) > 40 and np.abs(wanted).max() > 1e4

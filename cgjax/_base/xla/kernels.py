@@ -6,8 +6,10 @@ from typing import Any
 
 import jax
 
+from cgjax._base.caching import LOOPS, Jitted
+
 # On a CPU, XLA hands sums of more than a few thousand numbers to the YNNPACK library. Each call to it costs more than
-# such a sum, and leaks memory while every core is busy. So the library is left only its matrix products.
+# such a sum, and leaks memory, as `sums.py` explains. So the library is left only its matrix products.
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 
 
@@ -22,6 +24,6 @@ def _cpu_options() -> dict[str, Any] | None:
 
 
 @functools.cache
-def jit_at_top(function: Callable[..., Any], platform: str, **settings: Any) -> Any:
+def jit_at_top(function: Callable[..., Any], platform: str, most: int = LOOPS, **settings: Any) -> Jitted:
     """`jax.jit(function)` for an eager call, the only kind for which JAX takes compiler options."""
-    return jax.jit(function, compiler_options=_cpu_options() if platform == "cpu" else None, **settings)
+    return Jitted(function, most, compiler_options=_cpu_options() if platform == "cpu" else None, **settings)

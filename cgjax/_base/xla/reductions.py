@@ -23,6 +23,8 @@ _PLAIN, _IN_ORDER = 32, 256
 _WRITTEN_OUT = 4 if jax.__version_info__ >= (0, 12) else 0
 # From this many numbers, a sum waits on memory and not on arithmetic.
 _BEYOND_CACHE = 2**17
+# XLA hands a sum of this many numbers to YNNPACK.
+LONG = 2**12
 # A product with this few rows is written out, so that XLA reads a slice of them in place and makes no copy.
 _FEW_ROWS = 8
 
@@ -79,16 +81,25 @@ def totals(terms: list[Array]) -> list[Array]:
 
 
 def _in_stages(terms: list[Array]) -> list[Array]:
+    """No stage is a long `jnp.sum`, for the reason in `sums.py`."""
     terms, size = [array.ravel() for array in terms], terms[0].size
     if size > _IN_ORDER:
         # In the cache, the fastest way is to add eight long rows by vector instructions.
-        shape, axis = ((8, size // 8), 0) if size < _BEYOND_CACHE else ((size // _PLAIN, _PLAIN), 1)
-        whole = shape[0] * shape[1]
-        sums = _sums_along([array[:whole].reshape(shape) for array in terms], axis)
-        terms = [
-            jnp.append(part, array[whole:]) if whole < size else part for part, array in zip(sums, terms, strict=True)
-        ]
-    return _sums_along(terms, 0) if terms[0].size <= _IN_ORDER else list(map(jnp.sum, terms))
+        terms = _in_blocks(terms, *(((8, size // 8), 0) if size < _BEYOND_CACHE else ((size // _PLAIN, _PLAIN), 1)))
+    if (size := terms[0].size) <= _IN_ORDER:
+        return _sums_along(terms, 0)
+    if size < LONG:
+        return list(map(jnp.sum, terms))
+    return list(map(jnp.sum, _in_blocks(terms, (size // _IN_ORDER, _IN_ORDER), 0)))
+
+
+def _in_blocks(terms: list[Array], shape: tuple[int, int], axis: int) -> list[Array]:
+    """The sums along one axis of each vector, cut to that shape; and then what the cut left over."""
+    whole = shape[0] * shape[1]
+    sums = _sums_along([array[:whole].reshape(shape) for array in terms], axis)
+    return [
+        jnp.append(part, array[whole:]) if whole < array.size else part for part, array in zip(sums, terms, strict=True)
+    ]
 
 
 @jax.jit

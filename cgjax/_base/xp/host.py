@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from cgjax._base import xla
+from cgjax._base.caching import FUNCTIONS, Jitted
 from cgjax._base.modes import standard_modes
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -32,16 +33,17 @@ def is_key(array: Any) -> bool:
 
 def to_numpy(tree: Any) -> Any:
     """Read-only views of JAX's arrays, and scalars for those with no axis. Random keys and tracers are left alone."""
+    leaves, structure = jax.tree.flatten(tree)
+    arrays = [i for i, leaf in enumerate(leaves) if not (isinstance(leaf, (*NOT_JAX, jax.core.Tracer)) or is_key(leaf))]
+    # All the copies from an accelerator begin before any is waited for.
+    for i in arrays:
+        leaves[i].copy_to_host_async()
+    for i in arrays:
+        leaves[i] = np.asarray(leaves[i])[()]
+    return jax.tree.unflatten(structure, leaves)
 
-    def view(leaf: Any) -> Any:
-        if isinstance(leaf, (*NOT_JAX, jax.core.Tracer)) or is_key(leaf):
-            return leaf
-        return np.asarray(leaf)[()]
 
-    return jax.tree.map(view, tree)
-
-
-def by_jax(method: F, jit: Callable[[F], Any] = jax.jit) -> F:
+def by_jax(method: F, jit: Callable[[F], Any] = Jitted) -> F:
     """Mark a method that only JAX can run. Given NumPy data, it is compiled by itself and answers in NumPy."""
     compiled = standard_modes(jit(method))
 
@@ -57,7 +59,7 @@ def by_jax(method: F, jit: Callable[[F], Any] = jax.jit) -> F:
 
 def by_jax_at_top(method: F) -> F:
     """The same with the compiler options of an eager call, for a method that gets NumPy data in no other."""
-    return by_jax(method, lambda method: lambda *args: xla.jit_at_top(method, jax.default_backend())(*args))
+    return by_jax(method, lambda method: lambda *args: xla.jit_at_top(method, jax.default_backend(), FUNCTIONS)(*args))
 
 
 def of_one(in_numpy: Callable[..., Any], in_jax: Callable[..., Any]) -> Callable[..., Any]:

@@ -58,6 +58,9 @@ def cause_here(options: Options, at: Report, verdict: Verdict, stalls: Stalls, s
     is_rescaled = options.checked or options.metric.is_complete
     is_failure = (status == Status.UNBOUNDED.value) | (status == Status.NON_FINITE.value)
     is_failure |= (status == Status.LINE_SEARCH_FAILED.value) | (status == Status.PRECISION_LIMIT.value)
+    is_not_finite = (status == Status.NON_FINITE.value) | (status == Status.NON_FINITE_START.value)
+    has_no_slope = xp.isfinite(at.point.value) & (at.saw(Seen.NO_SLOPE) | (status == Status.NON_FINITE_START.value))
+    has_no_slope &= xp.isfinite(vectors.max_abs(at.point.x))
     is_singular = at.region.is_near_edge(at.point.x)
     is_flat = is_plateau = is_stationary = xp.bool_(False)
     if verdict.newton is not None and verdict.doubt is not None:
@@ -68,6 +71,7 @@ def cause_here(options: Options, at: Report, verdict: Verdict, stalls: Stalls, s
     causes = [
         (is_singular is not False and is_singular & is_failure, Cause.SINGULAR),
         ((status == Status.LINE_SEARCH_FAILED.value) & verdict.rounding.jumps, Cause.NOISE),
+        (is_not_finite & has_no_slope, Cause.NO_GRADIENT),
         (is_flat, Cause.FLAT),
         (status != Status.PRECISION_LIMIT.value, Cause.NONE),
         (verdict.is_small & is_plateau, Cause.PLATEAU),

@@ -43,6 +43,7 @@ class Seen(enum.IntFlag):
     ROSE = 2  # φ was higher than φ(0), though φ′ was negative.
     NOT_FINITE = 4
     FAR_BELOW = 8  # φ had fallen far more than was predicted, and more than in all the run so far.
+    NO_SLOPE = 16  # φ was finite, and φ′ was not.
 
 
 class Records(NamedTuple):

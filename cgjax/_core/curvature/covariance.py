@@ -14,43 +14,55 @@ from jax import Array, lax
 _NONE = 30
 # The largest part of a variance that may be in doubt.
 _TOLERANCE = 0.03
-# A curvature is not the objective's own if Newton's step changes it by this part.
-_STEADY = 0.75
+# A curvature is not the objective's own if Newton's step changes it by this part. Where the least value is at
+# infinity, or is as flat as a quartic's, the step takes off over half.
+_STEADY = 0.4
 # The products with the Hessian that are taken at once.
 _BATCH = 32
 
 
 class Inverse(NamedTuple):
     """Attributes:
-    matrix: The inverse on the free entries, as far as it is determined. It is 0 on the others.
+    basis: B, as far as it is determined. Its rows are 0 for the entries that are not free.
     undetermined: A mask of the free entries whose variance is infinite, or cannot be measured.
     nullity: The number of directions with no measurable curvature.
     is_convex: Whether none curves downward.
     """
 
-    matrix: Array
+    basis: Array
     undetermined: Array
     nullity: Array
     is_convex: Array
 
 
+def row_norms(matrix: Array) -> Array:
+    """These are in range even where their squares are not."""
+    peaks = jnp.max(jnp.abs(matrix), axis=1)
+    return peaks * jnp.linalg.norm(matrix / jnp.where(peaks > 0, peaks, 1)[:, None], axis=1)
+
+
 def _from_basis(basis: Array, is_sound: Array, free: Array, is_convex: Array) -> Inverse:
     """A column that is not sound is at least as long as it looks, so an entry must have next to nothing along it."""
     sound = jnp.where(is_sound & free[:, None], basis, 0)
-    in_doubt = jnp.sum(jnp.where(is_sound, 0, basis) ** 2, axis=1)
-    undetermined = free & ~(in_doubt <= _TOLERANCE * jnp.sum(sound**2, axis=1))
-    return Inverse(sound @ sound.T, undetermined, jnp.sum(~is_sound), is_convex)
+    undetermined = free & ~(row_norms(jnp.where(is_sound, 0, basis)) <= _TOLERANCE**0.5 * row_norms(sound))
+    return Inverse(sound, undetermined, jnp.sum(~is_sound), is_convex)
 
 
-def of_jacobian(jacobian: Array, free: Array, eps: float) -> Inverse:
-    """(JᵀJ)⁻¹, by the singular values of J with its columns scaled alike."""
+def factorised(jacobian: Array, free: Array) -> tuple[Array, Array]:
+    """The R of J = QR, once each column has been divided by its largest entry; and those entries.
+
+    R has the singular values of J. On a GPU, the SVD of the tall matrix itself would allocate a square one.
+    """
     jacobian = jnp.where(free, jacobian, 0)
     peaks = jnp.max(jnp.abs(jacobian), axis=0, initial=0)
     peaks = jnp.where(peaks > 0, peaks, 1)
     # An entry that is not free gets a row of its own, so that it is no null direction.
-    _, values, rows = jnp.linalg.svd(
-        jnp.concatenate([jacobian / peaks, jnp.diag(~free).astype(jacobian.dtype)]), full_matrices=False
-    )
+    return jnp.linalg.qr(jnp.concatenate([jacobian / peaks, jnp.diag(~free).astype(jacobian.dtype)]), mode="r"), peaks
+
+
+def of_jacobian(triangle: Array, peaks: Array, free: Array, eps: float) -> Inverse:
+    """(JᵀJ)⁻¹, from J as it was `factorised`."""
+    _, values, rows = jnp.linalg.svd(triangle)
     least = _NONE * eps * jnp.maximum(values[0], 1)
     return _from_basis(rows.T / jnp.maximum(values, least) / peaks[:, None], values > least, free, jnp.bool_(True))
 

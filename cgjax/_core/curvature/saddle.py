@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cgjax._base import vectors
+from cgjax._base.caching import jit_loop
 from cgjax._base.modes import standard_modes
 from cgjax._core.curvature import linear_cg
 from cgjax._core.curvature import solve as definite
@@ -25,7 +26,7 @@ _POWER, _SLACK = 0.6, 30
 _MOST_STEPS = 200
 
 
-@jax.jit
+@jit_loop
 @standard_modes
 def solve(system: definite.System, rhs: list[Any]) -> list[Any]:
     """The last item of `rhs`, of the solution and of `system.x` is that of the multipliers."""

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cgjax._base import vectors
+from cgjax._base.caching import jit_loop
 from cgjax._base.modes import standard_modes
 from cgjax._base.vectors import Tree
 from cgjax._core.common.options import SMALL
@@ -37,7 +38,7 @@ class System(NamedTuple):
     preconditioner: Staged | None
 
 
-@jax.jit
+@jit_loop
 @standard_modes
 def solve(system: System, b: Tree) -> Tree:
     peak = vectors.max_abs(b)

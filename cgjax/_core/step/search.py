@@ -134,8 +134,14 @@ def refused(options: Options, state: Step, trial: Trial, answer: Answer) -> Step
     line, old = state.line, state.search
     far = trial.value < line.value + xp.minimum(_FAR * line.guess * line.slope, line.value - state.start.value)
     seen = old.seen | xp.select(
-        [~_is_finite(trial), trial.slope >= 0, trial.value > line.value, far],
-        [Seen.NOT_FINITE.value, Seen.TURNED.value, Seen.ROSE.value, Seen.FAR_BELOW.value],
+        [~xp.isfinite(trial.value), ~_is_finite(trial), trial.slope >= 0, trial.value > line.value, far],
+        [
+            Seen.NOT_FINITE.value,
+            (Seen.NOT_FINITE | Seen.NO_SLOPE).value,
+            Seen.TURNED.value,
+            Seen.ROSE.value,
+            Seen.FAR_BELOW.value,
+        ],
         xp.int32(0),
     )
     failed = answer.gave_up | (answer.step == trial.step) | ~is_step(answer.step)

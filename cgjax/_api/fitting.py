@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from cgjax._api.solve import solve
-from cgjax._base import checks, vectors
+from cgjax._base import checks, vectors, xp
 from cgjax._base.caching import Jitted
 from cgjax._base.estimates import MOST_ENTRIES, MOST_UNKNOWNS, Entry, Fault, Fit, Uncertainty
 from cgjax._base.modes import full_precision, standard_modes
@@ -156,7 +156,7 @@ def _of_fit(data: _Linearised, result: Result, box: Box | None, absolute_sigma: 
     dof = data.points - jnp.sum(free) + jnp.where(data.is_finite & ~is_too_few, inverse.nullity, 0)
     # The solve cannot see a residual whose square is 0. That is no harm if it is only rounding, or x is right anyway.
     is_unseen = (jnp.sqrt(result.value) < _SEEN * data.length) & (
-        data.length < jnp.finfo(data.length.dtype).tiny ** 0.25
+        data.length < xp.finfo(data.length.dtype).tiny ** 0.25
     )
     is_exact = data.length <= _EXACT * eps * vectors.max_abs(jnp.where(free, data.factors[1] * vectors.flatten(x), 0))
     has_underflowed = (
@@ -252,7 +252,7 @@ def _assembled(x: Tree, entries: Tree, basis: Array, undetermined: Array, faults
     undetermined = (undetermined | ~jnp.isfinite(errors)) & (fault == Fault.NONE.value) & (codes == 0)
     unknown = (fault != Fault.NONE.value) | (codes == Entry.ON_BOUND.value) | undetermined
     # The product of two errors may be out of range, though they are not.
-    limits, product = jnp.finfo(errors.dtype), errors * errors[:, None]
+    limits, product = xp.finfo(errors.dtype), errors * errors[:, None]
     is_lost = (
         (errors > 0) & (errors[:, None] > 0) & ~((product >= limits.tiny / limits.eps**0.5) & (product <= limits.max))
     )

@@ -29,7 +29,7 @@ def real_dtype(tree: Tree) -> np.dtype:
 
 def coarsest_eps(tree: Tree) -> float:
     """The rounding unit of the least precise leaf that holds anything."""
-    return max(float(xp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(tree) if leaf.size)
+    return max(xp.finfo(leaf.dtype).eps for leaf in jax.tree.leaves(tree) if leaf.size)
 
 
 def size(tree: Tree) -> int:

@@ -97,7 +97,7 @@ def solve(
 
 def _shaped(rows: Any, shapes: Any) -> Any:
     """A vector as `eq(x)` and `ineq(x)` are shaped. Called eagerly, NumPy does that with nothing to compile."""
-    if not vectors.is_readable(rows):
-        return vectors.unflatten(rows.astype(float), shapes)
+    if not vectors.is_readable(rows) or rows.dtype != jax.dtypes.canonicalize_dtype(rows.dtype):
+        return vectors.unflatten(rows.astype(vectors.real_dtype(rows)), shapes)
     on_host: Any = np.asarray(rows, float)
     return jax.device_put(vectors.unflatten(on_host, shapes), rows.device if rows.committed else None)

@@ -144,7 +144,7 @@ def traced(own: Functions, equalities: int, x: Tree) -> Traced:
         at = Values(value.astype(rows.dtype), own.c(x, data), aux)
         return Terms(*terms).value(at, equalities), at
 
-    vector, scalar = np.zeros(rows.shape, rows.dtype), np.zeros((), rows.dtype)
+    vector, scalar = jax.ShapeDtypeStruct(rows.shape, rows.dtype), jax.ShapeDtypeStruct((), rows.dtype)
     objective = stage_objective(
         lagrangian, x, (own.data,), has_aux=True, value_and_grad=False, batched_args=(vector, vector, scalar, scalar)
     )
@@ -156,7 +156,7 @@ def traced(own: Functions, equalities: int, x: Tree) -> Traced:
         return stage_objective(lambda x: jnp.sum(y * own.c(x, data)), x, (), has_aux=False, value_and_grad=False)(x)[1]
 
     products = _Jacobian(stage(forward, x, x, own.data), stage(reverse, x, vector, own.data), own.data)
-    return Traced(objective.ready_for_products(x), own.c, products, equalities)
+    return Traced(replace(objective.ready_for_products(x), batched_args=()), own.c, products, equalities)
 
 
 def _row_norms(jacobian: _Jacobian, sizes: list[Tree], like: Array) -> list[Array]:

@@ -19,7 +19,7 @@ def once(values: T) -> T:
 def zeros_like(leaf: Any) -> Array:
     """`jnp.zeros_like`, which itself forgets an explicit sharding unless its mesh is in context."""
     traced = isinstance(leaf, jax.core.Tracer)
-    return jnp.where(False, leaf, jnp.zeros((), leaf.dtype)) if traced else jnp.zeros_like(leaf)
+    return jnp.where(False, leaf, jnp.zeros((), leaf.dtype)) if traced else jnp.zeros_like(leaf, leaf.dtype)
 
 
 def with_row(array: Array, index: Any, new: Any) -> Array:

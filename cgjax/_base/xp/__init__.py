@@ -9,8 +9,6 @@ array, so scalars are never held as arrays. And it warns of overflow, so whoever
 
 from math import inf, nan
 
-from jax.numpy import finfo
-
 from cgjax._base.xp.arrays import (
     arange,
     asarray,
@@ -72,6 +70,7 @@ from cgjax._base.xp.flow import (
 )
 from cgjax._base.xp.host import by_jax, by_jax_at_top, is_numpy, to_numpy
 from cgjax._base.xp.reductions import any, any_of, largest, matrix_times, rows_times, sum, times_rows, totals
+from cgjax._base.xp.types import finfo
 
 __all__ = [
     "abs", "any", "any_of", "arange", "asarray", "astype", "bool_", "branch", "by_jax", "by_jax_at_top",

@@ -1,6 +1,7 @@
-"""Giving a tree the types of another, as the body of a loop or the cases of a branch must."""
+"""The limits of a dtype; and giving a tree the types of another, as a loop's body or a branch's cases must."""
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,19 @@ from jax import Array, lax
 
 from cgjax._base.xp.arrays import asarray
 from cgjax._base.xp.host import NOT_JAX, NUMPY, is_key
+
+
+class Limits(NamedTuple):
+    eps: float
+    tiny: float
+    max: float
+
+
+@functools.cache
+def finfo(dtype: Any) -> Limits:
+    """Those of `jnp.finfo`, as Python's floats. With x64 off, JAX would round NumPy's to float32."""
+    own = jnp.finfo(dtype)
+    return Limits(float(own.eps), float(own.tiny), float(own.max))
 
 
 def cast_like(tree: Any, model: Any) -> Any:

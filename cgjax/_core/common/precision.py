@@ -43,7 +43,7 @@ def first_step(at: Report, d: Tree, part: Any) -> Array:
 
 def rounding_unit(at: Report, leaf: Array | None = None) -> float:
     """That of the gradient, or of a leaf of x if that is coarser."""
-    return at.gradient_eps if leaf is None else max(float(xp.finfo(leaf.dtype).eps), at.gradient_eps)
+    return at.gradient_eps if leaf is None else max(xp.finfo(leaf.dtype).eps, at.gradient_eps)
 
 
 def finest(at: Report) -> float:

@@ -66,6 +66,8 @@ def least_squares(
     checks.function("residuals", residuals, "residuals(x, *args)")
     if options.get("value_and_grad"):
         raise TypeError("`least_squares` takes no `value_and_grad`. Give `residuals` a `jax.custom_jvp`.")
+    if isinstance(options.get("bounds"), list):  # `curve_fit` takes no list of pairs, so this is (lower, upper).
+        options["bounds"] = tuple(options["bounds"])
     has_aux, counts = options.get("has_aux", False), []
 
     def as_vector(x: Tree, *args: Any) -> tuple[Array, Any]:

@@ -17,7 +17,9 @@ FUNCTIONS, LOOPS = 128, 32
 def signature(tree: Any) -> Any:
     """The structure of a pytree, and the shapes and dtypes of its leaves."""
     leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple([(leaf.shape, leaf.dtype) if hasattr(leaf, "dtype") else type(leaf) for leaf in leaves])
+    return structure, tuple(
+        [(getattr(leaf, "shape", ()), leaf.dtype) if hasattr(leaf, "dtype") else type(leaf) for leaf in leaves]
+    )
 
 
 class Jitted:

@@ -48,8 +48,15 @@ def _total(terms: list[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 
 
+def _is_plain(tree: Tree) -> bool:
+    """Whether it is one real array of NumPy's. Walking a tree would cost a stepped run more than the arithmetic."""
+    return type(tree) is np.ndarray and tree.dtype.char in "fd"
+
+
 def dot(a: Tree, b: Tree) -> Array:
     """The real inner product."""
+    if _is_plain(a) and _is_plain(b) and a.dtype == b.dtype:
+        return np.add.reduce(a * b, None)
     return dots(a, b)[0]
 
 
@@ -60,6 +67,8 @@ def dots(a: Tree, *others: Tree) -> list[Array]:
 
 def dot_pairs(*pairs: tuple[Tree, Tree]) -> list[Array]:
     """The inner product of each pair, in one pass."""
+    if all(_is_plain(tree) and tree.dtype == pairs[0][0].dtype for pair in pairs for tree in pair):
+        return [np.add.reduce(a * b, None) for a, b in pairs]
     dtype = real_dtype(pairs)
     terms = [[u * v for u, v in zip(_parts(a, dtype), _parts(b, dtype), strict=True)] for a, b in pairs]
     by_part = [xp.totals(list(products)) for products in zip(*terms, strict=True)]
@@ -98,6 +107,8 @@ def sizes(tree: Tree) -> Tree:
 
 def max_abs(tree: Tree) -> Array:
     """The largest modulus, or NaN if the tree holds one."""
+    if _is_plain(tree):
+        return np.abs(tree).max()
     dtype = real_dtype(tree)
     return xp.largest([xp.astype(xp.abs(leaf), dtype) for leaf in jax.tree.leaves(tree) if leaf.size])
 

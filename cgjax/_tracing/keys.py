@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend import core
 
 from cgjax._base import vectors
-from cgjax._tracing.jaxprs import JAXPRS, operation
+from cgjax._tracing.jaxprs import CUSTOM_CALLS, JAXPRS, operation
 from cgjax._tracing.snapshots import can_change
 
 # The operations that `lifting` can rebuild, and the parameters that hold their code.
@@ -91,6 +91,27 @@ def of_inner(inner: Any) -> tuple[Key, Values]:
         form, values = of_jaxpr(getattr(inner, "jaxpr", inner))
         _inner_keys[inner] = form, (*map(_array_key, getattr(inner, "consts", ())), *values)
     return _inner_keys[inner]
+
+
+def of_rules(jaxpr: Any) -> tuple[Hashable, ...] | None:
+    """A key for the custom rules in a jaxpr, if each is inside a jitted function. Otherwise None.
+
+    JAX keeps the trace of such a function, and its derivatives, by identity. So the same trace has the same rules.
+    """
+    found: list[Hashable] = []
+    for eqn in jaxpr.eqns:
+        name, parameters = operation(eqn)
+        if name in CUSTOM_CALLS or (name == "remat2" and parameters["policy"] is not None):
+            return None
+        if name == "jit":
+            has_rules = not of_inner(parameters["jaxpr"])[0].primitives.isdisjoint((*CUSTOM_CALLS, POLICY))
+            found += [_ByIdentity(parameters["jaxpr"])] * has_rules
+            continue
+        for inner in core.jaxprs_in_params(parameters):
+            if (own := of_rules(inner)) is None:
+                return None
+            found += own
+    return tuple(found)
 
 
 def _parameter_key(value: Any, primitives: set[str], with_values: bool) -> Hashable:

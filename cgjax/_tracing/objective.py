@@ -14,7 +14,7 @@ from cgjax._base.pytree import pytree, split_data, static
 from cgjax._base.vectors import Tree
 from cgjax._tracing.jaxprs import OPAQUE, runs_a_loop, widest_from
 from cgjax._tracing.layout import AS_IT_IS, Layout
-from cgjax._tracing.staging import Staged, stage
+from cgjax._tracing.staging import Staged, derived, stage
 
 # What JAX raises when it has no derivative.
 DERIVATIVE_ERRORS = (ValueError, TypeError, NotImplementedError, RuntimeError, AssertionError)
@@ -58,8 +58,8 @@ class Objective:
         return jvp_through(self.function, function, point, tangent)
 
     def _stage_second(self, x: Tree) -> Staged | None:
-        def second(x: Tree, v: Tree, batched_args: Any, args: list[Any]) -> tuple[Array, Tree, Tree]:
-            own = replace(self, batched_args=batched_args, args=args)
+        def second(function: Staged, x: Tree, v: Tree, batched_args: Any, args: list[Any]) -> tuple[Array, Tree, Tree]:
+            own = Objective(function, batched_args, args, self.gives_grad)
 
             def gradient_and_value(at: Tree) -> tuple[Tree, Array]:
                 value, grad, _ = own(at)
@@ -73,7 +73,7 @@ class Objective:
         if program.uses("custom_vjp_call") and runs_a_loop(program.jaxpr):
             return None
         try:
-            return stage(second, x, x, self.batched_args, self.args)
+            return derived(f"product, {self.gives_grad=}", self.function, second, x, x, self.batched_args, self.args)
         except DERIVATIVE_ERRORS:
             return None
 
@@ -153,7 +153,7 @@ def checked_args(args: Any) -> tuple[Any, ...]:
 def _with_gradient(function: Staged, x: Tree, *rest: Any) -> Staged:
     """`function` with its gradient: by reverse mode, or where that is impossible by forward mode."""
     try:
-        return stage(jax.value_and_grad(function, has_aux=True), x, *rest)
+        return derived("gradient", function, lambda own, *args: jax.value_and_grad(own, has_aux=True)(*args), x, *rest)
     except DERIVATIVE_ERRORS as error:
         reverse_error = error
 

@@ -5,13 +5,13 @@ So a function is traced on every call: what it closes over becomes leaves, and t
 """
 
 from collections.abc import Callable, Hashable
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from cgjax._base import xp
+from cgjax._base import caching, vectors, xp
 from cgjax._base.pytree import pytree, static
 from cgjax._tracing import jaxprs, keys
 from cgjax._tracing.keys import Key
@@ -52,6 +52,11 @@ class Program:
     def is_whole(self) -> bool:
         """Whether equal programs have equal derivatives too. If not, never differentiate inside cached code."""
         return not self.uses(*jaxprs.CUSTOM_CALLS, keys.POLICY)
+
+    @cached_property
+    def rules(self) -> Hashable:
+        """What the key lacks to tell derivatives apart too, or None if that cannot be known."""
+        return keys.of_rules(self.jaxpr)
 
     @cached_property
     def work(self) -> float:
@@ -115,6 +120,27 @@ def stage(function: Callable[..., Any], *examples: Any) -> Staged:
     jaxpr, values = lifted(jaxpr, changing) if changing else (jaxpr, [])
     key = Key((form, tuple([None if i in changing else value for i, value in enumerate(written)])), form.primitives)
     return Staged([*values, *closed.consts], Program(jaxpr, key, out_shape))
+
+
+def derived(name: str, function: Staged, transformed: Callable[..., Any], *examples: Any) -> Staged:
+    """`transformed(function, *args)`, staged. It is traced only once for each program and name, if the rules are known.
+
+    So `transformed` must depend on nothing but its arguments, and on that name.
+    """
+    program = function.program
+    kept = [] if program.rules is None else _derived(name, program, program.rules, caching.signature(examples))
+    if kept:
+        staged = kept[0]
+    else:
+        staged = stage(lambda own, *args: transformed(Staged(own, program), *args), function.constants, *examples)
+        if not vectors.is_traced(staged):
+            kept.append(staged)
+    return Staged([*staged.constants, *function.constants], staged.program)
+
+
+@lru_cache(maxsize=caching.FUNCTIONS)
+def _derived(*key: Hashable) -> list[Staged]:
+    return []
 
 
 @pytree

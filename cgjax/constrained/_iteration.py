@@ -175,7 +175,9 @@ def _following(method: Method, state: State) -> State:
 
     here = Candidate(point.x, point.aux, point.grad, last.multipliers, scales.sizes, xp.zeros_like(updated) > 0)
     is_answer = (verdict.status == Status.INFEASIBLE.value) | (verdict.status == Status.UNBOUNDED.value)
-    is_better = ~verdict.ran_off & _is_better(method, terms, scales.units, here, state.best)
+    # Where a violated constraint has no slope, as a product has none at the origin, there is no way back to the set.
+    is_dead_end = xp.any_of(scales.is_flat(point.aux.c) & (last.errors > 0))
+    is_better = ~(verdict.ran_off | is_dead_end) & _is_better(method, terms, scales.units, here, state.best)
     best = vectors.where((is_first | last.is_solved | is_answer | is_better) & ~last.is_confirmed, here, state.best)
     scales = vectors.where(verdict.ran_off, state.scales, scales)
     # With these settled first, the compiler can give their old vectors to Newton's method.

@@ -35,7 +35,7 @@ _NEAR = 1e-2
 _FAINT = 120
 # A restoration that leaves under this part of the squared violation may only have stopped short of zero.
 _VANISHING = 1e-6
-# The violation is stationary if its slope is under this part of what it would be if nothing cancelled.
+# A function is stationary if its slope is under this part of what it would be if nothing cancelled.
 _CANCELLED = 0.01
 # f is still falling if its slope would add this part to its fall. After so many rounds that end so, it is unbounded.
 _FALLING, _MOST_FALLS = 0.01, 3
@@ -174,8 +174,13 @@ class Round:
         is_no_lower = self.end.at.point.value >= terms.value(start.at, method.problem.equalities) - rounding
         # Newton's method may have raised a size, where it saw more rounding.
         sizes = xp.maximum(self.scales.sizes, xp.where(start.sizes > self.before.sizes, start.sizes, 0))
-        is_flat = options.gtol is None or start.gradient_norm(options) <= options.gtol
-        return is_no_lower & is_flat & method.holds(start.at.c, terms.multipliers, sizes)
+        if options.gtol is None:
+            # Newton's method judged the gradient by a unit of f that may since have proved too large.
+            slope = self._slope(Point(start.x, start.at.f, start.grad), self.scales.reach)
+            is_stationary = slope <= _CANCELLED * self.scales.unit
+        else:
+            is_stationary = start.gradient_norm(options) <= options.gtol
+        return is_no_lower & is_stationary & method.holds(start.at.c, terms.multipliers, sizes)
 
     def verdict(self) -> Verdict:
         """The verdict if Newton's method is not tried, or fails."""

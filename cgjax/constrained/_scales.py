@@ -16,6 +16,8 @@ _PAST = 1e-2
 _STEADY = 4
 # A secant gives the curvature of f if its move is this many rounding units.
 _RESOLVED = 100
+# It may be this many times what the change in f accounts for. More comes from a slope that only a smaller x had.
+_ACCOUNTED = 1e4
 # A slope is taken to change its constraint by at least this part of its value.
 _LEAST_SLOPE = 1e-2
 
@@ -23,7 +25,8 @@ _LEAST_SLOPE = 1e-2
 class Scales(NamedTuple):
     """Attributes:
     x: Where they were measured.
-    grad: ∇f there.
+    value: f there.
+    grad: ∇f.
     largest: The largest |x| so far, entry by entry.
     sizes: The size of each constraint's terms. It holds if its violation is a tiny part of this.
     slopes: What each constraint changes by over `reach`, to first order.
@@ -32,6 +35,7 @@ class Scales(NamedTuple):
     """
 
     x: Tree
+    value: Array
     grad: Tree
     largest: Tree
     sizes: Array
@@ -43,11 +47,16 @@ class Scales(NamedTuple):
     def reach(self) -> Tree:
         return _reach(self.largest)
 
+    def is_flat(self, c: Array) -> Array:
+        """A mask of the constraints whose slopes are next to nothing beside their values c."""
+        return self.slopes <= 2 * _LEAST_SLOPE * xp.abs(c)
+
 
 def blank(x: Tree, c: Array) -> Scales:
     """`c` is zeros. Where nothing can be measured, a unit stays 1."""
     zeros = vectors.zeros_like(x)
-    return Scales(x, zeros, vectors.moduli(zeros), c, c + 1, c + 1, xp.full((), 1, c.dtype, like=x))
+    one = xp.full((), 1, c.dtype, like=x)
+    return Scales(x, 0 * one, zeros, vectors.moduli(zeros), c, c + 1, c + 1, one)
 
 
 def measured(method: Method, old: Scales, at: Point, multipliers: Array, without_f: Array, is_first: Array) -> Scales:
@@ -68,12 +77,13 @@ def measured(method: Method, old: Scales, at: Point, multipliers: Array, without
     grad = vectors.where(without_f, old.grad, vectors.cast_like(grad, old.grad))
     move = vectors.max_abs(jax.tree.map(lambda a, b, size: xp.abs(a - b) / size, at.x, old.x, reach))
     slope, change = (vectors.max_abs(vectors.multiply(reach, g)) for g in (grad, vectors.subtract(grad, old.grad)))
-    curvature = xp.where(
-        (move > _RESOLVED * method.options.gradient_eps) & ~without_f, change / move, xp.where(is_first, 0, old.unit)
-    )
+    rise = xp.abs(at.aux.f - old.value) + xp.abs(vectors.dot(grad, vectors.subtract(at.x, old.x)))
+    secant = xp.minimum(change / move, _ACCOUNTED * (rise + method.options.value_eps * xp.abs(old.value)) / move / move)
+    is_resolved = (move > _RESOLVED * method.options.gradient_eps) & ~without_f
+    curvature = xp.where(is_resolved, secant, xp.where(is_first, 0, old.unit))
     unit = _steady(old.unit, xp.maximum(slope, curvature).astype(c.dtype), is_first)
     slopes = xp.maximum(slopes, _LEAST_SLOPE * c)
-    return Scales(at.x, grad, largest, sizes, xp.where(slopes > 0, slopes, units), units, unit)
+    return Scales(at.x, at.aux.f, grad, largest, sizes, xp.where(slopes > 0, slopes, units), units, unit)
 
 
 def _reach(largest: Tree) -> Tree:

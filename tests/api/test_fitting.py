@@ -223,7 +223,7 @@ def test_a_gradient_that_alone_is_nan_is_named_and_its_remedy_works():
 
 
 @pytest.mark.parametrize("start", [(0.0, 0.0), [0.0, 0.0], np.zeros(2)])
-@pytest.mark.parametrize("bounds", [(-5, [1.5, 3.0]), (-np.inf, (1.5, np.inf)), scipy.optimize.Bounds(-5, [1.5, 3])])
+@pytest.mark.parametrize("bounds", [(-5, [1.5, 3.0]), [(-9, -9), (1.5, np.inf)], scipy.optimize.Bounds(-5, [1.5, 3])])
 def test_bounds_as_curve_fit_takes_them(start, bounds):
     t, y = _line(9)
     wanted = scipy.optimize.curve_fit(lambda t, a, b: a * t + b, t, y, start, bounds=bounds)[0]

@@ -129,3 +129,18 @@ def test_curvature_that_autodiff_cannot_see():
 def test_newtons_method_keeps_to_the_budget(budget):
     result = solve(lambda x: jnp.sum(jnp.exp(x)), jnp.arange(4.0), eq=lambda x: x @ x - 9, max_evals=budget)
     assert result.num_evals <= budget and result.value == pytest.approx(np.exp(result.x).sum())
+
+
+@both_precisions
+@pytest.mark.parametrize("start", [[3.0, 3, 3], [5.0, 10, 3]])
+def test_a_point_where_a_violated_constraint_has_no_slope_is_not_the_best(x64, start):
+    with jax.enable_x64(x64):
+        result = solve(lambda x: x @ jnp.roll(x, 1), jnp.array(start), eq=lambda x: x.prod() - 1, bounds=(0, None))
+    assert result.success
+    assert_allclose(result.x, 1, rtol=1e-4)
+
+
+@both_precisions
+def test_an_objective_that_falls_slowly_for_ever_is_no_success(x64):
+    with jax.enable_x64(x64):
+        assert not solve(lambda x: -jnp.log(x[0]), jnp.ones(2), eq=lambda x: x[1] - x[0], bounds=(0.1, None)).success

@@ -113,3 +113,10 @@ def test_an_objective_that_writes_to_a_ref():
 
     result = cgjax.solve(counted, jnp.zeros(2), gtol=1e-4)
     assert result.success and calls[...] == result.num_evals
+
+
+def test_a_python_float_under_an_eager_grad():
+    def first(centre):
+        return cgjax.solve(lambda x: jnp.sum((centre - x) ** 2), jnp.zeros(2)).x[0]
+
+    assert np.isclose(jax.grad(first)(1.0), 1)

@@ -232,3 +232,18 @@ def test_the_cache_tells_the_rules_of_roots_and_checkpoints_apart():
         for name in ("kept", "other")
     )
     assert kept.function.program != dropped.function.program
+
+
+def test_the_derivatives_of_a_jitted_function_are_traced_once_and_never_confused():
+    def with_slope(slope):
+        own = jax.custom_jvp(lambda x: x)
+        own.defjvp(lambda primals, tangents: (primals[0], slope * tangents[0]))
+        return jax.jit(own)
+
+    def staged(function, weight):
+        return stage_objective(lambda x: jnp.sum(weight * function(x)), X, (), has_aux=False, value_and_grad=False)
+
+    double, triple = with_slope(2.0), with_slope(3.0)
+    first, again, other = staged(double, np.ones(2)), staged(double, np.full(2, 5.0)), staged(triple, np.ones(2))
+    assert first.function.program is again.function.program
+    assert [own(X)[1][0] for own in (first, again, other)] == [2, 10, 3]

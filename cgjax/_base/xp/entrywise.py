@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from cgjax._base.xp.host import NOT_JAX, of_one, of_two
+from cgjax._base.xp.host import NOT_JAX, SCALARS, of_one, of_two
 
 
 def _joined(real: Any, imag: Any) -> Any:
@@ -42,6 +42,8 @@ def clip(a: Any, low: Any, high: Any) -> Any:
 
 
 def where(condition: Any, a: Any, b: Any) -> Any:
+    if type(condition) is np.bool_ and type(a) in SCALARS and type(b) in SCALARS:
+        return a if condition else b
     if not (isinstance(condition, NOT_JAX) and isinstance(a, NOT_JAX) and isinstance(b, NOT_JAX)):
         return jnp.where(condition, a, b)
     if isinstance(condition, np.ndarray) or isinstance(a, np.ndarray) or isinstance(b, np.ndarray):

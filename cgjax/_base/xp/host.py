@@ -16,6 +16,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 NUMPY: Any = (np.generic, np.ndarray)
 # Python's numbers are weakly typed in both libraries.
 NOT_JAX: Any = (*NUMPY, float, int, complex)
+SCALARS = frozenset({np.bool_, np.int32, np.float32, np.float64})
 
 
 def is_numpy(tree: Any) -> bool:

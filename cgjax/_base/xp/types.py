@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cgjax._base.xp.arrays import asarray
-from cgjax._base.xp.host import NOT_JAX, NUMPY, is_key
+from cgjax._base.xp.host import NOT_JAX, NUMPY, SCALARS, is_key
 
 
 class Limits(NamedTuple):
@@ -26,15 +26,19 @@ def finfo(dtype: Any) -> Limits:
 
 def cast_like(tree: Any, model: Any) -> Any:
     """`tree` with the types of `model`, none of them weak."""
+    structure: Any
+    leaves, structure = jax.tree.flatten(tree)
+    # A stepped run comes here several times an evaluation, and most leaves are NumPy scalars of the right type.
+    pairs = zip(leaves, structure.flatten_up_to(model), strict=True)
+    return structure.unflatten([a if type(a) is type(b) and type(a) in SCALARS else _cast(a, b) for a, b in pairs])
 
-    def cast(leaf: Any, like: Any) -> Array:
-        if isinstance(like, NUMPY) and isinstance(leaf, NOT_JAX):
-            return leaf if type(leaf) is type(like) and leaf.dtype == like.dtype else asarray(leaf, like.dtype)
-        if leaf is like and isinstance(leaf, jax.Array) and (is_key(leaf) or not leaf.weak_type):
-            return leaf
-        return varying_over(lax.convert_element_type(leaf, jnp.result_type(like)), varying_axes(like))
 
-    return jax.tree.map(cast, tree, model)
+def _cast(leaf: Any, like: Any) -> Array:
+    if isinstance(like, NUMPY) and isinstance(leaf, NOT_JAX):
+        return leaf if type(leaf) is type(like) and leaf.dtype == like.dtype else asarray(leaf, like.dtype)
+    if leaf is like and isinstance(leaf, jax.Array) and (is_key(leaf) or not leaf.weak_type):
+        return leaf
+    return varying_over(lax.convert_element_type(leaf, jnp.result_type(like)), varying_axes(like))
 
 
 def varying_axes(tree: Any) -> frozenset[Any]:

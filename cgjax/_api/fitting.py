@@ -136,6 +136,7 @@ class _Linearised(NamedTuple):
 
 
 @Jitted
+@jax.disable_jit()  # JAX would keep the trace of each `jnp` function, for each length of the data, for ever.
 def _linearised(with_jacobian: Staged, data: list[Any], x: Tree, box: Box | None) -> _Linearised:
     values, jacobian = with_jacobian(vectors.flatten(x), data)
     free = vectors.flatten_real(_entries(x, box), x) == Entry.MEASURED.value

@@ -222,8 +222,12 @@ def _next_terms(method: Method, old: Terms, scales: Scales, verdict: Verdict, mu
     multipliers = xp.where(verdict.restores, 0, multipliers)
     # f can fall faster than the penalty rises. A wall then keeps a search from leaping past the local minimum.
     at_best = xp.sum(xp.square(violations(c, method.problem.equalities) / scales.units))
-    at_start = verdict.progress.penalty * scales.unit * xp.where(verdict.goes_back, at_best, verdict.progress.violation)
-    wall = _WALL * scales.unit + 4 * at_start + vectors.dot(multipliers, multipliers / weights)
+    factor, at_end = verdict.progress.penalty * scales.unit, verdict.progress.violation
+    height = _WALL * scales.unit
+    # A run that was stuck must not find the same trap again.
+    height = xp.where(verdict.goes_back & ~verdict.ran_off, xp.minimum(height, factor * at_end / 8), height)
+    at_start = factor * xp.where(verdict.goes_back, at_best, at_end)
+    wall = height + 4 * at_start + vectors.dot(multipliers, multipliers / weights)
     wall = xp.where((verdict.goes_back | xp.isfinite(old.wall)) & ~verdict.restores, wall, xp.inf)
     return Terms(weights, multipliers, xp.where(verdict.restores, 0, 1), wall)
 

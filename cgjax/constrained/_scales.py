@@ -81,7 +81,9 @@ def measured(method: Method, old: Scales, at: Point, multipliers: Array, without
     secant = xp.minimum(change / move, _ACCOUNTED * (rise + method.options.value_eps * xp.abs(old.value)) / move / move)
     is_resolved = (move > _RESOLVED * method.options.gradient_eps) & ~without_f
     curvature = xp.where(is_resolved, secant, xp.where(is_first, 0, old.unit))
-    unit = _steady(old.unit, xp.maximum(slope, curvature).astype(c.dtype), is_first)
+    # An infinite slope was left out above, and what remains says nothing of the size of f.
+    least = xp.where(xp.isfinite(vectors.max_abs(at.grad)) | is_first, 0, old.unit)
+    unit = _steady(old.unit, xp.maximum(xp.maximum(slope, curvature), least).astype(c.dtype), is_first)
     slopes = xp.maximum(slopes, _LEAST_SLOPE * c)
     return Scales(at.x, at.aux.f, grad, largest, sizes, xp.where(slopes > 0, slopes, units), units, unit)
 

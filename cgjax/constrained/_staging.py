@@ -137,14 +137,14 @@ def _asks_for_args(c: Callable[..., Tree]) -> bool:
 
 
 def traced(own: Functions, equalities: int, x: Tree) -> Traced:
-    rows = own.c.program.out_shape
+    rows = own.c.program.jaxpr.outvars[0].aval
 
     def lagrangian(x: Tree, data: list[Any], *terms: Array) -> tuple[Array, Values]:
         value, aux = own.f(x, data)
         at = Values(value.astype(rows.dtype), own.c(x, data), aux)
         return Terms(*terms).value(at, equalities), at
 
-    vector, scalar = jax.ShapeDtypeStruct(rows.shape, rows.dtype), jax.ShapeDtypeStruct((), rows.dtype)
+    vector, scalar = rows, rows.update(shape=())
     objective = stage_objective(
         lagrangian, x, (own.data,), has_aux=True, value_and_grad=False, batched_args=(vector, vector, scalar, scalar)
     )

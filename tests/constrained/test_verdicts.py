@@ -58,12 +58,11 @@ def test_an_objective_with_an_infinite_slope_outside_the_set(x64):
     def ineq(x):
         return x[1] - (3 * x[0]) ** 3, x[1] - (1 - x[0]) ** 3
 
-    with jax.enable_x64(x64):
-        result = solve(
-            lambda x: jnp.sqrt(x[1]), jnp.array([0.3, 4]), ineq=ineq, bounds=(jnp.array([-jnp.inf, 0]), None)
-        )
-    assert result.success
-    assert_allclose(result.x, [1 / 4, 27 / 64], rtol=1e-4)
+    for start in [0.3, 4] * np.random.default_rng(0).normal(1, 0.05, (5, 2)):
+        with jax.enable_x64(x64):
+            result = solve(lambda x: jnp.sqrt(x[1]), start, ineq=ineq, bounds=(np.array([-np.inf, 0]), None))
+        assert result.success
+        assert_allclose(result.x, [1 / 4, 27 / 64], rtol=1e-4)
 
 
 def test_an_empty_set_is_not_unbounded():

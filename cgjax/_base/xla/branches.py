@@ -121,7 +121,9 @@ def while_loop(going: Callable[[T], Array], body: Callable[[T], T], carry: T) ->
         # The barrier takes what the body closes over too, which makes that seem to change on every trip.
         closed, shapes = jax.make_jaxpr(body, return_shape=True)(carry)
         leaves = jax.tree.leaves(carry)
-        inner, constants = lax.optimization_barrier((leaves, closed.consts))
+        arrays = [own if isinstance(jax.typeof(own), jax.core.ShapedArray) else None for own in closed.consts]
+        inner, arrays = lax.optimization_barrier((leaves, arrays))  # A `jax.Ref` cannot pass one.
+        constants = [old if new is None else new for old, new in zip(closed.consts, arrays, strict=True)]
         new = jax.core.eval_jaxpr(closed.jaxpr, constants, *inner)
         kept = [old if result is own else result for old, own, result in zip(leaves, inner, new, strict=True)]
         return jax.tree.unflatten(jax.tree.structure(shapes), kept)

@@ -19,18 +19,18 @@ from cgjax._core import finishing, loops
 from cgjax._core.carry import Carry, Limits
 from cgjax._drivers.compiled import Task
 
-# A refill costs about as much as a trip, so it waits until this part of the lanes is idle. A check costs several.
-_IDLE, _IDLE_IF_CHECKED = 0.25, 0.5
+# A refill costs about as much as a trip, so it waits until this part of the lanes is idle. A check costs dozens.
+_IDLE, _IDLE_IF_CHECKED = 0.25, 0.85
 # The most numbers that the lanes hold between them, and the most lanes: on a CPU, on one whose lanes share a matrix,
 # and on an accelerator.
-_CPU, _SHARING, _ACCELERATOR = (1024, 256), (2**19, 32), (2**24, 2**18)
+_CPU, _SHARING, _ACCELERATOR = (1024, 256), (2**19, 16), (2**24, 2**18)
 # On an accelerator, the most numbers in one of the objective's own arrays, over all lanes.
 _TEMPORARY = 2**28
 # Wide lanes take seconds longer to compile, which this few starts cannot win back on a CPU.
 _FEW_STARTS = 1000
 # A matrix of this many entries is worth reading once for all lanes. But their metrics then leave the cache, so
 # it must also be this many times as large as one of those.
-_LARGE_MATRIX, _OUTWEIGHING = 2**15, 32
+_LARGE_MATRIX, _OUTWEIGHING = 2**16, 8
 
 
 @pytree
@@ -156,13 +156,13 @@ def work(batch: Batch, pool: Pool, count: Array, trips: Array | int = NO_LIMIT) 
 
         def attend(row: list[Any], carry: Carry, limits: Limits) -> Carry:
             task = batch.task(row)
-            return loops.attend(task.objective, task.options, carry, limits.paused(carry, left))
+            return loops.attend(task.objective, task.options, carry, limits.paused(carry, for_checks))
 
         going = partial(loops.is_stepping, batch.example.options, limits=limits)
         idle = _IDLE_IF_CHECKED if batch.example.options.checked else _IDLE
         fewest = jnp.where(taken < count, int(width * (1 - idle)), 0)
-        # A fresh lane stops after one trip, to be given its first direction.
-        most = jnp.where(jnp.any(fresh), 1, left)
+        # A fresh lane stops after one trip, to be given its first direction. Checks wait until more lanes need one.
+        most, for_checks = jnp.where(jnp.any(fresh), 1, left), jnp.where(jnp.any(fresh), 0, left)
         after, _ = lax.while_loop(
             lambda state: (jnp.sum(going(state[0])) > fewest) & (state[1] < most),
             lambda state: (_each_lane(width, step)(rows, state[0], going(state[0])), state[1] + 1),

@@ -92,6 +92,24 @@ class Objective:
         second = self.second or self._stage_second(x)
         return (*self(x)[:2], None) if second is None else second(x, v, self.batched_args, self.args)
 
+    def linearised(self, x: Tree) -> Callable[[Tree, Tree], tuple[Array, Tree, Tree]] | None:
+        """`with_product` for a compiled loop that stays at `x`: all that does not depend on `v` is done once, here.
+
+        It is None where that cannot be had, or would gain nothing.
+        """
+        if xp.is_numpy(x) or vectors.size(x) >= vectors.HUGE:
+            return None
+        second = self.second or (self._stage_second(x) if self.function.program.is_whole else None)
+        if second is None or second.program.uses(*OPAQUE) or second.program.jaxpr.effects:
+            return None
+
+        def product_first(v: Tree) -> tuple[Tree, tuple[Array, Tree]]:
+            value, grad, product = second(x, v, self.batched_args, self.args)
+            return product, (value, grad)
+
+        _, times, (value, grad) = jax.linearize(product_first, vectors.zeros_like(x), has_aux=True)
+        return lambda _, v: (value, grad, times(v))
+
     @property
     def work(self) -> float:
         """About how many numbers a value of f reads and writes. A gradient takes about twice as many again."""

@@ -91,9 +91,9 @@ def branch(flag: Array, if_not: Callable[[T], T], if_so: Callable[[T], T], tree:
     XLA copies an array that a branch both reads and replaces, so long ones are updated by `in_place_if`.
     """
     size = sum(leaf.size for leaf in jax.tree.leaves(tree))
-    if size <= _SHORT or jax.typeof(flag).manual_axis_type.varying:
+    if size <= _SHORT or _form.get() == "choose" or jax.typeof(flag).manual_axis_type.varying:
         return one_of(flag, lambda: if_not(tree), lambda: if_so(tree))
-    if _form.get() != "either" or size >= _WORTH_WAITING:
+    if _form.get() == "branch" or size >= _WORTH_WAITING:
         new = in_place_if(flag, if_so, tree)
     else:
         update = jax.jit(if_so)  # So that it is traced once, for both.
@@ -110,8 +110,11 @@ def either(flag: Any, if_so: T, if_not: T) -> T:
 
 
 def in_place_if(flag: Array, update: Callable[[T], T], tree: T) -> T:
-    """`update(tree)` if `flag`, by a loop of at most one trip. Unlike a branch, that copies no array."""
-    return lax.while_loop(lambda state: state[0], lambda state: (state[0] & False, update(state[1])), (flag, tree))[1]
+    """`update(tree)` if `flag`, by a loop of at most one trip. Unlike a branch, that copies no array.
+
+    Under `vmap` it is skipped if no lane needs it. XLA would move out of the loop whatever does not depend on `tree`.
+    """
+    return while_loop(lambda state: state[0], lambda state: (state[0] & False, update(state[1])), (flag, tree))[1]
 
 
 def while_loop(going: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:

@@ -143,6 +143,12 @@ def matrix_times(matrix: Array, vector: Array) -> Array:
 
 
 @jax.jit
+def outer_sum(a: Array, b: Array) -> Array:
+    """aᵀb: the sum of the outer products of their rows. A call to YNNPACK would split the loop round it into kernels."""
+    return lax.fori_loop(1, len(a), lambda k, total: total + a[k][:, None] * b[k][None], a[0][:, None] * b[0][None])
+
+
+@jax.jit
 def rows_times(rows: Array, vector: Array) -> Array:
     """The sum of each row times `vector`, which may have any number of axes."""
     if not jax.typeof(rows).sharding.mesh.empty:  # JAX cannot choose a sharding for such a product.

@@ -69,7 +69,7 @@ from cgjax._base.xp.flow import (
     while_loop,
 )
 from cgjax._base.xp.host import by_jax, by_jax_at_top, is_numpy, to_numpy
-from cgjax._base.xp.reductions import any, any_of, largest, matrix_times, rows_times, sum, times_rows, totals
+from cgjax._base.xp.reductions import any, any_of, largest, matrix_times, outer_sum, rows_times, sum, times_rows, totals
 from cgjax._base.xp.types import finfo
 
 __all__ = [
@@ -78,7 +78,7 @@ __all__ = [
     "first_of", "full", "full_like", "hypot", "in_place_if", "inf", "int32", "iota",
     "is_numpy", "isclose", "iscomplexobj", "isfinite", "isinf", "isnan", "join", "largest", "log",
     "logical_not", "logical_or", "matrix_times", "maximum", "minimum", "nan", "nan_to_num", "once", "one_of",
-    "ones_like", "repeat", "repeated", "row", "rows", "rows_times", "select", "sign", "split", "sqrt",
+    "ones_like", "outer_sum", "repeat", "repeated", "row", "rows", "rows_times", "select", "sign", "split", "sqrt",
     "square", "stack", "sum", "times_rows", "to_numpy", "totals", "update_if", "where", "while_loop", "with_row",
     "zeros_like",
 ]  # fmt: skip

@@ -58,7 +58,7 @@ def at_end_of(step: Step, model: Model, hessian: Hessian, is_negligible: Array, 
     vector, is_steady = directions.second_measurement(model.sizes, at.gradient_eps)
 
     def evaluated(blank: Ahead) -> Ahead:
-        product, there = hessian.times(vector, feasible.moved(at.region, at.point.x, move), by_differences)
+        product, there = hessian.times_at(feasible.moved(at.region, at.point.x, move), vector, by_differences)
         is_newton = ~(by_differences | is_lengthened) & (is_at_zero | ~is_cut) & _holds_the_same(at, there)
         slopes = directions.components(feasible.projected(at.region, there))
         return blank._replace(is_newton=is_newton, is_steady=is_steady(product), slopes=slopes, value=there.value)

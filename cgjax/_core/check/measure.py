@@ -31,26 +31,40 @@ class Hessian:
     def project(self, v: Tree) -> Tree:
         return feasible.movable_part(self.at.region, self.at.point, v)
 
-    def times(self, v: Tree, x: Tree = None, by_differences: Any = None) -> tuple[Tree, Point]:
-        """Hv, or the same at another point `x`; and the evaluation that gave it."""
-        is_filled = self.at.region.is_curved and self.options.few
-        tangent = self.project(v) if is_filled else v
-        by_differences = self.probes.by_differences if by_differences is None else by_differences
-        product, point = products.product(self.objective, self.at, tangent, by_differences, x)
-        if not is_filled:
-            return product, point
-        # The axes are not tangent to a curved set. Its normals are given a typical curvature, so that none looks flat.
+    def operator(self) -> Callable[[Tree], Tree]:
+        """`v -> Hv`, for a loop of products."""
+        times = products.at_iterate(self.objective, self.at, self.probes.by_differences)
+        return lambda v: self._with_normals(v, times(self._tangent(v)))
+
+    def times_at(self, x: Tree, v: Tree, by_differences: Any) -> tuple[Tree, Point]:
+        """Hv at another point, and the evaluation that gave it."""
+        product, point = products.product(self.objective, self.at, self._tangent(v), by_differences, x)
+        return self._with_normals(v, product), point
+
+    @property
+    def _meets_normals(self) -> bool:
+        """The axes are not tangent to a curved set."""
+        return self.at.region.is_curved and self.options.few
+
+    def _tangent(self, v: Tree) -> Tree:
+        return self.project(v) if self._meets_normals else v
+
+    def _with_normals(self, v: Tree, product: Tree) -> Tree:
+        """The `product` with the tangent part of `v`, plus a typical curvature along the normals, so none looks flat."""
+        if not self._meets_normals:
+            return product
+        tangent = self.project(v)
         typical = self.probes.cost_of_rounding / (2 * self.at.gradient_eps) ** 2 / vectors.size(v)
         typical = xp.where(precision.is_step(typical), typical, 1)
         normal = jax.tree.map(lambda v, t, size: (v - t) * (typical / size / size), v, tangent, self.sizes)
         normal = vectors.cast_like(normal, v)
         product = vectors.where(vectors.max_abs(tangent) > 0, product, vectors.zeros_like(v))
-        return vectors.add_scaled(product, 1, vectors.subtract(normal, self.project(normal))), point
+        return vectors.add_scaled(product, 1, vectors.subtract(normal, self.project(normal)))
 
     def along_axes(self, most: Any) -> conjugate.Basis:
         at = self.at
         is_free = jax.tree.map(xp.logical_not, feasible.immovable(at.region, at.point))
-        return conjugate.from_axes(lambda v: self.times(v)[0], at.point.x, self.sizes, is_free, at.gradient_eps, most)
+        return conjugate.from_axes(self.operator(), at.point.x, self.sizes, is_free, at.gradient_eps, most)
 
     def inverse_diagonals(self) -> tuple[Tree, Tree]:
         """Two estimates of 1/Hᵢᵢ for many unknowns, from the response to one probe.
@@ -95,7 +109,7 @@ class Hessian:
             self.probes.by_differences, precision.SLACK * precision.tolerance(at), max(at.gradient_eps / 100, _SOFTEST)
         )
         problem = krylov.Problem(
-            lambda v: self.times(v)[0], precondition, self.project, feasible.projected(at.region, at.point), self.sizes,
+            self.operator(), precondition, self.project, feasible.projected(at.region, at.point), self.sizes,
             jax.tree.map(lambda p: 1 / p, levelled), softest,
         )  # fmt: skip
         diagonal = jax.tree.map(lambda size, p: size / p * size, self.sizes, rough)

@@ -29,6 +29,8 @@ NEAREST = 16
 _PIVOT = 1e-4
 # Each pass of Gram-Schmidt removes what rounding left of the one before.
 _PASSES = 3
+# One pass is enough while rounding is under this part of every pivot so far.
+_ACCURATE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -128,11 +130,11 @@ class Basis(Directions):
     def inverse(self, curvatures: Array) -> Array:
         """Σvvᵀ/c: the inverse of the Hessian that has these curvatures c. A direction with none is left out."""
         weights = xp.astype(xp.where(curvatures > 0, 1 / curvatures, 0), self.rows.dtype)
-        return ((weights[:, None] * self.rows)[:, :, None] * self.rows[:, None]).sum(axis=0)
+        return xp.outer_sum(weights[:, None] * self.rows, self.rows)
 
 
 def _times_rows(factors: Array, rows: Array) -> Array:
-    return xp.matrix_times(rows.T, xp.astype(factors, rows.dtype))
+    return xp.times_rows(xp.astype(factors, rows.dtype), rows)
 
 
 class _Factorisation(NamedTuple):
@@ -162,8 +164,9 @@ def from_axes(times: Callable[[Tree], Tree], x: Tree, sizes: Tree, is_free: Tree
     size, free = vectors.flatten_real(sizes, x), vectors.flatten_real(is_free, x) > 0
 
     def extended(old: _Factorisation) -> _Factorisation:
-        here = xp.arange(size.size, like=size) == old.waiting.argmax()
-        axis = xp.where(here, size, 0)
+        index = old.waiting.argmax()
+        here = xp.arange(size.size, like=size) == index
+        axis, may_wait = xp.where(here, size, 0), xp.any_of(~here & (old.waiting == 2))
 
         def conjugated(_: Any, v: Array) -> Array:
             return v - _times_rows(xp.matrix_times(old.images, v), old.rows)
@@ -171,21 +174,23 @@ def from_axes(times: Callable[[Tree], Tree], x: Tree, sizes: Tree, is_free: Tree
         # Axes with no curvature of their own can still make a saddle together, as in f = xy. A mixture shows that.
         is_mixed = xp.any_of(here & old.is_hollow)
         v = xp.where(is_mixed & old.is_hollow & ~here, size * vectors.mixed_signs(size, old.made) / 2, axis)
-        v = xp.repeat(old.made * 0 + _PASSES, conjugated, v)
+        # If one pass leaves a soft direction, that is put off and made again with them all.
+        is_firm = ~xp.any_of((old.waiting == 0) & (_ACCURATE * old.curvatures < eps * old.scales))
+        v = xp.repeat(xp.where(may_wait & is_firm, 1, _PASSES), conjugated, v)
         product = vectors.flatten(times(vectors.unflatten(v, x)))
         # The axis is v plus multiples of the earlier directions, so its curvature is the sum of theirs.
-        curvature, removed = vectors.dot(v, product), xp.matrix_times(old.images, axis)
+        curvature, removed = vectors.dot(v, product), xp.row(old.images.T, index) * xp.row(size, index)
         is_new, own = here & (old.waiting == 2), xp.abs(curvature) + vectors.dot(removed, removed * old.curvatures)
         diagonal = xp.where(is_new, own, old.diagonal)
         scale = vectors.dot(xp.square(v / size), diagonal)
         # A soft direction would swamp those that are made conjugate to it, so it waits until the others are done.
-        is_put_off = ~(curvature > _PIVOT * scale) & xp.any_of(~here & (old.waiting == 2))
+        is_put_off = ~(curvature > _PIVOT * scale) & may_wait
         image = xp.where(_is_resolved(xp.abs(curvature), scale, eps) & ~is_put_off, product / curvature, 0)
         return _Factorisation(
             made=old.made + 1,
             waiting=xp.where(here, is_put_off, old.waiting),
-            rows=xp.where(here[:, None], v, old.rows),
-            images=xp.where(here[:, None], image, old.images),
+            rows=xp.with_row(old.rows, index, v),
+            images=xp.with_row(old.images, index, image),
             curvatures=xp.where(here, curvature, old.curvatures),
             scales=xp.where(here, scale, old.scales),
             diagonal=diagonal,

@@ -38,15 +38,34 @@ def product(objective: Objective, at: Report, v: Tree, by_differences: Any, x: T
 
     `by_differences` it is (g(x + tv) − g(x))/t at the iterate, where tv is as wide as `precision.WIDE` says.
     """
-    region, here = at.region, at.point.x
-    t = 1 / precision.relative_size(v, precision.negligible(at, precision.coarse_sizes(at), precision.WIDE))
-    t = xp.where(feasible.is_bent(region, here, v), -t, t)
-    x = vectors.where(by_differences, region.path(here, t, v)[0], here if x is None else x)
-    found = sample(objective, at, x, v)
+    t, beside = _beside(at, v)
+    found = sample(objective, at, vectors.where(by_differences, beside, at.point.x if x is None else x), v)
     difference = vectors.scale(1 / t, found.change)
-    return difference if found.product is None else vectors.where(
-        by_differences, difference, found.product
-    ), found.point
+    return xp.either(found.product is None or by_differences, difference, found.product), found.point
+
+
+def at_iterate(objective: Objective, at: Report, by_differences: Any) -> Callable[[Tree], Tree]:
+    """`v -> Hv` as `product` gives it, for a loop that makes many."""
+    region, linearised = at.region, objective.linearised(at.point.x)
+    if linearised is None:
+        return lambda v: product(objective, at, v, by_differences)[0]
+
+    def difference(v: Tree) -> Tree:
+        t, beside = _beside(at, v)
+        return vectors.scale(1 / t, vectors.subtract(feasible.evaluate(objective, region, beside).grad, at.point.grad))
+
+    def times(v: Tree) -> Tree:
+        exact = region.with_product(linearised, at.point.x, xp.once(v))[2]
+        return feasible.movable_part(region, at.point, xp.in_place_if(by_differences, lambda _: difference(v), exact))
+
+    return times
+
+
+def _beside(at: Report, v: Tree) -> tuple[Any, Tree]:
+    """The t of a difference along `v`, and its point."""
+    t = 1 / precision.relative_size(v, precision.negligible(at, precision.coarse_sizes(at), precision.WIDE))
+    t = xp.where(feasible.is_bent(at.region, at.point.x, v), -t, t)
+    return t, at.region.path(at.point.x, t, v)[0]
 
 
 def derivative(function: Callable[..., Any], objective: Objective, point: Any, tangent: Any) -> Any:

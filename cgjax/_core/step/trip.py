@@ -39,7 +39,8 @@ def trip(objective: Objective, options: Options, state: Step, learnt: Any, going
     def learn(learnt: Any) -> Any:
         return metric.update(learnt, direction.move_to(options, state, reached(state), trial)[0])
 
-    learnt = xp.update_if(accepted & metric.use(learnt).learning, learn, learnt)
+    update_if = xp.in_place_if if metric.waits else xp.update_if  # One that waits is mostly skipped by every lane.
+    learnt = update_if(accepted & metric.use(learnt).learning, learn, learnt)
     use = metric.use(learnt)
 
     def accept(state: Step) -> Step:

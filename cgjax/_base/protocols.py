@@ -4,7 +4,7 @@ import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -114,8 +114,8 @@ def make_info(
     gg, gy = vectors.dots(pg, g, vectors.subtract(g, g_prev))
     pairs = {"pp": (g_prev, g_prev), "gd": (g, d_prev), "pd": (g_prev, d_prev)}
     products = {"gg": gg, "gy": gy} | {name: vectors.dot(*pair) for name, pair in pairs.items() if name not in known}
-    dtype = jnp.result_type(vectors.real_dtype(g), known["value"])
-    known = {name: product.astype(dtype) for name, product in products.items()} | known
+    dtype = np.promote_types(vectors.real_dtype(g), getattr(known["value"], "dtype", np.float32))
+    known = {name: xp.astype(product, dtype) for name, product in products.items()} | known
     return Info(g, g_prev, d_prev, _dd=known.pop("dd", None), _metric=metric, **known)
 
 

@@ -3,6 +3,7 @@
 import functools
 import math
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,6 +21,16 @@ Tree = Any
 
 HUGE = 10**6
 _SINGLE, _DOUBLE = np.dtype("float32"), np.dtype("float64")
+
+
+def tree_map(function: Callable[..., Any], tree: Tree, *rest: Tree) -> Tree:
+    """`jax.tree.map`. On one array of NumPy's, walking the tree would cost a stepped run more than the arithmetic."""
+    return function(tree, *rest) if type(tree) is np.ndarray else jax.tree.map(function, tree, *rest)
+
+
+def _is_plain(tree: Tree) -> bool:
+    """Whether it is one real array of NumPy's."""
+    return type(tree) is np.ndarray and tree.dtype.char in "fd"
 
 
 def real_dtype(tree: Tree) -> np.dtype:
@@ -48,11 +59,6 @@ def _total(terms: list[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 
 
-def _is_plain(tree: Tree) -> bool:
-    """Whether it is one real array of NumPy's. Walking a tree would cost a stepped run more than the arithmetic."""
-    return type(tree) is np.ndarray and tree.dtype.char in "fd"
-
-
 def dot(a: Tree, b: Tree) -> Array:
     """The real inner product."""
     if _is_plain(a) and _is_plain(b) and a.dtype == b.dtype:
@@ -68,7 +74,7 @@ def dots(a: Tree, *others: Tree) -> list[Array]:
 def dot_pairs(*pairs: tuple[Tree, Tree]) -> list[Array]:
     """The inner product of each pair, in one pass."""
     if all(_is_plain(tree) and tree.dtype == pairs[0][0].dtype for pair in pairs for tree in pair):
-        return [np.add.reduce(a * b, None) for a, b in pairs]
+        return [dot(a, b) for a, b in pairs]
     dtype = real_dtype(pairs)
     terms = [[u * v for u, v in zip(_parts(a, dtype), _parts(b, dtype), strict=True)] for a, b in pairs]
     by_part = [xp.totals(list(products)) for products in zip(*terms, strict=True)]
@@ -88,7 +94,7 @@ def add_rows(base: Tree, factors: Array, rows: Tree) -> Tree:
         own = _at_least_single(own)
         return xp.astype(u + xp.times_rows(xp.astype(factors, own.dtype), own), u.dtype)
 
-    return jax.tree.map(leaf, base, rows)
+    return tree_map(leaf, base, rows)
 
 
 def _at_least_single(array: Array) -> Array:
@@ -97,12 +103,12 @@ def _at_least_single(array: Array) -> Array:
 
 def moduli(tree: Tree) -> Tree:
     """The modulus of each entry, in at least float32."""
-    return jax.tree.map(lambda leaf: _at_least_single(xp.abs(leaf)), tree)
+    return tree_map(lambda leaf: _at_least_single(xp.abs(leaf)), tree)
 
 
 def sizes(tree: Tree) -> Tree:
     """The same, but a huge leaf has one for all its entries, its largest. That saves a copy of it."""
-    return jax.tree.map(lambda leaf: max_abs(leaf) if leaf.size >= HUGE else moduli(leaf), tree)
+    return tree_map(lambda leaf: max_abs(leaf) if leaf.size >= HUGE else moduli(leaf), tree)
 
 
 def max_abs(tree: Tree) -> Array:
@@ -126,29 +132,29 @@ def norm(tree: Tree, order: float) -> Array:
 
 def scale(factor: Any, tree: Tree) -> Tree:
     """`factor * tree`. Each leaf keeps its dtype."""
-    return jax.tree.map(lambda leaf: xp.astype(factor * leaf, leaf.dtype), tree)
+    return tree_map(lambda leaf: xp.astype(factor * leaf, leaf.dtype), tree)
 
 
 def add_scaled(base: Tree, factor: Any, tree: Tree) -> Tree:
     """`base + factor * tree`. Each leaf keeps the dtype it has in `base`."""
-    return jax.tree.map(lambda u, v: xp.astype(u + factor * v, u.dtype), base, tree)
+    return tree_map(lambda u, v: xp.astype(u + factor * v, u.dtype), base, tree)
 
 
 def multiply(factors: Tree, tree: Tree) -> Tree:
     """The product entry by entry. Each leaf keeps the dtype it has in `tree`."""
-    return jax.tree.map(lambda c, v: xp.astype(c * v, v.dtype), factors, tree)
+    return tree_map(lambda c, v: xp.astype(c * v, v.dtype), factors, tree)
 
 
 def subtract(a: Tree, b: Tree) -> Tree:
-    return jax.tree.map(operator.sub, a, b)
+    return tree_map(operator.sub, a, b)
 
 
 def conj(tree: Tree) -> Tree:
-    return jax.tree.map(lambda leaf: leaf.conj() if xp.iscomplexobj(leaf) else leaf, tree)
+    return tree_map(lambda leaf: leaf.conj() if xp.iscomplexobj(leaf) else leaf, tree)
 
 
 def zeros_like(tree: Tree, *, like: Tree = None) -> Tree:
-    return jax.tree.map(lambda leaf: xp.zeros_like(leaf, like=like), tree)
+    return tree_map(lambda leaf: xp.zeros_like(leaf, like=like), tree)
 
 
 def where(condition: Any, a: Tree, b: Tree) -> Tree:
@@ -163,6 +169,8 @@ def layout(tree: Tree) -> Any:
 
 def flatten(tree: Tree) -> Array:
     """The tree as one real vector."""
+    if _is_plain(tree):
+        return tree.flatten()
     return xp.concatenate([part.ravel() for part in _parts(tree, real_dtype(tree))])
 
 
@@ -212,7 +220,7 @@ def as_inexact(tree: Tree, name: str) -> Tree:
             ) from error
         return array.astype(array.dtype if jnp.issubdtype(array.dtype, jnp.inexact) else float)
 
-    return jax.tree.map(convert, tree)
+    return tree_map(convert, tree)
 
 
 def is_readable(tree: Tree) -> bool:
@@ -223,7 +231,7 @@ def is_readable(tree: Tree) -> bool:
 
 def frozen(tree: Tree) -> Tree:
     """The tree cut off from autodiff."""
-    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+    return tree_map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
 def on_host(array: Any) -> Any:

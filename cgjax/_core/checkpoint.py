@@ -1,5 +1,7 @@
 """A carry as the few arrays of a `State`, and back. Each output of compiled code has a cost, and it has dozens."""
 
+import functools
+import operator
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -35,11 +37,15 @@ def _parts(options: Options, carry: Carry) -> tuple[Any, Any, Any]:
     return d, None, (rest, check)
 
 
+# NumPy takes microseconds to name a dtype.
+_name = functools.cache(operator.attrgetter("name"))
+
+
 def _stack_of(options: Options, leaf: Array) -> str | None:
     """The dtype of the stack that a leaf joins, or None if it stays apart."""
     if (leaf.ndim and not options.small) or vectors.is_key(leaf):
         return None
-    return "int32" if leaf.dtype == np.dtype(bool) else leaf.dtype.name
+    return "int32" if leaf.dtype == np.dtype(bool) else _name(leaf.dtype)
 
 
 def _stacks(options: Options, leaves: list[Array]) -> list[str]:
@@ -49,11 +55,12 @@ def _stacks(options: Options, leaves: list[Array]) -> list[str]:
 def _joined(options: Options, tree: Any) -> list[Array]:
     """The leaves: stacked by dtype, with the int32 first, and then those that stay apart."""
     leaves = jax.tree.leaves(tree)
+    named = [(_stack_of(options, leaf), leaf) for leaf in leaves]
     stacks = [
-        xp.concatenate([leaf.astype(name).ravel() for leaf in leaves if _stack_of(options, leaf) == name])
-        for name in _stacks(options, leaves)
+        xp.concatenate([leaf.astype(stack).ravel() for name, leaf in named if name == stack])
+        for stack in _stacks(options, leaves)
     ]
-    return [*stacks, *(leaf for leaf in leaves if not _stack_of(options, leaf))]
+    return [*stacks, *(leaf for name, leaf in named if not name)]
 
 
 def _split(options: Options, arrays: Iterator[Array], model: Any) -> Any:

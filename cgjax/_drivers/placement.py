@@ -12,6 +12,12 @@ from cgjax._base.xp.host import NOT_JAX
 from cgjax._drivers import payback
 
 
+@jax.jit
+def new_array() -> jax.Array:
+    """An array that shows an enclosing `jit`, a mesh that is set, and the default device."""
+    return jnp.zeros(())
+
+
 class Placement(NamedTuple):
     """Attributes:
     device: The device that some array is committed to, or None.
@@ -28,8 +34,7 @@ class Placement(NamedTuple):
     @classmethod
     def of(cls, inputs: Any) -> "Placement | None":
         """None if the call is traced, or spans processes, which would wait for ever if they paused apart."""
-        # A new array shows an enclosing `jit`, a mesh that is set, and the default device.
-        leaves = jax.tree.leaves((inputs, jnp.zeros(())))
+        leaves = jax.tree.leaves((inputs, new_array()))
         arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
         if vectors.is_traced(arrays) or not all(array.is_fully_addressable for array in arrays):
             return None

@@ -39,20 +39,20 @@ class Box(FeasibleSet):
         def leaf(lower: Array, upper: Array, *leaves: Array) -> Array:
             return otherwise(*leaves) if xp.iscomplexobj(leaves[0]) else function(lower, upper, *leaves)
 
-        return jax.tree.map(leaf, self.lower, self.upper, *trees)
+        return vectors.tree_map(leaf, self.lower, self.upper, *trees)
 
     def _if_fixed(self, chosen: Tree, otherwise: Tree) -> Tree:
-        return otherwise if self.fixed is None else jax.tree.map(xp.where, self.fixed, chosen, otherwise)
+        return otherwise if self.fixed is None else vectors.tree_map(xp.where, self.fixed, chosen, otherwise)
 
     def _clip(self, x: Tree) -> Tree:
         return self._entrywise(lambda low, high, x: xp.clip(x, low, high), lambda x: x, x)
 
     def enter(self, x: Tree) -> tuple[Tree, Any]:
-        masks = jax.tree.leaves(jax.tree.map(is_empty, self.lower, self.upper))
+        masks = jax.tree.leaves(vectors.tree_map(is_empty, self.lower, self.upper))
         inside = self._clip(x)
         if self.fixed is not None:
             shifts = vectors.moduli(vectors.subtract(x, inside))
-            masks += jax.tree.leaves(jax.tree.map(lambda flag, shift: flag & (shift > 0), self.fixed, shifts))
+            masks += jax.tree.leaves(vectors.tree_map(lambda flag, shift: flag & (shift > 0), self.fixed, shifts))
         return self._if_fixed(x, inside), Status.INVALID_BOUNDS.value * functools.reduce(
             xp.logical_or, map(xp.any, masks)
         )
@@ -70,7 +70,7 @@ class Box(FeasibleSet):
         def leaf(low: Array, high: Array, x: Array, d: Array) -> Array:
             return ((x <= low) & (d < 0)) | ((x >= high) & (d > 0))
 
-        return self._if_fixed(jax.tree.map(lambda d: d != 0, d), self._entrywise(leaf, _nowhere, x, d))
+        return self._if_fixed(vectors.tree_map(lambda d: d != 0, d), self._entrywise(leaf, _nowhere, x, d))
 
     def reflected(self, x: Tree, v: Tree) -> Tree:
         def leaf(low: Array, high: Array, x: Array, v: Array) -> Array:

@@ -14,12 +14,13 @@ from cgjax._base.pytree import pytree, split_data, static
 from cgjax._base.vectors import Tree
 from cgjax._tracing.jaxprs import OPAQUE, runs_a_loop, widest_from
 from cgjax._tracing.layout import AS_IT_IS, Layout
-from cgjax._tracing.staging import Staged, derived, stage
+from cgjax._tracing.staging import Staged, derived, once_for_trace, stage
 
 # What JAX raises when it has no derivative.
 DERIVATIVE_ERRORS = (ValueError, TypeError, NotImplementedError, RuntimeError, AssertionError)
 # The most unknowns for which a gradient is taken by forward mode unasked.
 _MOST_FORWARD = 1000
+_JITTED = type(jax.jit(len))
 
 
 def jvp_through(called: Staged, function: Callable[..., Any], point: Any, tangent: Any) -> tuple[Any, Any]:
@@ -155,11 +156,24 @@ def stage_objective(
         out, grad = _pair(out, "With `value_and_grad=True`", "(value, grad)")
         return value_and_aux(out, has_aux), layout.pack(_gradient(grad, layout.unpack(x)))
 
-    staged = stage(checked, x, batched_args, traced)
-    # Custom rules are Python closures that the key cannot see, and the others may have no reverse mode: so try now.
-    if not value_and_grad and (not staged.program.is_whole or staged.program.uses(*OPAQUE)):
-        staged, value_and_grad = _with_gradient(staged, x, batched_args, traced), True
-    return Objective(staged, batched_args, traced, bool(value_and_grad))
+    def staged_afresh() -> tuple[Staged, bool]:
+        staged = stage(checked, x, batched_args, traced)
+        # Custom rules are Python closures that the key cannot see, and the others may have no reverse mode: so try now.
+        if not value_and_grad and (not staged.program.is_whole or staged.program.uses(*OPAQUE)):
+            return _with_gradient(staged, x, batched_args, traced), True
+        return staged, bool(value_and_grad)
+
+    if type(fun) is _JITTED and layout.fixed is None and _is_one_eager_start(x, args, batched_args):
+        settings = has_aux, value_and_grad, layout.joining
+        staged, gives_grad = once_for_trace(fun, (layout.whole(x), *args), settings, staged_afresh)
+    else:
+        staged, gives_grad = staged_afresh()
+    return Objective(staged, batched_args, traced, gives_grad)
+
+
+def _is_one_eager_start(x: Tree, args: Any, batched_args: Any) -> bool:
+    has_values = not any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in jax.tree.leaves(x))
+    return has_values and not batched_args and not vectors.is_traced((x, args))
 
 
 def checked_args(args: Any) -> tuple[Any, ...]:

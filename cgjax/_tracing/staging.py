@@ -4,15 +4,16 @@ Caching on a function's identity recompiles for each fresh lambda, and goes stal
 So a function is traced on every call: what it closes over becomes leaves, and the cache key is its jaxpr's structure.
 """
 
+import weakref
 from collections.abc import Callable, Hashable
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 
 from cgjax._base import caching, vectors, xp
-from cgjax._base.pytree import pytree, static
+from cgjax._base.pytree import pytree, split_data, static
 from cgjax._tracing import jaxprs, keys
 from cgjax._tracing.keys import Key
 from cgjax._tracing.lifting import lifted
@@ -21,6 +22,9 @@ from cgjax._tracing.snapshots import snapshot
 # For each form of trace: its values when first seen, and the positions of those that have changed since.
 _values_seen: dict[Hashable, tuple[tuple[int, ...], set[int]]] = {}
 _MOST_FORMS = 4096
+_last_staged: "weakref.WeakKeyDictionary[Any, Any]" = weakref.WeakKeyDictionary()
+
+T = TypeVar("T")
 
 
 def _changing(form: Key, values: keys.Values) -> frozenset[int]:
@@ -120,6 +124,23 @@ def stage(function: Callable[..., Any], *examples: Any) -> Staged:
     jaxpr, values = lifted(jaxpr, changing) if changing else (jaxpr, [])
     key = Key((form, tuple([None if i in changing else value for i, value in enumerate(written)])), form.primitives)
     return Staged([*values, *closed.consts], Program(jaxpr, key, out_shape))
+
+
+def once_for_trace(jitted: Any, args: tuple[Any, ...], settings: Hashable, make: Callable[[], T]) -> T:
+    """`make()`, which stages `jitted(*args)`; or its last answer, if JAX still gives that call the same trace.
+
+    So it goes stale no sooner than the user's own `jax.jit` does.
+    """
+    data, rebuild = split_data(args)
+    # Python's integers and the like are written into the staged function.
+    constants, structure = jax.tree.flatten(rebuild([0.0] * len(data)))
+    key = settings, caching.signature(data), structure, [(type(leaf), leaf) for leaf in constants]
+    last_key, last_trace, answer = _last_staged.get(jitted, (None, None, None))
+    if key != last_key or jitted.trace(*args).jaxpr is not last_trace:
+        answer = make()
+        if not vectors.is_traced(answer):
+            _last_staged[jitted] = key, jitted.trace(*args).jaxpr, answer
+    return answer
 
 
 def derived(name: str, function: Staged, transformed: Callable[..., Any], *examples: Any) -> Staged:

@@ -52,22 +52,29 @@ class CubicWolfe(SelfContained):
         )
         accept = enough & levels_off(line, point, xp.where(exact, _PARABOLA, _SIGMA))
 
-        # The cubic goes through the trial and the end that it does not replace, or the last point if there is none.
-        closed = ~falling | xp.isfinite(high.step)
-        low = low._replace(slope=xp.where(low.step > 0, low.slope, line.slope))
-        a, b = vectors.where(falling & closed, (point, high), (low, point))
-        width = b.step - a.step
-        # The slopes are divided by the first, so that their product cannot overflow.
-        ratio = b.slope / a.slope
-        z = 1 + ratio - 3 * (b.rise - a.rise) / (width * a.slope)
-        part = 1 / (1 + z + xp.sqrt(z * z - ratio))
-        # Far up a wall that sum cancels. Even the exact cubic would only creep down it, by a third of each step.
-        is_on_wall = -ratio * xp.finfo(z.dtype).eps > _CANCELLED
-        inside = xp.where((part > 0) & ~is_on_wall, xp.clip(part, *_INSIDE[:2]), _INSIDE[2])
-        further = xp.where(part > 1, xp.clip(part, *_BEYOND[:2]), _BEYOND[2])
-        part = xp.where(exact, xp.fmin(part, _BEYOND[1] * _BEYOND[2]), xp.where(closed, inside, further))
-        # With no step left to try it answers NaN, which fails the search.
-        straight = closed & (xp.abs(ratio - 1) < _STRAIGHT)
-        step = xp.where((width > _NARROWEST * a.step) & ~straight, a.step + part * width, xp.nan)
-        answer = xp.where(accept, Verdict.ACCEPT.value, Verdict.TRY.value)
-        return answer, step, xp.where(xp.stack([falling, ~falling])[:, None], xp.stack(point)[None], state)
+        def narrowed() -> tuple[Array, Array]:
+            # The cubic goes through the trial and the end that it does not replace, or the last point if there is none.
+            closed = ~falling | xp.isfinite(high.step)
+            last = low._replace(slope=xp.where(low.step > 0, low.slope, line.slope))
+            step = _next_trial(*vectors.where(falling & closed, (point, high), (last, point)), closed, exact)
+            return step, xp.where(xp.stack([falling, ~falling])[:, None], xp.stack(point)[None], state)
+
+        step, bracket = xp.one_of(accept, narrowed, lambda: (point.step, state))
+        return xp.where(accept, Verdict.ACCEPT.value, Verdict.TRY.value), step, bracket
+
+
+def _next_trial(a: Point, b: Point, closed: Array, exact: Array) -> Array:
+    """The cubic's minimiser, safeguarded unless φ is `exact`ly a parabola. If `closed`, the points bracket a step."""
+    width = b.step - a.step
+    # The slopes are divided by the first, so that their product cannot overflow.
+    ratio = b.slope / a.slope
+    z = 1 + ratio - 3 * (b.rise - a.rise) / (width * a.slope)
+    part = 1 / (1 + z + xp.sqrt(z * z - ratio))
+    # Far up a wall that sum cancels. Even the exact cubic would only creep down it, by a third of each step.
+    is_on_wall = -ratio * xp.finfo(z.dtype).eps > _CANCELLED
+    inside = xp.where((part > 0) & ~is_on_wall, xp.clip(part, *_INSIDE[:2]), _INSIDE[2])
+    further = xp.where(part > 1, xp.clip(part, *_BEYOND[:2]), _BEYOND[2])
+    part = xp.where(exact, xp.fmin(part, _BEYOND[1] * _BEYOND[2]), xp.where(closed, inside, further))
+    # With no step left to try it answers NaN, which fails the search.
+    straight = closed & (xp.abs(ratio - 1) < _STRAIGHT)
+    return xp.where((width > _NARROWEST * a.step) & ~straight, a.step + part * width, xp.nan)

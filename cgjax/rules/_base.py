@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from cgjax._base import checks, vectors
@@ -140,7 +141,9 @@ def as_direction(answer: Any) -> Direction:
     direction = answer if isinstance(answer, Direction) else Direction(answer)
     for name in ("beta", "theta", "restart"):
         part = getattr(direction, name)
-        if not (isinstance(part, float | int) or hasattr(part, "dtype")) or jnp.iscomplexobj(part):
+        if isinstance(part, float | int | np.floating | np.bool_):  # As on every step of a stepped run.
+            continue
+        if not hasattr(part, "dtype") or jnp.iscomplexobj(part):
             found = getattr(part, "dtype", type(part).__name__)
             raise TypeError(f"`rule` must give a real scalar {name}, but it gave {found}.")
         if jnp.ndim(part):

@@ -9,6 +9,6 @@ from cgjax._base.xla.threads import set_quietly
 
 __all__ = [
     "LONG", "any_of", "branch", "call_back", "concatenate", "either", "in_place_if", "jit_at_top", "largest",
-    "matrix_times", "once", "one_of", "outer_sum", "rows_times", "set_quietly", "split", "times_rows", "totals", "tracing_as",
-    "while_loop", "with_own_sums", "with_row", "zeros_like",
+    "matrix_times", "once", "one_of", "outer_sum", "rows_times", "set_quietly", "split", "times_rows", "totals",
+    "tracing_as", "while_loop", "with_own_sums", "with_row", "zeros_like",
 ]  # fmt: skip

@@ -144,7 +144,7 @@ def matrix_times(matrix: Array, vector: Array) -> Array:
 
 @jax.jit
 def outer_sum(a: Array, b: Array) -> Array:
-    """aᵀb: the sum of the outer products of their rows. A call to YNNPACK would split the loop round it into kernels."""
+    """aᵀb, as a sum of outer products. A call to YNNPACK would split the loop round it into many kernels."""
     return lax.fori_loop(1, len(a), lambda k, total: total + a[k][:, None] * b[k][None], a[0][:, None] * b[0][None])
 
 

@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.core import Tracer
+from jax.tree_util import tree_leaves
 
 from cgjax._base import xla
 from cgjax._base.caching import FUNCTIONS, Jitted
@@ -21,11 +23,11 @@ SCALARS = frozenset({np.bool_, np.int32, np.float32, np.float64})
 
 def is_numpy(tree: Any) -> bool:
     """Whether the first leaf is NumPy's."""
-    return isinstance(jax.tree.leaves(tree)[0], NUMPY)
+    return isinstance(tree, NUMPY) or isinstance(tree_leaves(tree)[0], NUMPY)
 
 
 def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(issubclass(kind, Tracer) for kind in set(map(type, tree_leaves(tree))))
 
 
 def is_key(array: Any) -> bool:
@@ -35,9 +37,9 @@ def is_key(array: Any) -> bool:
 def to_numpy(tree: Any) -> Any:
     """Read-only views of JAX's arrays, and scalars for those with no axis. Random keys and tracers are left alone."""
     leaves, structure = jax.tree.flatten(tree)
-    arrays = [i for i, leaf in enumerate(leaves) if not (isinstance(leaf, (*NOT_JAX, jax.core.Tracer)) or is_key(leaf))]
+    arrays = [i for i, leaf in enumerate(leaves) if not (isinstance(leaf, (*NOT_JAX, Tracer)) or is_key(leaf))]
     # All the copies from an accelerator begin before any is waited for.
-    for i in arrays:
+    for i in arrays[1:]:
         leaves[i].copy_to_host_async()
     for i in arrays:
         leaves[i] = np.asarray(leaves[i])[()]
@@ -50,8 +52,7 @@ def by_jax(method: F, jit: Callable[[F], Any] = Jitted) -> F:
 
     @functools.wraps(method)
     def wrapped(owner: Any, *args: Any) -> Any:
-        leaves = jax.tree.leaves(args)
-        if any(isinstance(leaf, NUMPY) for leaf in leaves) and not is_traced((leaves, owner)):
+        if any(isinstance(leaf, NUMPY) for leaf in tree_leaves(args)) and not is_traced((args, owner)):
             return to_numpy(compiled(owner, *args))
         return method(owner, *args)
 

@@ -1,6 +1,7 @@
 """The limits of a dtype; and giving a tree the types of another, as a loop's body or a branch's cases must."""
 
 import functools
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -30,7 +31,8 @@ def cast_like(tree: Any, model: Any) -> Any:
     leaves, structure = jax.tree.flatten(tree)
     # A stepped run comes here several times an evaluation, and most leaves are NumPy scalars of the right type.
     pairs = zip(leaves, structure.flatten_up_to(model), strict=True)
-    return structure.unflatten([a if type(a) is type(b) and type(a) in SCALARS else _cast(a, b) for a, b in pairs])
+    cast = [a if (kind := type(a)) is type(b) and kind in SCALARS else _cast(a, b) for a, b in pairs]
+    return tree if all(map(operator.is_, cast, leaves)) else structure.unflatten(cast)
 
 
 def _cast(leaf: Any, like: Any) -> Array:

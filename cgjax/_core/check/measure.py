@@ -50,7 +50,7 @@ class Hessian:
         return self.project(v) if self._meets_normals else v
 
     def _with_normals(self, v: Tree, product: Tree) -> Tree:
-        """The `product` with the tangent part of `v`, plus a typical curvature along the normals, so none looks flat."""
+        """The `product` with the tangent part of `v`, plus a typical curvature on the normals, or they look flat."""
         if not self._meets_normals:
             return product
         tangent = self.project(v)

@@ -22,7 +22,7 @@ def any_of(mask: Tree) -> Array:
 
 
 def without(mask: Tree, tree: Tree) -> Tree:
-    return jax.tree.map(lambda drop, leaf: xp.where(drop, 0, leaf), mask, tree)
+    return vectors.tree_map(lambda drop, leaf: xp.where(drop, 0, leaf), mask, tree)
 
 
 def evaluate(objective: Objective, region: FeasibleSet, x: Tree) -> Point:
@@ -66,10 +66,10 @@ def movable_part(region: FeasibleSet, point: Point, vector: Tree) -> Tree:
 def immovable(region: FeasibleSet, point: Point) -> Tree:
     """A mask of the entries that are fixed, or pressed against a bound."""
     if not region.has_boundary:
-        return jax.tree.map(lambda leaf: xp.full(leaf.shape, False, bool, like=leaf), point.x)
-    ones = jax.tree.map(xp.ones_like, point.x)
+        return vectors.tree_map(lambda leaf: xp.full(leaf.shape, False, bool, like=leaf), point.x)
+    ones = vectors.tree_map(xp.ones_like, point.x)
     upward, downward = region.blocked(point.x, ones), region.blocked(point.x, vectors.scale(-1, ones))
-    return jax.tree.map(
+    return vectors.tree_map(
         lambda held, g, up, down: held & ((g != 0) | (up & down)),
         region.held(point.x, point.grad), point.grad, upward, downward,
     )  # fmt: skip
@@ -81,7 +81,7 @@ def slope(region: FeasibleSet, point: Point, d: Tree) -> Array:
         return vectors.dot(point.grad, d)
     held, blocked = region.held(point.x, point.grad), region.blocked(point.x, d)
     # A held entry's gradient may be infinite. Any other that is must show in the slope.
-    idle = jax.tree.map(lambda held, blocked, d: held & (blocked | (d == 0)), held, blocked, d)
+    idle = vectors.tree_map(lambda held, blocked, d: held & (blocked | (d == 0)), held, blocked, d)
     return vectors.dot(without(idle, point.grad), without(blocked, d))
 
 
@@ -98,9 +98,9 @@ def transported(region: FeasibleSet, move: Move, old: Point, new: Point) -> tupl
         return move, touched
     if region.has_boundary:
         now = region.held(new.x, g)
-        stopped = jax.tree.map(xp.logical_or, now, region.blocked(new.x, d))
+        stopped = vectors.tree_map(xp.logical_or, now, region.blocked(new.x, d))
         g, p, d = without(now, g), without(now, p), without(stopped, d)
-        p = jax.tree.map(lambda leaf: xp.where(xp.isfinite(leaf), leaf, 0), p)
+        p = vectors.tree_map(lambda leaf: xp.where(xp.isfinite(leaf), leaf, 0), p)
         # Products that no boundary has touched are kept to the last bit, so that an idle one changes nothing.
         touched |= any_of(stopped) | any_of(region.held(old.x, old.grad))
     p, d = region.tangent(new.x, p), region.tangent(new.x, d)
@@ -115,7 +115,7 @@ def unblocked(region: FeasibleSet, point: Point, d: Tree, slope: Array) -> tuple
         return d, slope
     now, blocked = region.held(point.x, point.grad), region.blocked(point.x, d)
     # An entry whose gradient is zero may leave its bound, as it must from a saddle.
-    kept = without(jax.tree.map(lambda now, blocked, g: (now & (g != 0)) | blocked, now, blocked, point.grad), d)
+    kept = without(vectors.tree_map(lambda now, blocked, g: (now & (g != 0)) | blocked, now, blocked, point.grad), d)
     lost = vectors.dot(without(now, point.grad), vectors.subtract(d, kept))
     return kept, slope - lost.astype(slope.dtype)
 

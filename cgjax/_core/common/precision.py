@@ -71,7 +71,7 @@ def _by_entry(function: Callable[[float, Array, Array], Array], at: Report) -> T
         return function(tol, xp.abs(x).astype(past.dtype), xp.where(xp.abs(g) * past <= tol**0.5 * whole, past, 0))
 
     whole = extent(at)
-    return jax.tree.map(leaf, at.scale, at.point.grad, at.largest)
+    return vectors.tree_map(leaf, at.scale, at.point.grad, at.largest)
 
 
 def shortest_step(at: Report, is_early: Any) -> Tree:
@@ -92,7 +92,7 @@ def nonzero_sizes(at: Report) -> Tree:
     own = sizes(at)
     largest = vectors.max_abs(own)
     largest = xp.where(largest > 0, largest, 1)
-    return jax.tree.map(lambda size: xp.where(size > 0, size, largest).astype(size.dtype), own)
+    return vectors.tree_map(lambda size: xp.where(size > 0, size, largest).astype(size.dtype), own)
 
 
 def coarse_sizes(at: Report) -> Tree:
@@ -102,15 +102,15 @@ def coarse_sizes(at: Report) -> Tree:
 
 def relative_size(move: Tree, sizes: Tree) -> Array:
     """The largest part of its size by which `move` changes an entry."""
-    return vectors.max_abs(jax.tree.map(lambda v, size: xp.abs(v) / size, move, sizes))
+    return vectors.max_abs(vectors.tree_map(lambda v, size: xp.abs(v) / size, move, sizes))
 
 
 def negligible(at: Report, sizes: Tree, factor: float = 1) -> Tree:
     """`factor` times the negligible change in entries of those sizes. It is never more than half of them."""
-    return jax.tree.map(lambda x, size: min(factor * tolerance(at, x), 0.5) * size, at.point.x, sizes)
+    return vectors.tree_map(lambda x, size: min(factor * tolerance(at, x), 0.5) * size, at.point.x, sizes)
 
 
 def all_within(tree: Tree, limits: Tree) -> Array:
     """Whether no entry is larger than its limit, or NaN."""
-    beyond = jax.tree.map(lambda leaf, limit: xp.any_of(~(xp.abs(leaf) <= limit)), tree, limits)
+    beyond = vectors.tree_map(lambda leaf, limit: xp.any_of(~(xp.abs(leaf) <= limit)), tree, limits)
     return ~functools.reduce(xp.logical_or, jax.tree.leaves(beyond))

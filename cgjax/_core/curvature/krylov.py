@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 from jax import Array
 
 from cgjax._base import vectors, xp
@@ -111,7 +110,7 @@ class _State(NamedTuple):
 
 
 def _divided(tree: Tree, stiffness: Tree) -> Tree:
-    return jax.tree.map(lambda leaf, d: xp.astype(leaf / d, leaf.dtype), tree, stiffness)
+    return vectors.tree_map(lambda leaf, d: xp.astype(leaf / d, leaf.dtype), tree, stiffness)
 
 
 def _advanced(problem: Problem, least: Array, old: _State) -> _State:
@@ -168,8 +167,8 @@ def from_gradient(
     def run(state: tuple[Array, Array, Array, _State]) -> tuple[Array, Array, Array, _State]:
         made, _, _, cg = state
         is_random, steepest = made > 0, vectors.max_abs(vectors.multiply(sizes, grad))
-        random = problem.project(jax.tree.map(random_entries, stiffness, sizes, vectors.mixed_signs(grad, made)))
-        b = vectors.where(is_random, random, jax.tree.map(lambda g: xp.astype(g / steepest * unit, g.dtype), grad))
+        random = problem.project(vectors.tree_map(random_entries, stiffness, sizes, vectors.mixed_signs(grad, made)))
+        b = vectors.where(is_random, random, vectors.tree_map(lambda g: xp.astype(g / steepest * unit, g.dtype), grad))
         first, last = vectors.dot(b, _divided(b, stiffness)), cg.products + longest
 
         def is_unsolved(cg: _State) -> Array:

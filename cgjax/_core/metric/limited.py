@@ -7,7 +7,6 @@ more steps over a fixed base and is then frozen, which leaves true preconditione
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
 from jax import Array
 
 from cgjax._base import vectors, xp
@@ -64,8 +63,8 @@ class Limited(LearntMetric):
     lags: bool = static(default=True)
 
     def init(self, x: Tree, dtype: Any) -> Memory:
-        ones = jax.tree.map(lambda zero: zero + 1, vectors.moduli(vectors.zeros_like(x)))
-        base = jax.tree.map(lambda leaf: xp.full((), 1, leaf.dtype, like=x), ones) if self.preconditioner else ones
+        ones = vectors.tree_map(lambda zero: zero + 1, vectors.moduli(vectors.zeros_like(x)))
+        base = vectors.tree_map(lambda leaf: xp.full((), 1, leaf.dtype, like=x), ones) if self.preconditioner else ones
         ring, zero = pairs.empty(x, self.memory + self.lags, dtype), xp.full((), 0, dtype, like=x)
         return Memory(ring, xp.bool_(False), base, None if self.preconditioner else base, zero, xp.int32(0))
 
@@ -83,11 +82,11 @@ class Limited(LearntMetric):
         quadratic = departure_from_parabola(line.origin, move.trial) <= allowed
 
         def sound(new: Tree, old: Tree) -> Tree:
-            return jax.tree.map(lambda a, b: xp.where(usable & is_step(a), a, b), new, old)
+            return vectors.tree_map(lambda a, b: xp.where(usable & is_step(a), a, b), new, old)
 
         def lengths(base: Tree) -> tuple[Array, Array]:
             """yᵀDy/sᵀy and sᵀD⁻¹s/sᵀy. Barzilai and Borwein's two sizes for D are 1/the first, and the second."""
-            divided = jax.tree.map(lambda v, c: (v / c).astype(v.dtype), s, base)
+            divided = vectors.tree_map(lambda v, c: (v / c).astype(v.dtype), s, base)
             return vectors.dot(y, self._based(base, y)) / sy, vectors.dot(s, divided) / sy
 
         n, (yy, ss) = float(vectors.size(s)), lengths(state.base)
@@ -101,7 +100,7 @@ class Limited(LearntMetric):
                 change = (c * xp.abs(v) * xp.abs(v) / new_yy - xp.abs(u) / c * xp.abs(u) / new_ss) / sy
                 return (c / new_yy / xp.maximum(1 + rate * change, 0.1) ** 2).astype(c.dtype)
 
-            diagonal = sound(jax.tree.map(updated, diagonal, s, y), diagonal)
+            diagonal = sound(vectors.tree_map(updated, diagonal, s, y), diagonal)
             gain = _FADE * gain + xp.log((yy * ss) / (new_yy * new_ss))
             quadratic &= (gain <= _WORTH_ADOPTING) & (state.pairs.slots < n)
             base, gain = vectors.where(quadratic, base, diagonal), xp.where(quadratic, gain, 0)

@@ -12,7 +12,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import jax
 from jax import Array
 
 from cgjax._base import vectors, xp
@@ -46,7 +45,7 @@ class Pairs:
         blocks, size, _ = self.inverse.shape
         if blocks == 1:
             return self.inverse[0], rings
-        return xp.row(self.inverse, index), jax.tree.map(lambda ring: xp.rows(ring, index * size, size), rings)
+        return xp.row(self.inverse, index), vectors.tree_map(lambda ring: xp.rows(ring, index * size, size), rings)
 
     @property
     def ages(self) -> Array:
@@ -63,7 +62,7 @@ def empty(x: Tree, slots: int, dtype: Any) -> Pairs:
     blocks, size = (1, slots) if slots <= _ONE_BLOCK else (-(-slots // _BLOCK) + 1, _BLOCK)
     zero = xp.full((), 0, dtype, like=x)
     sy, inverse = xp.repeated(zero, (blocks * size,)), xp.repeated(zero, (blocks, size, size))
-    ring = jax.tree.map(lambda leaf: xp.repeated(leaf, sy.shape), vectors.zeros_like(x))
+    ring = vectors.tree_map(lambda leaf: xp.repeated(leaf, sy.shape), vectors.zeros_like(x))
     return Pairs(ring, ring, sy, inverse, xp.int32(0), slots)
 
 
@@ -99,7 +98,7 @@ def extended(pairs: Pairs, s: Tree, y: Tree, sy: Array, admitted: Array) -> Pair
     def put(ring: Array, new: Array) -> Array:
         return xp.with_row(ring, slot, xp.where(admitted, new, xp.row(ring, slot)))
 
-    steps, changes, all_sy = jax.tree.map(put, (pairs.s, pairs.y, pairs.sy), (s, y, sy))
+    steps, changes, all_sy = vectors.tree_map(put, (pairs.s, pairs.y, pairs.sy), (s, y, sy))
     new = replace(pairs, s=steps, y=changes, sy=all_sy, stored=pairs.stored + admitted)
     # R is triangular, so dropping the oldest pair leaves the rest of R⁻¹ as it is. The new column c = Sy of R adds
     # the column −R⁻¹c/sᵀy.

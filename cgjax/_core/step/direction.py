@@ -6,7 +6,6 @@ The formulas for β are in `cgjax.rules`, and ZA's, equation (17), is in `_hybri
 
 from typing import Any, NamedTuple
 
-import jax
 from jax import Array
 
 from cgjax._base import vectors, xp
@@ -101,7 +100,7 @@ def _form(new: _Proposal, d_prev: Tree) -> Tree:
         # β = 0 must also drop an old direction that is not finite.
         return (xp.where(new.beta == 0, 0, new.beta * old) - new.theta * pg).astype(old.dtype)
 
-    d = jax.tree.map(leaf, new.preconditioned_grad, d_prev)
+    d = vectors.tree_map(leaf, new.preconditioned_grad, d_prev)
     return d if new.extra is None else vectors.add_scaled(d, 1, new.extra)
 
 

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 from jax import Array
 
 from cgjax._base import vectors, xp
@@ -97,7 +96,7 @@ def _with_records(options: Options, state: Step, gg: Array) -> Step:
     last_record = xp.where((value < old.value) | ((gg < old.gg) & counts), state.counts.evals, state.last_record)
     if state.largest is not None:
         sizes = vectors.sizes(options.region.scale(state.x))
-        state = state._replace(largest=jax.tree.map(xp.maximum, state.largest, sizes))
+        state = state._replace(largest=vectors.tree_map(xp.maximum, state.largest, sizes))
     return state._replace(records=Records(xp.fmin(value, old.value), xp.fmin(gg, old.gg)), last_record=last_record)
 
 

@@ -162,7 +162,7 @@ def _unmoved(x: Tree) -> Tree:
 
 def _keeping_shape(name: str, function: Callable[[Tree], Tree], x0: Tree) -> Staged:
     def checked(x: Tree) -> Tree:
-        answer = function(x)
+        answer = function(xla.once(x))
         if vectors.layout(answer) != vectors.layout(x):
             wanted, found = (jax.tree.map(jnp.shape, tree) for tree in (x, answer))
             raise ValueError(f"`{name}` must keep the shape of `x0`, {wanted}, but it gave {found}.")

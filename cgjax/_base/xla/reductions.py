@@ -21,8 +21,8 @@ _Combine = Callable[[Array, Array], Array]
 _PLAIN, _IN_ORDER = 32, 256
 # The most for a written-out formula. Older XLA copies those into one another, and wide lanes run ten times slower.
 _WRITTEN_OUT = 4 if jax.__version_info__ >= (0, 12) else 0
-# From this many numbers, a sum waits on memory and not on arithmetic.
-_BEYOND_CACHE = 2**17
+# A longer sum is first cut into this many rows.
+_ROWS = 8
 # XLA hands a sum of this many numbers to YNNPACK.
 LONG = 2**12
 # A product with this few rows is written out, so that XLA reads a slice of them in place and makes no copy.
@@ -42,15 +42,15 @@ def _in_order(combine: _Combine, arrays: list[Array], axes: range) -> list[Array
     return lax.reduce(arrays, [zero] * len(arrays), lambda a, b: list(map(combine, a, b)), axes)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _sums_along(terms: list[Array], axis: int) -> list[Array]:
-    return _in_order(lax.add, terms, range(axis, axis + 1))
+@jax.custom_jvp
+def _column_sums(terms: list[Array]) -> list[Array]:
+    return _in_order(lax.add, terms, range(1))
 
 
-@_sums_along.defjvp
-def _summed_tangents(axis: int, terms: tuple[list[Array]], tangents: tuple[list[Array]]) -> tuple[Any, Any]:
+@_column_sums.defjvp
+def _summed_tangents(terms: tuple[list[Array]], tangents: tuple[list[Array]]) -> tuple[Any, Any]:
     # JAX's own rule fails if one of the arrays is a constant.
-    return _sums_along(terms[0], axis), [jnp.sum(tangent, axis) for tangent in tangents[0]]
+    return _column_sums(terms[0]), [jnp.sum(tangent, 0) for tangent in tangents[0]]
 
 
 def _written_out(combine: _Combine, array: Array) -> Array:
@@ -82,21 +82,18 @@ def totals(terms: list[Array]) -> list[Array]:
 
 def _in_stages(terms: list[Array]) -> list[Array]:
     """No stage is a long `jnp.sum`, for the reason in `sums.py`."""
-    terms, size = [array.ravel() for array in terms], terms[0].size
-    if size > _IN_ORDER:
-        # In the cache, the fastest way is to add eight long rows by vector instructions.
-        terms = _in_blocks(terms, *(((8, size // 8), 0) if size < _BEYOND_CACHE else ((size // _PLAIN, _PLAIN), 1)))
-    if (size := terms[0].size) <= _IN_ORDER:
-        return _sums_along(terms, 0)
-    if size < LONG:
-        return list(map(jnp.sum, terms))
-    return list(map(jnp.sum, _in_blocks(terms, (size // _IN_ORDER, _IN_ORDER), 0)))
+    terms = [array.ravel() for array in terms]
+    if terms[0].size > _IN_ORDER:
+        terms = _folded(terms)
+    while terms[0].size >= LONG:
+        terms = _folded(terms)
+    return _column_sums(terms) if terms[0].size <= _IN_ORDER else list(map(jnp.sum, terms))
 
 
-def _in_blocks(terms: list[Array], shape: tuple[int, int], axis: int) -> list[Array]:
-    """The sums along one axis of each vector, cut to that shape; and then what the cut left over."""
-    whole = shape[0] * shape[1]
-    sums = _sums_along([array[:whole].reshape(shape) for array in terms], axis)
+def _folded(terms: list[Array]) -> list[Array]:
+    """Each vector cut into a few long rows, which vector instructions add; and then what the cut left over."""
+    whole = terms[0].size // _ROWS * _ROWS
+    sums = _column_sums([array[:whole].reshape(_ROWS, -1) for array in terms])
     return [
         jnp.append(part, array[whole:]) if whole < array.size else part for part, array in zip(sums, terms, strict=True)
     ]

@@ -137,7 +137,7 @@ def solve(
         preconditioner=preconditioner, memory=memory, history=history, stop=stop,
         converged=converged, record=record, callback=callback, bounds=bounds, fixed=fixed, manifold=manifold,
     )  # fmt: skip
-    options = replace(options, resumable=bool(resumable))
+    options = replace(options, resumable=bool(resumable), inherits_metric=resume is not None)
 
     if resume is not None and layout.joining:
         if vectors.layout(resume.point[0]) != vectors.layout(jax.eval_shape(layout.unpack, x0)):

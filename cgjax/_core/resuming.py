@@ -8,6 +8,7 @@ from jax import Array
 
 from cgjax._base import vectors, xp
 from cgjax._base.state import State, in_layout_of, version_of
+from cgjax._base.status import Status
 from cgjax._base.vectors import Tree
 from cgjax._core import checkpoint
 from cgjax._core.beginning import begin, begin_again
@@ -42,12 +43,12 @@ def check(options: Options, state: State, x: Tree, aux_like: Any) -> None:
 
 def resume(objective: Objective, options: Options, state: State, blank: Carry) -> tuple[Carry, Limits]:
     """The carry to go on with. The objective may have changed, so it is evaluated afresh, at no cost in the counts."""
-    carry, same = checkpoint.unpack(options, state, blank)
+    carry, is_whole = checkpoint.unpack(options, state, blank)
     old, region = carry.step, options.region
     x, fault = region.enter(old.x)
     point = feasible.evaluate(objective, region, x)
     point = point._replace(value=point.value.astype(options.dtype))
-    same &= (vectors.max_abs(vectors.subtract(x, old.x)) == 0) & xp.isfinite(old.line.value)
+    same = is_whole & (vectors.max_abs(vectors.subtract(x, old.x)) == 0) & xp.isfinite(old.line.value)
     slack = _slack(options, old, point)
     same &= (xp.abs(point.value - old.line.value) <= slack) & (old.start.order == options.norm)
     same &= (fault == 0) & ~(old.is_interpolated & options.watched)
@@ -68,6 +69,10 @@ def resume(objective: Objective, options: Options, state: State, blank: Carry) -
     # The point that was returned, which after another try or a rise in f is not the iterate.
     returned = xp.to_numpy(state.point[0]) if xp.is_numpy(x) else state.point[0]
     afresh = restart_at(options, carry, vectors.cast_like(returned, x))
+    # What a sound run has learnt of the curvature outlasts a change of data.
+    is_sound = (carry.outcome.status == RUNNING) | (carry.outcome.status == Status.SUCCESS.value)
+    keeps_metric = is_whole & is_sound & ~carry.outcome.is_trying & (old.counts.steps > 0)
+    afresh = afresh._replace(metric=vectors.where(keeps_metric, carry.metric, afresh.metric))
     sized = afresh._replace(step=afresh.step._replace(start=step.start, largest=step.largest))
     afresh = vectors.where(same & unchanged, sized, afresh)
     return vectors.cast_like(vectors.where(same & ~spent, going_on, afresh), blank), Limits.after(options, carry)

@@ -59,7 +59,7 @@ class CubicWolfe(SelfContained):
             step = _next_trial(*vectors.where(falling & closed, (point, high), (last, point)), closed, exact)
             return step, xp.where(xp.stack([falling, ~falling])[:, None], xp.stack(point)[None], state)
 
-        step, bracket = xp.one_of(accept, narrowed, lambda: (point.step, state))
+        step, bracket = xp.one_of(accept, narrowed, lambda: (point.step, xp.asarray(state, point.step.dtype)))
         return xp.where(accept, Verdict.ACCEPT.value, Verdict.TRY.value), step, bracket
 
 

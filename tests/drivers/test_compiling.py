@@ -84,9 +84,9 @@ def test_the_objective_is_traced_once_and_compiled_once_for_each_loop(n, gtol):
 
     jaxpr = jax.make_jaxpr(lambda x: cgjax.solve(fun, x, gtol=gtol))(np.ones(n)).jaxpr
     names = [equation.primitive.name for equation in equations(jaxpr)]
-    # The check has three, and a `gtol` one for a stall. A run that may escalate has one for the units of x, and one to
+    # The check has four, and a `gtol` one for a stall. A run that may escalate has one for the units of x, and one to
     # evaluate a last point that was interpolated.
-    assert (len(traces), names.count("atan")) == (1, (2 if gtol else 4) + 2 * (n > 50))
+    assert (len(traces), names.count("atan")) == (1, (2 if gtol else 5) + 2 * (n > 50))
 
 
 @pytest.mark.thorough(after=1)

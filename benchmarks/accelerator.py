@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import peers
+from jax import lax
 from jobs import workloads
-from races import many_starts
-from timing import race, report
+from timing import once, race, report
 
 import cgjax
 
@@ -45,6 +45,33 @@ def check_answers(digits: float) -> None:
     np.testing.assert_allclose(boxed, np.clip(centres, -1, 1), atol=digits)
 
 
+def many_starts(fun: peers.Function, starts: jax.Array, tol: float, sequential: bool) -> Callable[[], dict[str, Any]]:
+    """Compile the entrants and check their answers. The function returned races them, and gives a row of the table."""
+    lbfgs, gradients = peers.optax_lbfgs(fun, tol, MOST_STEPS), jax.jit(jax.vmap(jax.grad(fun)))
+    ours = {
+        "jit(vmap(solve))": partial(jax.jit(jax.vmap(lambda x0: (cgjax.solve(fun, x0, gtol=tol).x,))), starts),
+        "multistart": lambda: (cgjax.multistart(fun, starts, gtol=tol).x,),
+    }
+    forms = {"vmap": jax.vmap(lbfgs)} | ({"lax.map": partial(lax.map, lbfgs)} if sequential else {})
+    theirs = {name: partial(jax.jit(form).lower(starts).compile(), starts) for name, form in forms.items()}
+
+    def share_solved(answer: Any) -> float:
+        return float(jnp.mean(jnp.abs(gradients(answer[0])).max(1) <= tol))
+
+    solved = min(share_solved(call()) for call in ours.values())
+
+    def measure() -> dict[str, Any]:
+        # One call each tells the better form of L-BFGS. The worse can be a hundred times slower.
+        first = {name: once(call) for name, call in theirs.items()}
+        best = min(theirs, key=lambda name: first[name][1])
+        seconds = race(ours | {best: theirs[best]}, rounds=2 if first[best][1] > 1 else 7)
+        row = {"L-BFGS by": best, "L-BFGS, ms": 1e3 * seconds[best]}
+        row |= {name: seconds[best] / seconds[name] for name in ours}
+        return row | {"Solved": solved, "L-BFGS solved": share_solved(first[best][0])}
+
+    return measure
+
+
 def many_unknowns(n: int, tol: float) -> Callable[[], dict[str, Any]]:
     """Compile the entrants and check their answers. The function returned races them."""
     weights, x0 = workloads.many_variables(n)
@@ -68,8 +95,7 @@ def races(tol: float) -> dict[str, Callable[[], Any]]:
     on_cpu = jax.default_backend() == "cpu"
     # On an accelerator, one start after another is far too slow to be L-BFGS's best.
     starts = {
-        title: partial(many_starts.prepare, *work, tol, MOST_STEPS, sequential=on_cpu)
-        for title, work in workloads.many_starts().items()
+        title: partial(many_starts, *work, tol, sequential=on_cpu) for title, work in workloads.many_starts().items()
     }
     sizes = (10**4, 10**5) if on_cpu else (10**5, 10**6, 10**7)
     return starts | {f"{n:,} unknowns": partial(many_unknowns, n, tol) for n in sizes}

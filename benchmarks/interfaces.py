@@ -141,8 +141,8 @@ def hypergradient(fun, x0):
     return lambda: ours(0.01), lambda: peer(0.01), lambda slope: abs(slope - peer(0.01)) // (1e-4 * abs(slope))
 
 
-def warm_starts(rng, n):
-    """200 solves in a `scan`, each from the last answer, while the target drifts."""
+def warm_starts(rng, n, resumed=False):
+    """200 solves in a `scan`, each from the last answer or the last state, while the target drifts."""
     design, targets = rng.normal(size=(3 * n, n)), jnp.asarray(np.cumsum(0.02 * rng.normal(size=(200, 3 * n)), 0))
 
     def misfit(x, target):
@@ -154,8 +154,16 @@ def warm_starts(rng, n):
         )
         return lambda: loop(jnp.zeros(n))
 
+    @jax.jit
+    def by_resuming(x0):
+        def following(state, target):
+            result = cgjax.solve(misfit, x0, args=(target,), resume=state)
+            return result.state, result.x
+
+        return jax.lax.scan(following, cgjax.solve(misfit, x0, args=(targets[0],), max_steps=0).state, targets)[1]
+
     return (
-        run(lambda f, x: cgjax.solve(f, x).x),
+        (lambda: by_resuming(jnp.zeros(n))) if resumed else run(lambda f, x: cgjax.solve(f, x).x),
         run(lambda f, x: peers.make("optax_lbfgs", f)(x)[0]),
         lambda xs: jax.vmap(misfit)(xs, targets).mean(),
     )
@@ -259,6 +267,7 @@ RACES = {
     "constrained, small": lambda rng, k: portfolio(rng, int(10 * k)),
     "constrained, large": lambda rng, k: portfolio(rng, int(100 * k)),
     "grad through solve": lambda rng, k: hypergradient(*jobs.logistic(rng, 300, int(20 * k))),
+    "warm starts by resume": lambda rng, k: warm_starts(rng, int(20 * k), resumed=True),
 }
 # Each of these features is raced on a small input and on a large one.
 for size, job, arguments, n in (("small", jobs.logistic, (300, 8), 10), ("large", jobs.cloth, (30,), 1000)):

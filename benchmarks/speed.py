@@ -1,4 +1,4 @@
-"""Every speed and memory figure, beside the peers, in one run. Keep the machine otherwise idle.
+"""First calls, runs to a `gtol`, and memory, beside the peers. Keep the machine otherwise idle.
 
 python benchmarks/speed.py
 """
@@ -6,13 +6,12 @@ python benchmarks/speed.py
 import argparse
 
 import jax
-from races import eager, many_starts, many_unknowns, table1
+from races import eager, many_unknowns, table1
 
 PARTS = {
     "table1": table1.main,
     "eager": eager.main,
     "compiling": eager.compiling,
-    "many_starts": many_starts.main,
     "large": many_unknowns.main,
 }
 

@@ -47,13 +47,6 @@ def many_starts() -> dict[str, tuple[Any, jax.Array]]:
     return {name: (fun, jnp.asarray(rows)) for name, (fun, rows) in workloads.items()}
 
 
-def tall_logistic(dtype: Any) -> tuple[Any, jax.Array]:
-    """A logistic regression on a 2,000 by 200 matrix, whose evaluations should take nearly all of a solve's time."""
-    rng = np.random.default_rng(0)
-    a, labels = jnp.asarray(rng.normal(size=(2000, 200)) / 14, dtype), jnp.asarray(rng.choice([-1, 1], 2000), dtype)
-    return (lambda x: jnp.mean(jnp.logaddexp(0, labels * (a @ x)))), jnp.zeros(200, dtype)
-
-
 def weighted(weights: jax.Array, x: jax.Array) -> jax.Array:
     return jnp.sum(weights * (x - 1) ** 2 + jnp.log1p(x * x))
 

@@ -133,17 +133,6 @@ def costly_objective() -> None:
     report("A first diffrax fit", [seconds | {"Ratio": seconds["solve, s"] / seconds["Gradient, s"]} | again])
 
 
-def warm_calls() -> None:
-    rows = []
-    for name, (fun, x0) in _small_jobs().items():
-        calls = {way: partial(cgjax.solve, fun, x0, jit=jit) for way, jit in (("Stepped", False), ("Compiled", True))}
-        evaluations = int(calls["Stepped"]().num_evals)
-        times = {f"{way}, ms": 1e3 * seconds for way, seconds in race(calls).items()}
-        each = times["Stepped, ms"] / evaluations
-        rows.append({"Objective": name, "Evaluations": evaluations} | times | {"Stepped, for each": each})
-    report("Later eager calls", rows)
-
-
 def main() -> None:
-    for part in (first_answers, with_options, much_work, costly_objective, warm_calls):
+    for part in (first_answers, with_options, much_work, costly_objective):
         part()

@@ -59,19 +59,6 @@ def _sizes() -> None:
     report("Many unknowns", rows)
 
 
-def _matrix() -> None:
-    rows = []
-    for dtype in ("float32", "float64"):
-        fun, x0 = workloads.tall_logistic(dtype)
-        solve = jax.jit(lambda x, fun=fun: cgjax.solve(fun, x))
-        calls = {"bare": partial(jax.jit(partial(bare, fun)), x0), "cgjax": partial(solve, x0)}
-        evaluations, _ = int(solve(x0).num_evals), calls["bare"]()
-        seconds = race(calls, rounds=20)
-        ratio = seconds["cgjax"] / evaluations / (seconds["bare"] / BARE_TRIPS)
-        rows.append({"Precision": dtype, "Evaluations": evaluations, "Each, in bare ones": ratio})
-    report("A logistic regression on a 2,000 by 200 matrix, with no option set", rows)
-
-
 def _leaves() -> None:
     fun, x0 = workloads.many_leaves(200)
     programs = {"Gradient": jax.value_and_grad(fun), "Solve": lambda x0: cgjax.solve(fun, x0, gtol=peers.TOL).x}
@@ -81,5 +68,4 @@ def _leaves() -> None:
 
 def main() -> None:
     _sizes()
-    _matrix()
     _leaves()

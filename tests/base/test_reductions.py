@@ -42,3 +42,18 @@ def test_long_products_have_derivatives():
 def test_a_rule_takes_long_vectors_of_unlike_precisions():
     g, p, d = np.random.default_rng(0).integers(1, 9, (3, 40)).astype(float)
     np.testing.assert_allclose(cgjax.rules.hs()(g.astype(np.float32), p, d), g @ (g - p) / (d @ (g - p)))
+
+
+@pytest.mark.parametrize("n", [1, 5, 40])
+def test_a_sum_of_outer_products(n):
+    a, b = np.random.default_rng(n).normal(size=(2, n, n))
+    np.testing.assert_allclose(xla.outer_sum(a, b), a.T @ b, atol=1e-12)
+
+
+def test_work_that_is_not_wanted_stays_inside_its_branch():
+    def rarely(flag, matrix, x):
+        return xla.in_place_if(flag, lambda _: matrix @ jnp.sin(matrix @ x), x)
+
+    lanes = jax.jit(jax.vmap(rarely, (0, None, 0)))
+    text = lanes.lower(np.zeros(8, bool), np.ones((300, 300)), np.ones((8, 300))).compile().as_text()
+    assert "dot_general" in text and "dot_general" not in text[text.index("\nENTRY") :]

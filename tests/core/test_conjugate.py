@@ -45,3 +45,15 @@ def test_a_null_direction_hides_no_negative_one(seed):
 
 def test_they_keep_to_the_budget():
     assert directions(lambda v: v, 5, most=3).products == 3
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("condition", [1e1, 1e3, 1e5])
+def test_the_directions_are_conjugate_however_many_passes_they_got(dtype, condition):
+    rotation = np.linalg.qr(np.random.default_rng(1).normal(size=(40, 40)))[0]
+    root = (rotation * np.geomspace(1, condition**-0.5, 40)).astype(dtype)
+    ones, eps = np.ones(40, dtype), np.finfo(dtype).eps
+    with np.errstate(all="ignore"):
+        found = conjugate.from_axes(lambda v: root @ (root.T @ v), ones, ones, ones > 0, eps, 10**6)
+    images = found.rows.astype(float) @ root / np.sqrt(found.curvatures)[:, None]
+    np.testing.assert_allclose(images @ images.T, np.eye(40), atol=30 * eps * condition)

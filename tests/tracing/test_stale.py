@@ -247,3 +247,52 @@ def test_the_derivatives_of_a_jitted_function_are_traced_once_and_never_confused
     first, again, other = staged(double, np.ones(2)), staged(double, np.full(2, 5.0)), staged(triple, np.ones(2))
     assert first.function.program is again.function.program
     assert [own(X)[1][0] for own in (first, again, other)] == [2, 10, 3]
+
+
+def test_a_jitted_objective_is_staged_once_until_jax_would_trace_it_again():
+    centre = [1.0]
+    fun = jax.jit(lambda x, power, height: jnp.sum((x - centre[0]) ** 2) ** power + height, static_argnums=1)
+
+    def staged(x=X, args=(1, 0.0)):
+        return stage_objective(fun, x, args, has_aux=False, value_and_grad=False)
+
+    first = staged()
+    assert staged(args=(1, 5.0)).function is first.function
+    assert [staged(args=args)(X)[0] for args in [(1, 5.0), (2, 0.0), (1, 7), (1, 8)]] == pytest.approx(
+        [9.84, 4.84**2, 11.84, 12.84]
+    )
+    assert staged(X.astype(np.float32), (1, 8))(X.astype(np.float32))[0].dtype == np.float32
+    staged()
+    centre[0] = 0.0
+    fun.clear_cache()
+    assert staged()(X)[0] == pytest.approx(2.44)
+
+
+def test_a_jitted_objective_on_joined_leaves_in_each_way_of_calling():
+    fun = jax.jit(lambda p, centre: bowl(p["a"], centre) + bowl(p["b"], -centre))
+    start = {"a": X, "b": X}
+    for centre in (1.0, 2.0):
+        np.testing.assert_allclose(cgjax.solve(fun, start, args=(centre,)).x["b"], -centre, atol=1e-6)
+    np.testing.assert_allclose(cgjax.multistart(fun, start, args=(3.0,), gtol=1e-8).x["a"], 3, atol=1e-6)
+
+
+@pytest.mark.thorough(after=2)
+@pytest.mark.parametrize("n, options", [(20, {}), (20, {"gtol": 1e-7}), (100, {}), (300, {}), (300, {"memory": 11})])
+def test_resume_on_like_data_keeps_the_metric(n, options):
+    random = np.random.default_rng(0)
+    design, first = random.normal(size=(3 * n, n)) * np.geomspace(1, 10, n), random.normal(size=3 * n)
+    second = first + 0.02 * random.normal(size=3 * n)
+
+    def misfit(x, target, factor):
+        return factor * jnp.sum(jnp.logaddexp(design @ x - target, target - design @ x))
+
+    run = partial(cgjax.solve, misfit, jit=False, **options)
+    old = run(np.zeros(n), args=(first, 1.0))
+    afresh, resumed = (run(old.x, args=(second, 1.0), resume=state) for state in (None, old.state))
+    assert resumed.success and resumed.num_evals - old.num_evals < 0.85 * afresh.num_evals
+    np.testing.assert_allclose(resumed.x, afresh.x, atol=1e-7)
+    # A metric of quite the wrong size costs evaluations, and nothing else.
+    for factor in (1e-6, 1e6) if "gtol" not in options else ():
+        rescaled = run(old.x, args=(second, factor), resume=old.state)
+        assert rescaled.success
+        np.testing.assert_allclose(rescaled.x, afresh.x, atol=1e-7)

@@ -29,8 +29,8 @@ NEAREST = 16
 _PIVOT = 1e-4
 # Each pass of Gram-Schmidt removes what rounding left of the one before.
 _PASSES = 3
-# One pass is enough while rounding is under this part of every pivot so far.
-_ACCURATE = 1e-5
+# One pass is enough if rounding is under this part of the poorest pivot, as it is in float64.
+_ACCURATE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -175,8 +175,7 @@ def from_axes(times: Callable[[Tree], Tree], x: Tree, sizes: Tree, is_free: Tree
         is_mixed = xp.any_of(here & old.is_hollow)
         v = xp.where(is_mixed & old.is_hollow & ~here, size * vectors.mixed_signs(size, old.made) / 2, axis)
         # If one pass leaves a soft direction, that is put off and made again with them all.
-        is_firm = ~xp.any_of((old.waiting == 0) & (_ACCURATE * old.curvatures < eps * old.scales))
-        v = xp.repeat(xp.where(may_wait & is_firm, 1, _PASSES), conjugated, v)
+        v = xp.repeat(xp.where(may_wait, 1 if eps < _ACCURATE * _PIVOT else _PASSES, _PASSES), conjugated, v)
         product = vectors.flatten(times(vectors.unflatten(v, x)))
         # The axis is v plus multiples of the earlier directions, so its curvature is the sum of theirs.
         curvature, removed = vectors.dot(v, product), xp.row(old.images.T, index) * xp.row(size, index)

@@ -4,6 +4,7 @@ site_dir: ../site
 theme: readthedocs
 nav:
   - index.md
+  - choosing.md
   - use.md
   - fitting.md
   - constraints.md

@@ -22,17 +22,13 @@ from cgjax import rules
 from cgjax._base import vectors
 from cgjax._base.caching import jit_loop
 from cgjax._base.modes import full_precision, standard_modes
-from cgjax._base.protocols import RuleOption, SearchOption, Trial, make_info
-from cgjax._base.state import State
-from cgjax._base.status import Restart, Status
+from cgjax._base.protocols import RuleOption, SearchOption, make_info
+from cgjax._base.status import Status
 from cgjax._base.vectors import Tree
-from cgjax._core import beginning, checkpoint, finishing, loops, resuming
-from cgjax._core.carry import Carry, Limits
+from cgjax._core import checkpoint, single_step
 from cgjax._core.common.options import Options
-from cgjax._core.common.report import RUNNING, Point, Reason
+from cgjax._core.common.report import Point
 from cgjax._core.configure import checked_start, configure
-from cgjax._core.step import direction
-from cgjax._core.step.state import SearchDirection
 from cgjax._sets.box import Box
 from cgjax._tracing.objective import Objective, stage_objective
 
@@ -62,7 +58,8 @@ class _ScaleByCGState(NamedTuple):
     last_params: Tree
     last_gradient: Tree
     packed: tuple[Array, ...]
-    last_direction: Tree = None  # Earlier releases kept it in `packed`.
+    # It stands apart so that optax's tools find it. Pickles of earlier releases hold it in `packed`.
+    last_direction: Tree = None
 
 
 # `optax.tree_map_params` lays the state of empty parameters over a real one. This leaf then stands for `packed`.
@@ -78,16 +75,8 @@ def _is_empty(params: Tree) -> bool:
 
 def _prepare(params: Tree, given: dict[str, Any]) -> tuple[Tree, Options]:
     params = checked_start(params, "params")
-    # The caller's loop has the tolerance, so the run goes on until x is stationary to working precision. It reads the
-    # value and the gradient after each step, so those are always evaluated.
     options = configure(params, vectors.real_dtype(params), max_steps=1, **given)
-    return params, replace(options, stops_short=False, interpolate=False, may_jump=False)
-
-
-def _restore(options: Options, x: Tree, grad: Tree, packed: tuple[Array, ...]) -> Carry:
-    blank = beginning.begin(options, x)
-    carry, whole = checkpoint.unpack(options, State((x, grad), (None, None), packed), blank)
-    return vectors.where(whole, carry._replace(step=carry.step._replace(x=x)), blank)
+    return params, single_step.options_for_steps(options)
 
 
 def cg(
@@ -134,7 +123,7 @@ def cg(
         params, options = _prepare(params, given)
         dtype = value_dtype or jnp.finfo(jnp.result_type(*jax.tree.leaves(params))).dtype
         return _CGState(
-            jnp.full((), jnp.inf, dtype), vectors.zeros_like(params), _blank(options, params), count, status
+            jnp.full((), jnp.inf, dtype), vectors.zeros_like(params), single_step.blank(options, params), count, status
         )
 
     @standard_modes
@@ -170,12 +159,7 @@ def _frozen(updates: Tree, grad: Tree, params: Tree) -> Box:
         jax.tree.map(lambda leaf, side=side: np.full((), side, jnp.finfo(leaf.dtype).dtype), params)
         for side in (-np.inf, np.inf)
     )
-    return Box(lower, upper, jax.tree.map(lambda update, own: (update == 0) & (own != 0), updates, grad))
-
-
-@jit_loop
-def _blank(options: Options, x: Tree) -> tuple[Array, ...]:
-    return checkpoint.pack(options, beginning.begin(options, x)).packed
+    return Box(lower, upper, jax.tree.map(lambda update, slope: (update == 0) & (slope != 0), updates, grad))
 
 
 def _taken_by(function: Any, extra: dict[str, Any]) -> dict[str, Any]:
@@ -196,45 +180,10 @@ def _taken_by(function: Any, extra: dict[str, Any]) -> dict[str, Any]:
 def _step(
     objective: Objective, options: Options, state: _CGState, x: Tree, value: Array, grad: Tree
 ) -> tuple[Tree, _CGState]:
-    carry = _restore(options, x, vectors.conj(state.grad), state.packed)
-    # Callers pass a complex `grad` with or without the conjugate. It only tells whether the objective has changed.
-    gaps = [vectors.max_abs(vectors.subtract(own, carry.step.grad)) for own in (grad, vectors.conj(grad))]
-    given = Point(x, value.astype(options.dtype), vectors.where(gaps[0] <= gaps[1], grad, vectors.conj(grad)))
-    # The state keeps its own gradient, so that the run is that of `solve` whatever rounding the caller's code has.
-    same = resuming.is_unchanged(carry.step, given.grad) | resuming.differs_by_rounding(options, carry.step, given)
-    afresh = resuming.restart_at(options, carry, x)
-    if options.metric.is_complete:
-        # As in `optax.lbfgs`, what has been learnt of the curvature outlasts a change of data. The start's own trip
-        # then gives the first direction.
-        kept = carry.metric.sized & (carry.outcome.status == RUNNING)
-        unstopped = afresh.step._replace(reason=jnp.int32(Reason.NONE))
-        afresh = vectors.where(kept, afresh._replace(step=unstopped, metric=carry.metric), afresh)
-    carry = vectors.where(same, _with_value(carry, value), afresh)
-    limits = Limits.after(options, carry)
-    after = loops.run(objective, options, carry, limits)
-    moved = after.step.counts.steps > carry.step.counts.steps
-    updates = jax.tree.map(lambda new, old: jnp.where(moved, new - old, 0), after.step.x, x)
-    packed, status = checkpoint.pack(options, after).packed, finishing.status_of(after, limits)
-    value, count = after.step.line.value.astype(state.value.dtype), optax.safe_increment(state.count)
-    return updates, _CGState(value, vectors.conj(after.step.grad), packed, count, status)
-
-
-def _with_value(carry: Carry, value: Array) -> Carry:
-    """The carry for the same objective plus a constant, such that f is `value` at the iterate."""
-    step, stalls = carry.step, carry.outcome.stalls
-    shift = value.astype(step.line.value.dtype) - step.line.value
-    shift = jnp.where(jnp.abs(shift) > step.line.noise, shift, 0)
-
-    def shifted(part: Any) -> Any:
-        return part._replace(value=part.value + shift)
-
-    step = step._replace(
-        line=shifted(step.line), records=shifted(step.records), start=shifted(step.start),
-        search=step.search._replace(best_value=step.search.best_value + shift),
-    )  # fmt: skip
-    return carry._replace(
-        step=step, outcome=carry.outcome._replace(stalls=stalls._replace(records=shifted(stalls.records)))
-    )
+    given = Point(x, value.astype(options.dtype), grad)
+    move, point, packed, status = single_step.step(objective, options, state.packed, vectors.conj(state.grad), given)
+    value, count = point.value.astype(state.value.dtype), optax.safe_increment(state.count)
+    return move, _CGState(value, vectors.conj(point.grad), packed, count, status)
 
 
 def scale_by_cg(rule: RuleOption = None, *, safeguard: ArrayLike = True) -> optax.GradientTransformationExtraArgs:
@@ -251,9 +200,8 @@ def scale_by_cg(rule: RuleOption = None, *, safeguard: ArrayLike = True) -> opta
     chosen = rules.get(rule)
 
     def prepare(params: Tree) -> tuple[Tree, Options]:
-        # The caller's loop has the test, and the points. So `packed` holds no copy of them.
         params, options = _prepare(params, {"rule": chosen, "safeguard": safeguard, "gtol": 0.0})
-        return params, replace(options, small=False, keeps_best=False)
+        return params, single_step.options_for_directions(options)
 
     @standard_modes
     def init(params: Tree) -> _ScaleByCGState:
@@ -262,7 +210,8 @@ def scale_by_cg(rule: RuleOption = None, *, safeguard: ArrayLike = True) -> opta
             zeros = [vectors.zeros_like(params) for _ in range(3)]
             return _ScaleByCGState(zeros[0], zeros[1], _NOTHING_PACKED, zeros[2])
         params, options = prepare(params)
-        return _direction_apart(jax.tree.map(jnp.copy, params), vectors.zeros_like(params), _blank(options, params))
+        packed, d = checkpoint.direction_apart(single_step.blank(options, params), params)
+        return _ScaleByCGState(jax.tree.map(jnp.copy, params), vectors.zeros_like(params), packed, d)
 
     @standard_modes
     def update(
@@ -274,17 +223,6 @@ def scale_by_cg(rule: RuleOption = None, *, safeguard: ArrayLike = True) -> opta
         return _turn(options, state, params, value, vectors.cast_like(updates, params))
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
-
-
-def _direction_apart(x: Tree, grad: Tree, packed: tuple[Array, ...]) -> _ScaleByCGState:
-    """The direction ends `packed`. It is shaped like the parameters, so optax's tools should find it as such."""
-    structure = jax.tree.structure(x)
-    return _ScaleByCGState(
-        x,
-        grad,
-        packed[: -structure.num_leaves],  # type: ignore[attr-defined]
-        jax.tree.unflatten(structure, packed[-structure.num_leaves :]),  # type: ignore[attr-defined]
-    )
 
 
 def _reads_values(options: Options, x: Tree) -> bool:
@@ -303,18 +241,8 @@ def _reads_values(options: Options, x: Tree) -> bool:
 def _turn(options: Options, state: _ScaleByCGState, x: Tree, value: Any, grad: Tree) -> tuple[Tree, _ScaleByCGState]:
     if value is None and _reads_values(options, x):
         raise TypeError("This rule reads the objective's values: call `update(grad, state, params, value=value)`.")
-    packed = *state.packed, *jax.tree.leaves(state.last_direction)
-    carry = _restore(options, state.last_params, state.last_gradient, packed)
-    old, none = carry.step, jnp.int32(Restart.NONE)
-    d = old.direction.d
-    alpha = jnp.nan_to_num(vectors.dot(vectors.subtract(x, old.x), d) / vectors.dot(d, d))
-    trial = Trial(alpha, jnp.asarray(0 if value is None else value, options.dtype), vectors.dot(grad, d))
-    point = Point(x, trial.value, grad)
-    step, gg, _ = direction.following(options, old, None, point, trial, none)
-    first = SearchDirection(vectors.scale(-1, grad), gg, gg, jnp.zeros_like(gg), none)
-    steepest = first, step.line._replace(slope=-gg, steps_since_restart=none)
-    new, line = vectors.where(old.is_unevaluated, steepest, (step.direction, step.line))
-    line = line._replace(value=jnp.nan_to_num(trial.value), guess=old.line.guess)
-    step = step._replace(direction=new, line=line, search=step.search._replace(forced=jnp.bool_(False)))
-    packed = checkpoint.pack(options, carry._replace(step=vectors.cast_like(step, old))).packed
-    return vectors.scale(-1, new.d), _direction_apart(x, grad, packed)
+    given = Point(x, jnp.asarray(0 if value is None else value, options.dtype), grad)
+    packed = checkpoint.with_direction(state.packed, state.last_direction)
+    packed = single_step.next_direction(options, packed, state.last_params, state.last_gradient, given)
+    packed, d = checkpoint.direction_apart(packed, x)
+    return vectors.scale(-1, d), _ScaleByCGState(x, grad, packed, d)

@@ -14,18 +14,18 @@ from timing import once, race, report
 import cgjax
 from races.table1 import ours
 
-BARE_TRIPS = 20
+BARE_EVALUATIONS = 20
 
 
 def bare(fun: peers.Function, x0: jax.Array) -> Any:
-    """One value, gradient and move a trip: the least that any solver does for an evaluation."""
+    """One value, gradient and move each time: the least that any solver does for an evaluation."""
 
-    def trip(_: Any, carry: Any) -> Any:
+    def evaluation(_: Any, carry: Any) -> Any:
         value, grad = jax.value_and_grad(fun)(carry[0])
         return carry[0] - 1e-3 * grad, carry[1] + value
 
-    x, total = lax.fori_loop(0, BARE_TRIPS, trip, (x0, jnp.zeros((), x0.dtype)))
-    return x, BARE_TRIPS, total
+    x, total = lax.fori_loop(0, BARE_EVALUATIONS, evaluation, (x0, jnp.zeros((), x0.dtype)))
+    return x, BARE_EVALUATIONS, total
 
 
 def _sizes() -> None:
@@ -50,9 +50,9 @@ def _sizes() -> None:
             "Evaluations": int(evaluations),
             "ms": 1e3 * seconds["cgjax"],
             "Eager, ms": 1e3 * seconds["eager"],
-            "In bare evaluations": seconds["cgjax"] / (seconds["bare"] / BARE_TRIPS),
+            "In bare evaluations": seconds["cgjax"] / (seconds["bare"] / BARE_EVALUATIONS),
             "Copies of x": copies["cgjax"],
-            "With no gtol: in bare evaluations": seconds["no gtol"] / (seconds["bare"] / BARE_TRIPS),
+            "With no gtol: in bare evaluations": seconds["no gtol"] / (seconds["bare"] / BARE_EVALUATIONS),
             "With no gtol: copies of x": copies["no gtol"],
             "L-BFGS's time / ours": seconds.get("L-BFGS", jnp.nan) / seconds["cgjax"],
         })  # fmt: skip

@@ -20,6 +20,7 @@ from cgjax._core.configure import checked_start, configure, takes_any_layout
 from cgjax._drivers import mesh as meshes
 from cgjax._drivers import pool, threads
 from cgjax._drivers.compiled import Task
+from cgjax._drivers.placement import new_array
 from cgjax._drivers.pool import Batch
 from cgjax._drivers.supervisor import Supervisor
 from cgjax._tracing.layout import Layout, split_model
@@ -84,10 +85,10 @@ def multistart(
     total = _count_rows(starts, batched_args)
     starts, data = checked_start(starts, "starts"), jax.tree.map(jnp.asarray, tuple(batched_args))
     # A model's fixed arrays, such as its random keys, have a row for each start too.
-    own_arrays = [leaf for leaf in jax.tree.leaves(fixed) if np.ndim(leaf)]
-    if own_arrays:
-        _count_rows(starts, own_arrays)
-        fun, data = _with_fixed_rows(fun, fixed), (*data, own_arrays)
+    fixed_rows = [leaf for leaf in jax.tree.leaves(fixed) if np.ndim(leaf)]
+    if fixed_rows:
+        _count_rows(starts, fixed_rows)
+        fun, data = _with_fixed_rows(fun, fixed), (*data, fixed_rows)
     x, row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), (starts, data))
     common = jax.tree.map(lambda leaf: None if np.ndim(leaf) else leaf, fixed)
     layout = Layout.of(x, common, join=takes_any_layout(options.get("rule"), options.get("manifold")))
@@ -103,10 +104,10 @@ def multistart(
         checked = replace(configure(x, value.dtype, aux, layout, objective.work, **options), resumable=False)
         ready = objective.ready_for_products(x) if checked.checked else objective
     tasks = Task(replace(ready, batched_args=data), checked, starts)
-    shared, own = (jax.tree.map(lambda _, flag=flag: flag, tasks) for flag in (False, True))
-    has_rows = shared._replace(objective=replace(shared.objective, batched_args=own.objective.batched_args), x0=own.x0)
+    shared, batched = (jax.tree.map(lambda _, flag=flag: flag, tasks) for flag in (False, True))
+    has_rows = Task(replace(shared.objective, batched_args=batched.objective.batched_args), shared.options, batched.x0)
     batch = Batch.of(vectors.frozen(tasks), has_rows)
-    if not vectors.is_traced((tasks, jnp.zeros(()))):
+    if not vectors.is_traced((tasks, new_array())):
         return shown(_run(batch, width, mesh, progress))
     if progress:
         raise ValueError("`progress` needs an eager call, outside `jit`, `vmap` and `grad`.")
@@ -125,8 +126,8 @@ def _with_fixed_rows(fun: Callable[..., Any], fixed: Tree) -> Callable[..., Any]
 
     def on_unknowns(unknowns: Tree, *args: Any) -> Any:
         row = iter(args[-1])
-        own = jax.tree.map(lambda leaf: next(row) if np.ndim(leaf) else leaf, fixed)
-        return fun(Layout(own).whole(unknowns), *args[:-1])
+        leaves = jax.tree.map(lambda leaf: next(row) if np.ndim(leaf) else leaf, fixed)
+        return fun(Layout(leaves).whole(unknowns), *args[:-1])
 
     return on_unknowns
 

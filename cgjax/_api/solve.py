@@ -156,8 +156,8 @@ def solve(
     if place is None or (place.is_spread and not watched and jit is not False):
         result = batching.run(task)
     else:
-        with relayed(task.options.callback) as own:
-            task = task._replace(options=replace(task.options, callback=own)) if own else task
+        with relayed(task.options.callback) as relay:
+            task = task._replace(options=replace(task.options, callback=relay)) if relay else task
             result = eager.run(Solving(task), place, jit, time_limit, progress)
         if isinstance(task.options.region, Product) and int(result.status) == Status.INFEASIBLE:
             task.options.region.explain_start(result.x)

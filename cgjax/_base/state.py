@@ -17,8 +17,8 @@ from cgjax._base import vectors
 from cgjax._base.vectors import Tree
 
 # Raise this whenever the packed arrays change their meaning. A state marked 0 holds only a point and counts.
-VERSION = 5
-# A large run with no `gtol` has more arrays. They come last, after one of this dtype, so a resumed call may drop them.
+VERSION = 6
+# A run with no `gtol` has more arrays. They come last, after one of this dtype, so a resumed call may drop them.
 CHECK_MARK = np.dtype("int8")
 
 _MEND = (

@@ -90,9 +90,9 @@ def row_dots(rows: Tree, tree: Tree) -> Array:
 def add_rows(base: Tree, factors: Array, rows: Tree) -> Tree:
     """`base`, plus each of those trees times its factor."""
 
-    def leaf(u: Array, own: Array) -> Array:
-        own = _at_least_single(own)
-        return xp.astype(u + xp.times_rows(xp.astype(factors, own.dtype), own), u.dtype)
+    def leaf(u: Array, stack: Array) -> Array:
+        stack = _at_least_single(stack)
+        return xp.astype(u + xp.times_rows(xp.astype(factors, stack.dtype), stack), u.dtype)
 
     return tree_map(leaf, base, rows)
 
@@ -187,8 +187,8 @@ def unflatten_real(vector: Array, model: Tree) -> Tree:
     ends = np.cumsum(parts)
 
     def piece(leaf: Array, count: int, end: int) -> Array:
-        own = vector[end - count : end]
-        return (own[: leaf.size] + own[leaf.size :] if xp.iscomplexobj(leaf) else own).reshape(leaf.shape)
+        numbers = vector[end - count : end]
+        return (numbers[: leaf.size] + numbers[leaf.size :] if xp.iscomplexobj(leaf) else numbers).reshape(leaf.shape)
 
     return jax.tree.unflatten(structure, list(map(piece, leaves, parts, ends)))
 

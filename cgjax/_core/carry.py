@@ -1,4 +1,4 @@
-"""All that a run remembers from one evaluation to the next: the state of each room, and the history."""
+"""All that a run remembers from one evaluation to the next: the state of each part, and the history."""
 
 from typing import Any, NamedTuple
 

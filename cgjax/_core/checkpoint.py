@@ -3,7 +3,6 @@
 import functools
 import operator
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -12,29 +11,22 @@ from jax import Array
 
 from cgjax._base import vectors, xp
 from cgjax._base.state import CHECK_MARK, VERSION, State, in_layout_of
+from cgjax._base.vectors import Tree
 from cgjax._core.carry import Carry
-from cgjax._core.check.state import initial
 from cgjax._core.common.options import Options
 
 
 def _parts(options: Options, carry: Carry) -> tuple[Any, Any, Any]:
-    """What the result itself does not hold: the direction, what only a large run with no `gtol` has, and the rest."""
+    """What the result itself does not hold: the direction, what only a run with no `gtol` has, and the rest."""
     step, outcome = carry.step, carry.outcome
     d, iterate = step.direction.d, None
-    if step.best is None:  # Then the result holds the iterate, but for an interpolated gradient, or during a try.
+    if step.best is None:  # Then the result holds the iterate, but for an interpolated gradient, or during an escape.
         iterate = (step.x, step.grad, step.aux) if options.may_jump else None
         step = step._replace(x=None, aux=None, grad=step.interpolation and step.grad)
-    check = step.largest, outcome.end.in_doubt, outcome.tries, iterate
+    check = step.largest, outcome.end.in_doubt, outcome.escapes, iterate
     step = step._replace(direction=step.direction._replace(d=None), largest=None)
-    rest = Carry(step, carry.metric, outcome._replace(end=outcome.end._replace(in_doubt=None), tries=None), None)
-    if not options.small:
-        return d, check if options.checked else None, (rest, None)
-    # One layout serves with a `gtol` and without. It has as many arrays as the first release's, whose recipe for
-    # checkpoints relies on that.
-    if not options.checked:
-        blank = initial(replace(options, checked=True), d, carry.step.aux)
-        check = vectors.sizes(d), blank.end.in_doubt, blank.tries, iterate
-    return d, None, (rest, check)
+    outcome = outcome._replace(end=outcome.end._replace(in_doubt=None), escapes=None)
+    return d, check if options.checked else None, Carry(step, carry.metric, outcome, None)
 
 
 # NumPy takes microseconds to name a dtype.
@@ -84,26 +76,38 @@ def pack(options: Options, carry: Carry) -> State:
     return State((carry.step.x, carry.step.grad), (carry.step.aux, carry.history), packed)
 
 
+def direction_apart(packed: tuple[Array, ...], like: Tree) -> tuple[tuple[Array, ...], Tree]:
+    """The packed arrays of a run with a `gtol`, without its direction; and the direction, as a tree `like` x."""
+    leaves, structure = jax.tree.flatten(like)
+    return packed[: -len(leaves)], jax.tree.unflatten(structure, packed[-len(leaves) :])
+
+
+def with_direction(packed: tuple[Array, ...], d: Tree) -> tuple[Array, ...]:
+    """The inverse of `direction_apart`."""
+    return *packed, *jax.tree.leaves(d)
+
+
 def unpack(options: Options, state: State, blank: Carry) -> tuple[Carry, Array]:
     """The carry that `state` holds, in the layout of `blank`, and whether it holds more than a point and counts."""
     like = jax.eval_shape(lambda: pack(options, blank))
     state = in_layout_of(jax.tree.leaves(state), like, "`resume`", any_method=True)
     state = xp.to_numpy(state) if xp.is_numpy(blank.step.x) else state
     (d, check, model), arrays = _parts(options, blank), iter(state.packed)
-    version, ((step, learnt, outcome, _), stacked) = _split(options, arrays, (xp.int32(0), model))
+    version, (step, learnt, outcome, _) = _split(options, arrays, (xp.int32(0), model))
     d = jax.tree.map(lambda _: next(arrays), d)
     if options.checked:
-        largest, in_doubt, tries, iterate = stacked if next(arrays, None) is None else _split(options, arrays, check)
-        outcome = outcome._replace(end=outcome.end._replace(in_doubt=in_doubt), tries=tries)
+        next(arrays)  # The mark.
+        largest, in_doubt, escapes, iterate = _split(options, arrays, check)
+        outcome = outcome._replace(end=outcome.end._replace(in_doubt=in_doubt), escapes=escapes)
         step = step._replace(largest=largest)
         if iterate is not None:
             returned = state.point[0], state.point[1] if step.grad is None else step.grad, state.extras[0]
-            x, grad, aux = vectors.where(tries.made > 0, iterate, returned)
+            x, grad, aux = vectors.where(escapes.made > 0, iterate, returned)
             step = step._replace(x=x, grad=grad, aux=aux)
     whole = version == VERSION
     x, grad, aux = (
-        other if own is None else vectors.where(whole, own, other)
-        for own, other in zip((step.x, step.grad, step.aux), (*state.point, state.extras[0]), strict=True)
+        other if stored is None else vectors.where(whole, stored, other)
+        for stored, other in zip((step.x, step.grad, step.aux), (*state.point, state.extras[0]), strict=True)
     )
     step = step._replace(x=x, grad=grad, aux=aux, direction=step.direction._replace(d=d))
     return Carry(step, learnt, outcome, state.extras[1]), whole

@@ -54,15 +54,15 @@ def finish(
         due = step.is_interpolated & final
         evaluated = xp.in_place_if(due, lambda _: feasible.evaluate(objective, options.region, step.x)[1:], point[1:])
         point, counts = Point(point.x, *evaluated), counts._replace(evals=counts.evals + due)
-    is_trying = outcome.is_trying
+    is_escaping = outcome.is_escaping
     if step.best is not None:
         # A point that passed a test is returned as it is, even if rounding made an earlier one look lower.
         stays = (status == Status.SUCCESS.value) | (status == Status.STOPPED.value) | (point.value <= step.best.value)
         is_at_floor = (cause == Cause.FLOOR.value) | (cause == Cause.UNRESOLVED.value)
         stays |= is_at_floor & (point.value <= step.start.value)
-        point, gap = xp.either(stays, point, step.best), xp.where(stays | is_trying, gap, xp.nan)
-    if outcome.tries is not None and (kept := outcome.tries.kept) is not None:
-        point = xp.either(is_trying & (has_ended | ~(point.value < kept.point.value)), kept.point, point)
+        point, gap = xp.either(stays, point, step.best), xp.where(stays | is_escaping, gap, xp.nan)
+    if outcome.escapes is not None and (kept := outcome.escapes.kept) is not None:
+        point = xp.either(is_escaping & (has_ended | ~(point.value < kept.point.value)), kept.point, point)
     flat = outcome.end.in_doubt
     if flat is not None:
         flat = jax.tree.map(lambda mask: mask & (cause == Cause.FLAT.value), flat)

@@ -39,7 +39,7 @@ def extended(options: Options, old: History | None, before: Step, after: Step, a
     """The history with a row for the step of `alpha` from `before` to `after`, unless that is 0."""
     if old is None:
         return None
-    moved, room = alpha > 0, old.length < old.value.size
+    moved, fits = alpha > 0, old.length < old.value.size
     row: dict[str, Any] = {
         "value": after.line.value,
         "grad_norm": feasible.gradient_norm(options.region, after.point, options.norm),
@@ -56,11 +56,11 @@ def extended(options: Options, old: History | None, before: Step, after: Step, a
         def recorded() -> Any:
             return vectors.cast_like(record(after.iterate(options)), unused)
 
-        row["recorded"] = xp.one_of(moved & room, lambda: unused, recorded, always=True)
+        row["recorded"] = xp.one_of(moved & fits, lambda: unused, recorded, always=True)
 
     def put(column: Array, entry: Array) -> Array:
-        entry = xp.where(moved & room, entry, xp.row(column, old.length))
+        entry = xp.where(moved & fits, entry, xp.row(column, old.length))
         return xp.with_row(column, old.length, xp.astype(entry, column.dtype))
 
     columns: dict[str, Any] = {name: jax.tree.map(put, getattr(old, name), entry) for name, entry in row.items()}
-    return replace(old, **columns, length=old.length + (moved & room), overflowed=old.overflowed | (moved & ~room))
+    return replace(old, **columns, length=old.length + (moved & fits), overflowed=old.overflowed | (moved & ~fits))

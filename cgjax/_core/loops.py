@@ -3,7 +3,7 @@
 repeat
     take steps, until they become short or stall                    step/, the paper's Algorithm 1
     check x                                                         check/verdict.py
-    end, or go on along Newton's step, or try another start         check/ending.py
+    end, or go on along Newton's step, or escape from a saddle      check/ending.py
 """
 
 from collections.abc import Callable
@@ -16,15 +16,14 @@ from jax import Array
 from cgjax._base import vectors, xp
 from cgjax._core import history
 from cgjax._core.carry import Carry, Limits
-from cgjax._core.check import backward_error, ending, tries
+from cgjax._core.check import backward_error, ending, escapes
 from cgjax._core.check.state import Verdict, no_stalls, no_verdict
 from cgjax._core.check.verdict import check
 from cgjax._core.common import feasible
 from cgjax._core.common.options import Options
 from cgjax._core.common.report import RUNNING
-from cgjax._core.step import restart
+from cgjax._core.step import algorithm, restart
 from cgjax._core.step import state as step_state
-from cgjax._core.step import trip as algorithm
 from cgjax._tracing.objective import Objective
 
 
@@ -37,30 +36,30 @@ def run(
         return lambda c: test(options, c, limits) if wanted is None else test(options, c, limits) & wanted(c)
 
     def outer(carry: Carry) -> Carry:
-        carry = xp.while_loop(holds(is_stepping), partial(trip, objective, options), carry)
-        after_steps = partial(attend, objective, options, limits=limits)
+        carry = xp.while_loop(holds(is_stepping), partial(advance, objective, options), carry)
+        after_steps = partial(check_and_decide, objective, options, limits=limits)
         return after_steps(carry) if wanted is None else xp.in_place_if(wanted(carry), after_steps, carry)
 
     return xp.while_loop(holds(is_running), outer, carry)
 
 
 def turn(objective: Objective, options: Options, carry: Carry, limits: Limits) -> Carry:
-    """The carry after what `run` would do next: one trip of either loop. Its arrays must be NumPy's."""
+    """The carry after what `run` would do next: one pass of either loop. Its arrays must be NumPy's."""
     if is_stepping(options, carry, limits):
-        return trip(objective, options, carry)
-    return attend(objective, options, carry, limits.paused(carry, xp.int32(1)))
+        return advance(objective, options, carry)
+    return check_and_decide(objective, options, carry, limits.paused(carry, xp.int32(1)))
 
 
-def trip(objective: Objective, options: Options, carry: Carry, going: Any = True) -> Carry:
-    """The carry after one trip of the inner loop. A lane that is not `going` is left as it is."""
-    step, learnt, taken = algorithm.trip(objective, options, carry.step, carry.metric, going)
-    watched = options.metric.watched(learnt, step.report(options), taken.bent)
+def advance(objective: Objective, options: Options, carry: Carry, going: Any = True) -> Carry:
+    """The carry after one more evaluation. A lane that is not `going` is left as it is."""
+    step, learnt, taken = algorithm.advance(objective, options, carry.step, carry.metric, going)
+    watched = options.metric.watched(learnt, step.report(options), taken.met_bound)
     learnt = vectors.where(taken.step > 0, vectors.cast_like(watched, learnt), learnt)
     history.call_back(options, step, taken.step > 0)
     return Carry(step, learnt, carry.outcome, history.extended(options, carry.history, carry.step, step, taken.step))
 
 
-def attend(objective: Objective, options: Options, carry: Carry, limits: Limits) -> Carry:
+def check_and_decide(objective: Objective, options: Options, carry: Carry, limits: Limits) -> Carry:
     """The carry after the outer loop's work: with a status, or ready for the steps to go on.
 
     A check that the budget cuts short changes only the count of evaluations, and a later call begins it again.
@@ -73,7 +72,7 @@ def attend(objective: Objective, options: Options, carry: Carry, limits: Limits)
     def checked(_: Verdict) -> Verdict:
         if not options.checked:
             return backward_error.diagnose(objective, options, at, carry.outcome.stalls, most)
-        may_end = ~tries.is_behind(carry.outcome.tries, at)
+        may_end = ~escapes.is_behind(carry.outcome.escapes, at)
         return check(objective, options, at, carry.metric, carry.outcome.stalls, most, may_end)
 
     # The steps will begin again, so the way on can take the place of their direction.
@@ -88,8 +87,8 @@ def attend(objective: Objective, options: Options, carry: Carry, limits: Limits)
 
 def _decided(options: Options, verdict: Verdict, carry: Carry) -> Carry:
     old, at = carry.outcome, carry.step.report(options)
-    outcome, is_try = ending.after_stop(options, old, at, verdict)
-    advice = ending.advice(options, old, outcome, at, verdict, is_try)
+    outcome, is_escape = ending.after_stop(options, old, at, verdict)
+    advice = ending.advice(options, old, outcome, at, verdict, is_escape)
     step, learnt = restart.with_start(options, carry.step), carry.metric
     if verdict.newton is not None and verdict.newton.inverse is not None:
         learnt = vectors.where(verdict.is_complete, options.metric.from_inverse(verdict.newton.inverse), learnt)
@@ -100,16 +99,16 @@ def _decided(options: Options, verdict: Verdict, carry: Carry) -> Carry:
         new, kept = restart.restarted(options, c.step, c.metric, advice)
         return c._replace(step=new, metric=kept)
 
-    carry, jumps = Carry(step, learnt, outcome, carry.history), options.checked and options.may_jump and is_try
+    carry, jumps = Carry(step, learnt, outcome, carry.history), options.checked and options.may_jump and is_escape
     carry = xp.update_if((outcome.status == RUNNING) & xp.logical_not(jumps), going_on, vectors.cast_like(carry, carry))
-    return xp.update_if(jumps, partial(_at_start_of_try, options), carry)
+    return xp.update_if(jumps, partial(_at_start_of_escape, options), carry)
 
 
-def _at_start_of_try(options: Options, carry: Carry) -> Carry:
+def _at_start_of_escape(options: Options, carry: Carry) -> Carry:
     """A jump keeps all that the run has learnt of its surroundings. A return towards the start does not."""
     old, outcome = carry.step, carry.outcome
-    assert outcome.tries is not None
-    x, is_return = tries.start(options, outcome), tries.is_return(outcome.tries)
+    assert outcome.escapes is not None
+    x, is_return = escapes.start(options, outcome), escapes.is_return(outcome.escapes)
     new = step_state.initial(options, x, old.aux)._replace(counts=old.counts, start=old.start)
     largest = jax.tree.map(lambda past, lost: xp.where(is_return & lost, 0, past), old.largest, outcome.end.in_doubt)
     new = new._replace(largest=largest, allowance=old.allowance, was_checked=~is_return)
@@ -147,10 +146,10 @@ def is_running(options: Options, carry: Carry, limits: Limits) -> Array:
 def _may_step(carry: Carry, limits: Limits) -> Array:
     """Whether a line is under way, and the budgets allow a trial on it.
 
-    The start of a try is no step. The start of the run is always evaluated.
+    The start of an escape is no step. The start of the run is always evaluated.
     """
     step = carry.step
-    has_evals = (step.counts.evals < limits.pause) | (step.is_unevaluated & ~carry.outcome.is_trying)
+    has_evals = (step.counts.evals < limits.pause) | (step.is_unevaluated & ~carry.outcome.is_escaping)
     return ~step.has_stopped & has_evals & ((step.counts.steps < limits.steps) | step.is_unevaluated)
 
 

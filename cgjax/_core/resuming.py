@@ -13,7 +13,7 @@ from cgjax._base.vectors import Tree
 from cgjax._core import checkpoint
 from cgjax._core.beginning import begin, begin_again
 from cgjax._core.carry import Carry, Limits
-from cgjax._core.check import tries
+from cgjax._core.check import escapes
 from cgjax._core.common import feasible, precision
 from cgjax._core.common.options import Options
 from cgjax._core.common.report import RUNNING, Point, Reason
@@ -54,8 +54,8 @@ def resume(objective: Objective, options: Options, state: State, blank: Carry) -
     same &= (fault == 0) & ~(old.is_interpolated & options.watched)
     unchanged = is_unchanged(old, point.grad)
     step = vectors.where(unchanged, old, _with_gradient(options, old, point, slack))
-    holds = tries.still_hold(options, carry.outcome.tries)
-    same &= holds | ~carry.outcome.is_trying
+    holds = escapes.still_hold(options, carry.outcome.escapes)
+    same &= holds | ~carry.outcome.is_escaping
     if region.has_boundary:
         same &= _fits_boundary(options, step)
     # What a check found at the end of Newton's step may not hold under this call's options.
@@ -66,12 +66,12 @@ def resume(objective: Objective, options: Options, state: State, blank: Carry) -
     spent = (carry.outcome.status != RUNNING) & (step.tested == RUNNING)
     outcome = carry.outcome._replace(status=xp.int32(RUNNING))
     going_on = carry._replace(step=_judged_again(objective, options, step, point), outcome=outcome)
-    # The point that was returned, which after another try or a rise in f is not the iterate.
+    # The point that was returned, which after another escape or a rise in f is not the iterate.
     returned = xp.to_numpy(state.point[0]) if xp.is_numpy(x) else state.point[0]
     afresh = restart_at(options, carry, vectors.cast_like(returned, x))
     # What a sound run has learnt of the curvature outlasts a change of data.
     is_sound = (carry.outcome.status == RUNNING) | (carry.outcome.status == Status.SUCCESS.value)
-    keeps_metric = is_whole & is_sound & ~carry.outcome.is_trying & (old.counts.steps > 0)
+    keeps_metric = is_whole & is_sound & ~carry.outcome.is_escaping & (old.counts.steps > 0)
     afresh = afresh._replace(metric=vectors.where(keeps_metric, carry.metric, afresh.metric))
     sized = afresh._replace(step=afresh.step._replace(start=step.start, largest=step.largest))
     afresh = vectors.where(same & unchanged, sized, afresh)

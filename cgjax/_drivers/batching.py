@@ -74,8 +74,8 @@ def _to_one_pool(outer: int, batched: Any, batches: Batch) -> tuple[Result, Any]
     """Under nested `vmap`, the outer and inner rows make one batch."""
     (has_rows,) = batched
     # Data that differs only between outer rows would be copied for each inner one, so large data takes turns instead.
-    by_outer_alone = [leaf for leaf, own in zip(batches.shared, has_rows.shared, strict=True) if own]
-    by_inner_alone = [leaf for leaf, own in zip(batches.rows, has_rows.rows, strict=True) if not own]
+    by_outer_alone = [leaf for leaf, is_batched in zip(batches.shared, has_rows.shared, strict=True) if is_batched]
+    by_inner_alone = [leaf for leaf, is_batched in zip(batches.rows, has_rows.rows, strict=True) if not is_batched]
     if outer and any(leaf[:1].size > _MOST_COPIED for leaf in (*by_outer_alone, *by_inner_alone)):
         outer_batch = Batch.of(batches, has_rows)
         return _all_batched(jax.lax.map(lambda row: _many(outer_batch.task(row)), outer_batch.rows))
@@ -89,5 +89,5 @@ def _to_one_pool(outer: int, batched: Any, batches: Batch) -> tuple[Result, Any]
             leaf = jnp.broadcast_to(leaf, (outer, inner, *leaf.shape[2:])).reshape(outer * inner, *leaf.shape[2:])
         leaves.append((leaf, shared is None or by_outer))
     tasks = jax.tree.unflatten(batches.structure, [leaf for leaf, _ in leaves])
-    result = _many(Batch.of(tasks, [own for _, own in leaves]))
+    result = _many(Batch.of(tasks, [is_batched for _, is_batched in leaves]))
     return _all_batched(jax.tree.map(lambda leaf: leaf.reshape(outer, inner, *leaf.shape[1:]), result))

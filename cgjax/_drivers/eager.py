@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from cgjax._base import vectors
-from cgjax._drivers import payback, stepped
+from cgjax._drivers import payback
 from cgjax._drivers.loop import Loop
 from cgjax._drivers.placement import Placement
 from cgjax._drivers.supervisor import Supervisor, first_chunk
@@ -18,15 +18,15 @@ def run(loop: Loop, place: Placement, jit: bool | None, time_limit: float | None
         if not place.steps(jit, loop.carried):
             return _in_chunks(loop, loop.opening(), place, supervisor)
         with place.as_default():
-            own = loop.on_host()
+            on_host = loop.on_host()
         with place.as_default(), np.errstate(all="ignore"):
-            state, halt = _stepped(own, account, supervisor)
-            if halt or not own.is_running(state):
-                result = own.result(state, halt)
+            state, halt = _stepped(on_host, account, supervisor)
+            if halt or not on_host.is_running(state):
+                result = on_host.result(state, halt)
                 supervisor.report(result, final=True)
-                return place.put(jax.tree.map(stepped.untouched, result))
-            saved = place.put(own.saved(state))
-        return _in_chunks(loop.with_data_of(own), saved, place, supervisor)
+                return place.put(result)
+            saved = place.put(on_host.saved(state))
+        return _in_chunks(loop.with_data_of(on_host), saved, place, supervisor)
 
 
 def _stepped(loop: Loop, account: payback.Account | None, supervisor: Supervisor) -> tuple[Any, int]:

@@ -1,7 +1,6 @@
 """A `multistart` over the devices of a mesh, with a pool on each."""
 
 import contextlib
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,10 +13,9 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from cgjax._base import vectors
 from cgjax._base.caching import jit_loop
 from cgjax._base.result import Result
-from cgjax._drivers import pool
+from cgjax._drivers import pool, shares
 from cgjax._drivers.pool import Batch
 from cgjax._drivers.supervisor import Supervisor
-from cgjax._drivers.threads import Shares, joined
 
 
 def checked_mesh(mesh: Any) -> Mesh:
@@ -65,8 +63,8 @@ def on_mesh(batch: Batch, count: Any, width: int, mesh: Mesh) -> Result:
         return padded.reshape(each, devices, *leaf.shape[1:])
 
     def local(shared: Any, hand: Any, count: Any) -> Result:
-        own = (count - lax.axis_index("starts") + devices - 1) // devices
-        result = pool.solve_all(replace(batch, shared=shared, rows=[leaf[:, 0] for leaf in hand]), own, width)
+        dealt_here = (count - lax.axis_index("starts") + devices - 1) // devices
+        result = pool.solve_all(replace(batch, shared=shared, rows=[leaf[:, 0] for leaf in hand]), dealt_here, width)
         return jax.tree.map(lambda leaf: lax.all_gather(leaf, "starts", axis=1), result)
 
     whole, dealt = PartitionSpec(), PartitionSpec(None, "starts")
@@ -75,24 +73,21 @@ def on_mesh(batch: Batch, count: Any, width: int, mesh: Mesh) -> Result:
     return jax.tree.map(lambda leaf: leaf.reshape(each * devices, *leaf.shape[2:])[:total], result)
 
 
-def solve_all(
-    batch: Batch, width: int | None, mesh: Mesh, tell: Callable[[int], None] | None, supervisor: Supervisor
-) -> Result:
-    """A result for each row, in up to twenty calls, between which `tell` hears how many are done and Ctrl-C acts."""
+def solve_all(batch: Batch, width: int | None, mesh: Mesh, tell: shares.Progress, supervisor: Supervisor) -> Result:
+    """A result for each row, in up to twenty calls, between which Ctrl-C acts."""
     batch, width = onto(mesh, batch), width or pool.width_for(batch, mesh.local_devices[0].platform)
     rounds = max(1, min(20, batch.size // (8 * width * mesh.size)))
+    size = -(-batch.size // rounds)
+
+    def solve_share(first: int, count: int) -> Result:
+        share, is_halted = shares.padded(batch, first, size), supervisor.should_stop()
+        part = jax.tree.map(vectors.on_host, on_mesh(share, np.int32(0 if is_halted else count), width, mesh))
+        if not mesh.is_multi_process:  # Processes that stopped at different times would wait on each other.
+            supervisor.listen()
+        return pool.interrupted(share, part, 0) if is_halted else part
+
     with jax.set_mesh(mesh):
         if rounds == 1 and not tell:
             return on_mesh(batch, np.int32(batch.size), width, mesh)
-        shares, parts = Shares(batch, -(-batch.size // rounds)), []
-        for first in range(0, batch.size, shares.size):
-            count, share, halted = min(shares.size, batch.size - first), shares.at(first), supervisor.should_stop()
-            part = jax.tree.map(vectors.on_host, on_mesh(share, np.int32(0 if halted else count), width, mesh))
-            part = pool.interrupted(share, part, 0) if halted else part
-            parts.append(jax.tree.map(lambda leaf, count=count: leaf[:count], part))
-            if not mesh.is_multi_process:  # Processes that stopped at different times would wait on each other.
-                supervisor.listen()
-            if tell:
-                tell(first + count)
-        result = joined(parts)
+        result = shares.solve_each(batch.size, size, solve_share, tell)
         return result if mesh.is_multi_process else jax.device_put(result, NamedSharding(mesh, PartitionSpec()))

@@ -35,14 +35,14 @@ class Account:
 
     def __init__(self, program: Program, platform: str = "cpu") -> None:
         self.program, self.spent = program, 0.0
-        self.own_cost = program.work * (_WORK if platform == "cpu" else _WORK_ON_ACCELERATOR)
+        self.evaluation_cost = program.work * (_WORK if platform == "cpu" else _WORK_ON_ACCELERATOR)
 
     @property
     def should_compile(self) -> bool:
         return self.spent >= _LOOP and self.spent >= _LOOP + _OPERATION * self.program.length
 
     def charge(self, cost: float, count: int = 1) -> None:
-        if not _DWARFING * cost < self.own_cost < float("inf"):
+        if not _DWARFING * cost < self.evaluation_cost < float("inf"):
             self.spent += cost * count
 
 

@@ -19,7 +19,7 @@ from cgjax._core import finishing, loops
 from cgjax._core.carry import Carry, Limits
 from cgjax._drivers.compiled import Task
 
-# A refill costs about as much as a trip, so it waits until this part of the lanes is idle. A check costs dozens.
+# A refill costs about as much as an evaluation, so it waits until this part of the lanes is idle. A check costs dozens.
 _IDLE, _IDLE_IF_CHECKED = 0.25, 0.85
 # The most numbers that the lanes hold between them, and the most lanes: on a CPU, on one whose lanes share a matrix,
 # and on an accelerator.
@@ -52,7 +52,8 @@ class Batch:
         """`batched` says of each leaf whether it has rows."""
         leaves, structure = jax.tree.flatten(tasks)
         pairs = list(zip(leaves, jax.tree.leaves(batched), strict=True))
-        return cls([None if own else leaf for leaf, own in pairs], [leaf for leaf, own in pairs if own], structure)
+        shared = [None if has_rows else leaf for leaf, has_rows in pairs]
+        return cls(shared, [leaf for leaf, has_rows in pairs if has_rows], structure)
 
     @property
     def size(self) -> int:
@@ -64,8 +65,8 @@ class Batch:
         return self.task([jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in self.rows])
 
     def task(self, row: list[Any]) -> Any:
-        own = iter(row)
-        return jax.tree.unflatten(self.structure, [next(own) if leaf is None else leaf for leaf in self.shared])
+        entries = iter(row)
+        return jax.tree.unflatten(self.structure, [next(entries) if leaf is None else leaf for leaf in self.shared])
 
     def row(self, index: Array) -> list[Any]:
         return [jnp.asarray(leaf).at[index].get(mode="clip") for leaf in self.rows]
@@ -80,16 +81,16 @@ def width_for(batch: Batch, platform: str) -> int:
     if task.options.callback is not None:
         return 1  # A lane that is idle must not call back.
     if platform != "cpu":
-        room, most = _ACCELERATOR
+        capacity, most = _ACCELERATOR
         most = min(most, _TEMPORARY // task.objective.widest)
     elif shared and task.objective.function.program.uses("dot_general"):
-        room, most = _SHARING  # Many products of that matrix with a vector become one product with a matrix.
+        capacity, most = _SHARING  # Many products of that matrix with a vector become one product with a matrix.
     elif jax.__version_info__ < (0, 12) and batch.size > _FEW_STARTS:
-        room, most = _CPU  # Each operation is a kernel of its own, whose cost many lanes can share.
+        capacity, most = _CPU  # Each operation is a kernel of its own, whose cost many lanes can share.
     else:
         return 1  # The whole loop is one kernel, and one lane with real branches beats many with masks.
     lane = sum(leaf.size // batch.size for leaf in batch.rows) + numbers // 4
-    return max(1, min(most, room // lane, batch.size))
+    return max(1, min(most, capacity // lane, batch.size))
 
 
 class Pool(NamedTuple):
@@ -133,8 +134,8 @@ def is_done(pool: Pool, count: Array) -> Array:
     return (pool.taken >= count) & jnp.all(pool.idle)
 
 
-def work(batch: Batch, pool: Pool, count: Array, trips: Array | int = NO_LIMIT) -> Pool:
-    """Work on the first `count` rows, until they are done or the lanes have made about `trips` trips."""
+def work(batch: Batch, pool: Pool, count: Array, evals: Array | int = NO_LIMIT) -> Pool:
+    """Work on the first `count` rows, until they are done or the lanes have made about `evals` evaluations each."""
     width = pool.idle.size
 
     def refill(row: list[Any], lane: tuple[Carry, Limits], fresh: Array) -> tuple[Carry, Limits]:
@@ -152,23 +153,23 @@ def work(batch: Batch, pool: Pool, count: Array, trips: Array | int = NO_LIMIT) 
 
         def step(row: list[Any], carry: Carry, going: Array) -> Carry:
             task = batch.task(row)
-            return loops.trip(task.objective, task.options, carry, going)
+            return loops.advance(task.objective, task.options, carry, going)
 
-        def attend(row: list[Any], carry: Carry, limits: Limits) -> Carry:
+        def check_and_decide(row: list[Any], carry: Carry, limits: Limits) -> Carry:
             task = batch.task(row)
-            return loops.attend(task.objective, task.options, carry, limits.paused(carry, for_checks))
+            return loops.check_and_decide(task.objective, task.options, carry, limits.paused(carry, for_checks))
 
         going = partial(loops.is_stepping, batch.example.options, limits=limits)
         idle = _IDLE_IF_CHECKED if batch.example.options.checked else _IDLE
         fewest = jnp.where(taken < count, int(width * (1 - idle)), 0)
-        # A fresh lane stops after one trip, to be given its first direction. Checks wait until more lanes need one.
+        # A fresh lane stops after one evaluation, for its first direction. Checks wait until more lanes need one.
         most, for_checks = jnp.where(jnp.any(fresh), 1, left), jnp.where(jnp.any(fresh), 0, left)
         after, _ = lax.while_loop(
             lambda state: (jnp.sum(going(state[0])) > fewest) & (state[1] < most),
             lambda state: (_each_lane(width, step)(rows, state[0], going(state[0])), state[1] + 1),
             (carries, jnp.int32(0)),
         )
-        after = _each_lane(width, attend)(rows, after, limits)
+        after = _each_lane(width, check_and_decide)(rows, after, limits)
         return after, jnp.max(after.step.counts.evals - carries.step.counts.evals)
 
     def results_of(rows: list[Any], lanes: tuple[Carry, Limits], unevaluated: Array) -> Result:
@@ -186,7 +187,7 @@ def work(batch: Batch, pool: Pool, count: Array, trips: Array | int = NO_LIMIT) 
             else evaluated()
         )
 
-    def round_of_trips(state: tuple[Pool, Array]) -> tuple[Pool, Array]:
+    def one_round(state: tuple[Pool, Array]) -> tuple[Pool, Array]:
         pool, left = state
         offered = pool.taken + jnp.cumsum(pool.idle, dtype=jnp.int32).reshape(pool.idle.shape) - 1
         fresh = pool.idle & (offered < count)
@@ -205,8 +206,8 @@ def work(batch: Batch, pool: Pool, count: Array, trips: Array | int = NO_LIMIT) 
         left = jnp.where(left == NO_LIMIT, left, left - jnp.maximum(used, 1))
         return Pool(lanes, owners, idle, taken, jax.tree.map(store, pool.results, results)), left
 
-    first = pool, jnp.asarray(trips, jnp.int32)
-    return lax.while_loop(lambda state: ~is_done(state[0], count) & (state[1] > 0), round_of_trips, first)[0]
+    first = pool, jnp.asarray(evals, jnp.int32)
+    return lax.while_loop(lambda state: ~is_done(state[0], count) & (state[1] > 0), one_round, first)[0]
 
 
 def cut_short(pool: Pool) -> Pool:

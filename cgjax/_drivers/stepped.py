@@ -1,6 +1,5 @@
 """A run on NumPy, one evaluation at a time. Only users' functions are compiled, each by itself."""
 
-import mmap
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,9 +12,6 @@ from cgjax._core.carry import Carry, Limits
 from cgjax._core.common.options import Options
 from cgjax._tracing.objective import Objective
 from cgjax._tracing.staging import Staged
-
-# Bytes.
-_LONG = 2**20
 
 
 def _is_function(node: Any) -> bool:
@@ -38,16 +34,6 @@ def on_host(tree: Any) -> Any:
         return array[()]
 
     return jax.tree.map(moved, tree, is_leaf=_is_function)
-
-
-def untouched(leaf: Any) -> Any:
-    """The array, or if it is a long one of zeros that was never written to, the same in pages that take no room yet.
-
-    That is the ring of a run that never escalated. A CPU device shares such pages, and would copy any other.
-    """
-    if not isinstance(leaf, np.ndarray) or leaf.nbytes < _LONG or leaf.strides[0] or leaf[0].any():
-        return leaf
-    return np.frombuffer(mmap.mmap(-1, leaf.nbytes), leaf.dtype).reshape(leaf.shape)
 
 
 def carries(objective: Any, options: Options, carry: Carry, limits: Limits) -> Iterator[Carry]:

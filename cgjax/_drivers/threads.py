@@ -3,28 +3,26 @@
 import os
 import threading
 import time
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache, lru_cache
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from cgjax._base import vectors, xla
 from cgjax._base.checks import NO_LIMIT
 from cgjax._base.result import Result
-from cgjax._drivers import pool
+from cgjax._drivers import pool, shares
 from cgjax._drivers.pool import Batch, Pool
 from cgjax._drivers.supervisor import Supervisor, first_chunk, next_chunk
 
 # The most rows that a worker takes at a time.
 _MOST_ROWS = 2**14
-# On an accelerator, about this many trips fit in a chunk of time, however small they are.
-_LAUNCHED_TRIPS = 2000
+# On an accelerator, about this many evaluations fit in a chunk of time, however small they are.
+_LAUNCHED_EVALS = 2000
 
 
 def cores() -> int:
@@ -37,9 +35,9 @@ def _threads(count: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, thread_name_prefix="cgjax")
 
 
-def _work(batch: Batch, lanes: Pool, count: Array, trips: Array, on_cpu: bool) -> tuple[Pool, Array]:
+def _work(batch: Batch, lanes: Pool, count: Array, evals: Array, on_cpu: bool) -> tuple[Pool, Array]:
     with xla.tracing_as("branch" if on_cpu else "either"):
-        lanes = pool.work(batch, lanes, count, trips)
+        lanes = pool.work(batch, lanes, count, evals)
     return lanes, pool.is_done(lanes, count)
 
 
@@ -63,73 +61,60 @@ def _programs_for(*key: Any) -> list[Any]:
     return []
 
 
-def solve_all(
-    batch: Batch, width: int | None, device: Any, tell: Callable[[int], None] | None, supervisor: Supervisor
-) -> Result:
-    """A result for each row. `tell` hears how many are done."""
+def solve_all(batch: Batch, width: int | None, device: Any, tell: shares.Progress, supervisor: Supervisor) -> Result:
+    """A result for each row."""
     width = width or pool.width_for(batch, device.platform)
-    on_cpu = device.platform == "cpu"
-    whole = width >= batch.size
-    workers = cores() if on_cpu and not whole else 1
-    # More shares a worker even out slow starts, but each costs a call. Several starts a lane keep a pool full.
-    least, wanted = 8 * width, 20 if tell else 2 if workers > 1 else 1
-    rounds = max(1, min(wanted, batch.size // (workers * least)), -(-batch.size // (workers * max(_MOST_ROWS, least))))
-    stride = -(-batch.size // (workers * rounds))
-    # Shares are cut on the host, and padded to a power of two so that nearby numbers of starts share their compiled
-    # code. With a lane for each start there is one share, which never leaves the device.
-    batch = replace(batch, rows=jax.device_put(batch.rows, device)) if whole else batch
-    share_at = (lambda _: batch) if whole else Shares(batch, 1 << (stride - 1).bit_length()).at
-    stopping = threading.Event()
-    width = min(width, stride)
+    # With a lane for each start there is one share, which never leaves the device.
+    is_whole = width >= batch.size
+    workers = cores() if device.platform == "cpu" and not is_whole else 1
+    size = batch.size if is_whole else _share_size(batch.size, width, workers, is_watched=tell is not None)
+    rows = jax.device_put(batch.rows, device) if is_whole else [vectors.on_host(leaf) for leaf in batch.rows]
+    batch = replace(batch, rows=rows)
+
+    def share_at(first: int) -> Batch:
+        # Padded to a power of two, so that nearby numbers of starts share their compiled code.
+        return batch if is_whole else shares.padded(batch, first, 1 << (size - 1).bit_length())
+
+    width, stopping = min(width, size), threading.Event()
     opening, working = _programs(share_at(0), width, device)
+    first_evals = _first_chunk(batch, width, device.platform)
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-    # The first chunk is sized by the numbers that a trip must read, and later ones by the clock.
-    numbers = width * sum(map(np.size, batch.rows)) // batch.size + sum(map(np.size, jax.tree.leaves(batch.shared)))
-    first_trips = first_chunk(numbers, width * batch.example.objective.work, device.platform)
-    first_trips = first_trips if on_cpu else min(first_trips, _LAUNCHED_TRIPS)
     supervisor.listen()
 
-    def solve_share(first: int) -> Result:
-        count, trips, done = min(stride, batch.size - first), first_trips, False
+    def solve_share(first: int, count: int) -> Result:
         with jax.enable_x64(x64):  # It decides how NumPy arguments are read.
-            share = share_at(first)
-            lanes = opening(share)
-            while not (done or stopping.is_set() or supervisor.should_stop()):
-                began = time.monotonic()
-                lanes, done = working(share, lanes, np.int32(count), np.int32(trips))
-                done, trips = bool(done), next_chunk(trips, time.monotonic() - began)
-            if stopping.is_set() or (done and whole):
-                return lanes.results
-            if done:
-                results = jax.tree.map(vectors.on_host, lanes.results)
-            else:
-                taken, under_way = np.int32(lanes.taken), np.array(lanes.owners)[~np.array(lanes.idle)]
-                lanes, _ = working(share, pool.cut_short(lanes), taken, np.int32(NO_LIMIT))
-                results = pool.interrupted(share, jax.tree.map(vectors.on_host, lanes.results), int(taken), under_way)
-            return jax.tree.map(lambda leaf: leaf[:count], results)
+            return in_chunks(share_at(first), count)
 
-    firsts, parts = range(0, batch.size, stride), []
+    def in_chunks(share: Batch, count: int) -> Result:
+        lanes, evals, is_done = opening(share), first_evals, False
+        while not (is_done or stopping.is_set() or supervisor.should_stop()):
+            began = time.monotonic()
+            lanes, is_done = working(share, lanes, np.int32(count), np.int32(evals))
+            is_done, evals = bool(is_done), next_chunk(evals, time.monotonic() - began)
+        if is_done or stopping.is_set():
+            return lanes.results
+        taken, under_way = np.int32(lanes.taken), np.array(lanes.owners)[~np.array(lanes.idle)]
+        lanes, _ = working(share, pool.cut_short(lanes), taken, np.int32(NO_LIMIT))
+        return pool.interrupted(share, jax.tree.map(vectors.on_host, lanes.results), int(taken), under_way)
+
+    if is_whole and not tell:
+        return jax.device_put(solve_share(0, batch.size), device)
+    mapped = _threads(workers, os.getpid()).map if workers > 1 and size < batch.size else map
     try:
-        for part in (_threads(workers, os.getpid()).map if min(workers, len(firsts)) > 1 else map)(solve_share, firsts):
-            parts.append(part)
-            if tell:
-                tell(min(batch.size, len(parts) * stride))
+        return jax.device_put(shares.solve_each(batch.size, size, solve_share, tell, mapped), device)
     finally:
         stopping.set()
-    return jax.device_put(parts[0] if whole else joined(parts), device)
 
 
-class Shares:
-    """The rows of a batch, `size` at a time. The last row pads a share that runs past the end."""
-
-    def __init__(self, batch: Batch, size: int) -> None:
-        self.batch, self.size = replace(batch, rows=[vectors.on_host(leaf) for leaf in batch.rows]), size
-
-    def at(self, first: int) -> Batch:
-        end, total = first + self.size, self.batch.size
-        taken = slice(first, end) if end <= total else np.arange(first, end).clip(max=total - 1)
-        return replace(self.batch, rows=[leaf[taken] for leaf in self.batch.rows])
+def _share_size(total: int, width: int, workers: int, is_watched: bool) -> int:
+    """More shares a worker even out slow starts, but each costs a call. Several starts a lane keep a pool full."""
+    least, wanted = 8 * width, 20 if is_watched else 2 if workers > 1 else 1
+    rounds = max(1, min(wanted, total // (workers * least)), -(-total // (workers * max(_MOST_ROWS, least))))
+    return -(-total // (workers * rounds))
 
 
-def joined(parts: list[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: (jnp if vectors.is_key(leaves[0]) else np).concatenate(leaves), *parts)
+def _first_chunk(batch: Batch, width: int, platform: str) -> int:
+    """The first chunk is sized by the numbers that an evaluation must read, and later ones by the clock."""
+    numbers = width * sum(map(np.size, batch.rows)) // batch.size + sum(map(np.size, jax.tree.leaves(batch.shared)))
+    evals = first_chunk(numbers, width * batch.example.objective.work, platform)
+    return evals if platform == "cpu" else min(evals, _LAUNCHED_EVALS)

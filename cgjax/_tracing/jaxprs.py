@@ -61,8 +61,8 @@ def work_of(jaxpr: Any) -> float:
         if eqn.primitive.name in OPAQUE:
             return math.inf
         inner = [work_of(inner) for inner in _inside(eqn)]
-        own = max((getattr(var.aval, "size", 0) for var in (*eqn.invars, *eqn.outvars)), default=0)
-        total += max(inner) * max(eqn.params.get("length", 1), 1) if inner else own
+        widest = max((getattr(var.aval, "size", 0) for var in (*eqn.invars, *eqn.outvars)), default=0)
+        total += max(inner) * max(eqn.params.get("length", 1), 1) if inner else widest
     return total
 
 

@@ -108,9 +108,9 @@ def of_rules(jaxpr: Any) -> tuple[Hashable, ...] | None:
             found += [_ByIdentity(parameters["jaxpr"])] * has_rules
             continue
         for inner in core.jaxprs_in_params(parameters):
-            if (own := of_rules(inner)) is None:
+            if (rules := of_rules(inner)) is None:
                 return None
-            found += own
+            found += rules
     return tuple(found)
 
 

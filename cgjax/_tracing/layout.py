@@ -69,7 +69,8 @@ def split_model(x0: Tree) -> tuple[Tree, Tree]:
         return x0, None
     leaves, structure = jax.tree.flatten(x0)
     parts = (
-        [leaf if held == side else None for leaf, held in zip(leaves, fixed, strict=True)] for side in (False, True)
+        [leaf if is_fixed == side else None for leaf, is_fixed in zip(leaves, fixed, strict=True)]
+        for side in (False, True)
     )
     unknowns, rest = (jax.tree.unflatten(structure, part) for part in parts)
     return unknowns, rest
@@ -154,7 +155,7 @@ class Layout:
         unknowns = self.unpack(packed)
         if self.fixed is None:
             return unknowns
-        return jax.tree.map(lambda own, held: held if own is None else own, unknowns, self.fixed, is_leaf=_is_none)
+        return jax.tree.map(lambda leaf, fixed: fixed if leaf is None else leaf, unknowns, self.fixed, is_leaf=_is_none)
 
     def shown(self, inner: Any) -> Any:
         """An `Iterate` or a `Result`, as the user sees it."""

@@ -36,11 +36,11 @@ def lifted(jaxpr: Any, positions: frozenset[int]) -> tuple[Any, list[Any]]:
         ]
         if not any(wanted):
             return eqn.replace(invars=operands)
-        opened = [_opened(body, own) for body, own in zip(bodies, wanted, strict=True)]
+        opened = [_opened(body, inside) for body, inside in zip(bodies, wanted, strict=True)]
         extras = [[new_input(*pair) for pair in pairs] for _, pairs in opened]
 
         def rebuilt(extras: list[list[Any]], operands: list[Any]) -> Any:
-            functions = [partial(function, own) for (function, _), own in zip(opened, extras, strict=True)]
+            functions = [partial(function, given) for (function, _), given in zip(opened, extras, strict=True)]
             return _apply(name, parameters, functions, operands)
 
         with eqn.ctx.manager:

@@ -52,7 +52,8 @@ class Objective:
             return self.function(x, self.batched_args, self.args)
 
         both = run if self.gives_grad else jax.value_and_grad(run, has_aux=True)
-        (value, aux), grad = both(x) if self.work < xla.LONG or self.widest < xla.LONG else xla.with_own_sums(both, x)
+        may_have_long_sums = self.work >= xla.LONG and self.widest >= xla.LONG
+        (value, aux), grad = xla.with_vectorised_sums(both, x) if may_have_long_sums else both(x)
         return value, vectors.conj(grad), aux
 
     def jvp(self, function: Callable[..., Any], point: Any, tangent: Any) -> tuple[Any, Any]:
@@ -60,10 +61,10 @@ class Objective:
 
     def _stage_second(self, x: Tree) -> Staged | None:
         def second(function: Staged, x: Tree, v: Tree, batched_args: Any, args: list[Any]) -> tuple[Array, Tree, Tree]:
-            own = Objective(function, batched_args, args, self.gives_grad)
+            objective = Objective(function, batched_args, args, self.gives_grad)
 
             def gradient_and_value(at: Tree) -> tuple[Tree, Array]:
-                value, grad, _ = own(at)
+                value, grad, _ = objective(at)
                 return grad, jax.lax.stop_gradient(value)
 
             (grad, value), (product, _) = self.jvp(gradient_and_value, x, v)
@@ -184,8 +185,12 @@ def checked_args(args: Any) -> tuple[Any, ...]:
 
 def _with_gradient(function: Staged, x: Tree, *rest: Any) -> Staged:
     """`function` with its gradient: by reverse mode, or where that is impossible by forward mode."""
+
+    def reverse(staged: Staged, *args: Any) -> Any:
+        return jax.value_and_grad(staged, has_aux=True)(*args)
+
     try:
-        return derived("gradient", function, lambda own, *args: jax.value_and_grad(own, has_aux=True)(*args), x, *rest)
+        return derived("gradient", function, reverse, x, *rest)
     except DERIVATIVE_ERRORS as error:
         reverse_error = error
 
@@ -224,7 +229,7 @@ def with_start_like_value(stage_at: Callable[[Tree], Objective], x0: Tree) -> tu
             "across it, so each device would see only a part of x. Call `solve` outside `shard_map` with a sharded "
             "`x0`, and keep `shard_map` inside `fun`."
         )
-    if all(own == value_axes for own in axes):
+    if all(of_leaf == value_axes for of_leaf in axes):
         return objective, x0
     x0 = vectors.varying_over(x0, value_axes)
     return stage_at(x0), x0

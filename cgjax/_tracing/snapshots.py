@@ -35,11 +35,11 @@ def _equation(eqn: Any) -> Any:
 def _inner(inner: Any) -> Any:
     if inner not in _copies:
         jaxpr, constants = getattr(inner, "jaxpr", inner), getattr(inner, "consts", ())
-        new, own = snapshot(jaxpr), _each(_owned, constants)
-        if new is jaxpr and own is constants:
+        new, copies = snapshot(jaxpr), _each(_owned, constants)
+        if new is jaxpr and copies is constants:
             _copies[inner] = None
         else:
-            _copies[inner] = inner.replace(jaxpr=new, consts=own) if hasattr(inner, "consts") else new
+            _copies[inner] = inner.replace(jaxpr=new, consts=copies) if hasattr(inner, "consts") else new
     return _copies[inner] or inner
 
 

@@ -153,7 +153,9 @@ def derived(name: str, function: Staged, transformed: Callable[..., Any], *examp
     if kept:
         staged = kept[0]
     else:
-        staged = stage(lambda own, *args: transformed(Staged(own, program), *args), function.constants, *examples)
+        staged = stage(
+            lambda constants, *args: transformed(Staged(constants, program), *args), function.constants, *examples
+        )
         if not vectors.is_traced(staged):
             kept.append(staged)
     return Staged([*staged.constants, *function.constants], staged.program)
@@ -177,15 +179,15 @@ class StagedWithJvp:
     jvp: Staged | None
 
     def __call__(self, *args: Any) -> Any:
-        return self.function(*args) if self.jvp is None else _by_own_rule(self, args)
+        return self.function(*args) if self.jvp is None else _by_staged_rule(self, args)
 
 
 @jax.custom_jvp
-def _by_own_rule(staged: StagedWithJvp, args: Any) -> Any:
+def _by_staged_rule(staged: StagedWithJvp, args: Any) -> Any:
     return staged.function(*args)
 
 
-_by_own_rule.defjvp(lambda primals, tangents: primals[0].jvp(primals[1], tangents[1]))
+_by_staged_rule.defjvp(lambda primals, tangents: primals[0].jvp(primals[1], tangents[1]))
 
 
 def stage_with_jvp(function: Callable[..., Any], *examples: Any) -> StagedWithJvp:

@@ -133,7 +133,7 @@ def _norm(method: Method, g: Tree, gg: Array) -> Array:
 
 def _length(g: Tree, gg: Array) -> Array:
     # Squares that underflow must not pass for a root.
-    return xp.cond(gg > xp.finfo(gg.dtype).tiny ** 0.5, lambda: xp.sqrt(gg), lambda: vectors.norm(g, 2))
+    return xp.one_of(gg > xp.finfo(gg.dtype).tiny ** 0.5, lambda: vectors.norm(g, 2), lambda: xp.sqrt(gg), always=True)
 
 
 def _status(method: Method, passed: Array, steps: Array, evals: Array) -> Array:

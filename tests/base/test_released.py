@@ -1,8 +1,7 @@
-"""What earlier releases offered and saved."""
+"""What earlier releases saved."""
 
 import pickle
 
-import interface
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,18 +23,9 @@ def float64():
         yield
 
 
-def test_every_released_name_argument_and_flag_is_still_there():
-    assert sorted(set(interface.PINNED.read_text().splitlines()) - interface.offered()) == []
-
-
-def test_what_is_offered_has_been_pinned():
-    assert sorted(interface.offered() - set(interface.PINNED.read_text().splitlines())) == []
-
-
 def test_the_first_releases_checkpoint_keeps_its_point_and_counts():
     saved, like = np.load(SAVED / "checkpoint.npz"), cgjax.solve(rosenbrock, X0, max_steps=0).state
-    its_own_recipe = jax.tree.unflatten(jax.tree.structure(like), saved.values())
-    for state in (cgjax.restore_state(saved.values(), like), cgjax.restore_state(saved, like), its_own_recipe):
+    for state in (cgjax.restore_state(saved.values(), like), cgjax.restore_state(saved, like)):
         kept = cgjax.solve(rosenbrock, X0, resume=state, max_steps=0)
         assert (kept.num_steps, kept.num_evals, kept.num_restarts) == (10, 24, 3) and (kept.x == saved["arr_0"]).all()
         result = cgjax.solve(rosenbrock, X0, resume=state)

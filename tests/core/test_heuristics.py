@@ -12,7 +12,7 @@ from support import chained, quadratic
 import cgjax
 from cgjax._base.protocols import Trial
 from cgjax._core import beginning
-from cgjax._core.check import ahead, ending, measure, newton, probes, tries
+from cgjax._core.check import ahead, ending, escapes, measure, newton, probes
 from cgjax._core.check.state import no_verdict
 from cgjax._core.common import precision
 from cgjax._core.common.metric import Metric
@@ -182,7 +182,7 @@ HEURISTICS = {
     "an entry that heads for zero is tried there": (costs, "minimum at zero", ahead, "_SHRINKING", 0.0),
     "an unfelt probe is widened": (fails, "set point", probes, "_MOST", 1),
     "a jump along a valley": (ends_higher, "soft valley", newton.Model, "is_known", lambda model, _: model.is_resolved),
-    "returns from a plateau": (ends_higher, "on a plateau", tries, "_RETURNS", 0),
+    "returns from a plateau": (ends_higher, "on a plateau", escapes, "_RETURNS", 0),
     "like curvatures are levelled": (costs, "round bowl", measure, "_ALIKE", 1),
     "a loose solve for a hidden gain": (costs, "symmetry", krylov, "_LOOSEST_FORCING", 1e-3),
     "the first matrix has the units of x": (costs, "decay in raw units", dense, "_first_diagonal", np.ones_like),
@@ -220,7 +220,7 @@ def blank(**options):
 
 def test_a_failed_search_falls_back_on_a_level_step_that_still_slopes_down():
     options, carry = blank()
-    failed = search.Answer(np.False_, 0, np.True_, np.float64(4), carry.step.search.own)
+    failed = search.Answer(np.False_, 0, np.True_, np.float64(4), carry.step.search.internal)
     assert search.refused(options, carry.step, Trial(*np.array([2.0, 0, -1])), failed).search.step == 2
 
 

@@ -13,7 +13,7 @@ from support import START, chained
 
 import cgjax
 from cgjax._base import modes, xla
-from cgjax._base.xla import arrays, kernels
+from cgjax._base.xla import kernels
 
 
 def test_fresh_but_equal_lambdas_do_not_compile_again(compilations, both_ways):
@@ -185,12 +185,7 @@ def test_the_solvers_own_products_take_their_precision_from_the_device_that_they
 
 
 def test_no_float64_is_bit_cast_on_a_tpu():
-    def run(x):
-        return cgjax.solve(chained, x, gtol=1e-6).x, arrays._for_host(x)[
-            0
-        ]  # No callback can be lowered for a TPU here.
-
-    traced = jax.jit(run).trace(START)
+    traced = jax.jit(lambda x: cgjax.solve(chained, x, gtol=1e-6).x).trace(START)
     for platform, wanted in (("tpu", False), ("cpu", True)):
         lines = traced.lower(lowering_platforms=(platform,)).as_text().splitlines()
         assert any("bitcast_convert" in line and "f64" in line for line in lines) == wanted

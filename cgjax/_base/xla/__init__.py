@@ -1,14 +1,14 @@
 """Workarounds for XLA, each with its reason. None changes more than the rounding of what is computed."""
 
 from cgjax._base.xla.arrays import call_back, concatenate, once, split, with_row, zeros_like
-from cgjax._base.xla.branches import branch, either, in_place_if, one_of, tracing_as, while_loop
+from cgjax._base.xla.branches import either, in_place_if, one_of, tracing_as, update_if, while_loop
 from cgjax._base.xla.kernels import jit_at_top
 from cgjax._base.xla.reductions import LONG, any_of, largest, matrix_times, outer_sum, rows_times, times_rows, totals
-from cgjax._base.xla.sums import with_own_sums
+from cgjax._base.xla.sums import with_vectorised_sums
 from cgjax._base.xla.threads import set_quietly
 
 __all__ = [
-    "LONG", "any_of", "branch", "call_back", "concatenate", "either", "in_place_if", "jit_at_top", "largest",
+    "LONG", "any_of", "call_back", "concatenate", "either", "in_place_if", "jit_at_top", "largest",
     "matrix_times", "once", "one_of", "outer_sum", "rows_times", "set_quietly", "split", "times_rows", "totals",
-    "tracing_as", "while_loop", "with_own_sums", "with_row", "zeros_like",
+    "tracing_as", "update_if", "while_loop", "with_vectorised_sums", "with_row", "zeros_like",
 ]  # fmt: skip

@@ -10,6 +10,8 @@ from jax import Array, lax
 
 T = TypeVar("T")
 
+_WIDE = np.float64, np.int64, np.uint64, np.complex128
+
 
 def once(values: T) -> T:
     """The same values, computed once. XLA otherwise copies their whole formula into each use, which slows compiling."""
@@ -68,34 +70,17 @@ def _for_host(tree: Any) -> tuple[Any, Callable[[Any], Any]]:
     So wide numbers travel as pairs of 32-bit words.
     """
     leaves, structure = jax.tree.flatten(tree)
-
-    def is_wide(dtype: Any) -> bool:
-        return dtype in (np.float64, np.int64, np.uint64, np.complex128)
-
-    def bits(array: Array) -> Array:
-        return lax.bitcast_convert_type(array, np.uint32)
-
-    def bits_of_halves(array: Array) -> Array:
-        # A TPU cannot take the bits of a float64, which it holds as the sum of two float32.
-        high = array.astype(np.float32)
-        return bits(jnp.stack([high, jnp.where(jnp.isfinite(high), array - high, 0).astype(np.float32)], axis=-1))
+    types = [(leaf.shape, leaf.dtype) for leaf in leaves]
 
     def words(leaf: Array) -> Array:
         parts = jnp.stack([leaf.real, leaf.imag], axis=-1) if jnp.iscomplexobj(leaf) else leaf
-        return lax.platform_dependent(parts, tpu=bits_of_halves if parts.dtype.kind == "f" else bits, default=bits)
-
-    types = [(leaf.shape, leaf.dtype) for leaf in leaves]
+        return lax.bitcast_convert_type(parts, np.uint32)
 
     def restore(sent: list[Any]) -> Any:
-        def widened(array: np.ndarray, dtype: Any) -> np.ndarray:
-            is_sum = sent[-1] and dtype.kind in "fc"
-            return (array.view(np.float32).reshape(-1, 2).sum(1, np.float64) if is_sum else array).view(dtype)
-
         arrays = [
-            widened(np.array(array).ravel(), dtype).reshape(shape) if is_wide(dtype) else array
-            for array, (shape, dtype) in zip(sent[:-1], types, strict=True)
+            np.array(array).ravel().view(dtype).reshape(shape) if dtype in _WIDE else array
+            for array, (shape, dtype) in zip(sent, types, strict=True)
         ]
         return jax.tree.unflatten(structure, arrays)
 
-    on_tpu = lax.platform_dependent(tpu=lambda: True, default=lambda: False)
-    return [*(words(leaf) if is_wide(leaf.dtype) else leaf for leaf in leaves), on_tpu], restore
+    return [words(leaf) if leaf.dtype in _WIDE else leaf for leaf in leaves], restore

@@ -35,17 +35,17 @@ def tracing_as(form: _Form) -> Iterator[None]:
         _form.reset(token)
 
 
-def one_of(index: Array, *cases: Callable[[], T], size: int = 0, always: bool = False) -> T:
-    """`cases[index]()`, where the cases work on `size` numbers. `always` is for a case that runs a user's code.
+def one_of(index: Array, *cases: Callable[[], T], always: bool = False) -> T:
+    """`cases[index]()`. With `always` it is a true branch on any device, as for a case that runs a user's code.
 
     A CPU branches, since even a few roots and logarithms cost more than a small objective. On an accelerator a branch
-    makes the host wait for its index, so unless the work is large, every case is computed and one is chosen.
+    makes the host wait for its index, so every case is computed and one is chosen.
     """
     index = jnp.asarray(index, jnp.int32)
     # `vmap` would choose anyway. It also mistypes the operands of a branch that differs between devices.
     if _form.get() == "choose" or jax.typeof(index).manual_axis_type.varying:
         return _choose(index, cases)
-    if _form.get() == "branch" or always or size >= _WORTH_WAITING:
+    if _form.get() == "branch" or always:
         return lax.switch(index, cases)
     return _by_platform(index, cases)
 
@@ -85,23 +85,25 @@ def _choose(index: Array, cases: Sequence[Callable[[], T]]) -> T:
     return chosen
 
 
-def branch(flag: Array, if_not: Callable[[T], T], if_so: Callable[[T], T], tree: T) -> T:
-    """One of two updates of a tree. `if_not` is cheap.
+def update_if(flag: Array, update: Callable[[T], T], tree: T, otherwise: Callable[[T], T]) -> T:
+    """One of two updates of a tree. `otherwise` is cheap.
 
     XLA copies an array that a branch both reads and replaces, so long ones are updated by `in_place_if`.
     """
     size = sum(leaf.size for leaf in jax.tree.leaves(tree))
     if size <= _SHORT or _form.get() == "choose" or jax.typeof(flag).manual_axis_type.varying:
-        return one_of(flag, lambda: if_not(tree), lambda: if_so(tree))
+        return one_of(flag, lambda: otherwise(tree), lambda: update(tree))
     if _form.get() == "branch" or size >= _WORTH_WAITING:
-        new = in_place_if(flag, if_so, tree)
+        new = in_place_if(flag, update, tree)
     else:
-        update = jax.jit(if_so)  # So that it is traced once, for both.
+        update = jax.jit(update)  # So that it is traced once, for both.
         looped, chosen = partial(in_place_if, flag, update), lambda old: either(flag, update(old), old)
         new = lax.platform_dependent(tree, cpu=looped, default=chosen)
-    return jax.tree.map(
-        lambda old, so, other: so if other is old else jnp.where(flag, so, other), tree, new, if_not(tree)
-    )
+
+    def leaf(old: Array, updated: Array, other: Array) -> Array:
+        return updated if other is old else jnp.where(flag, updated, other)
+
+    return jax.tree.map(leaf, tree, new, otherwise(tree))
 
 
 def either(flag: Any, if_so: T, if_not: T) -> T:
@@ -110,7 +112,7 @@ def either(flag: Any, if_so: T, if_not: T) -> T:
 
 
 def in_place_if(flag: Array, update: Callable[[T], T], tree: T) -> T:
-    """`update(tree)` if `flag`, by a loop of at most one trip. Unlike a branch, that copies no array.
+    """`update(tree)` if `flag`, by a loop of at most one iteration. Unlike a branch, that copies no array.
 
     Under `vmap` it is skipped if no lane needs it. XLA would move out of the loop whatever does not depend on `tree`.
     """
@@ -121,14 +123,14 @@ def while_loop(going: Callable[[T], Array], body: Callable[[T], T], carry: T) ->
     """`lax.while_loop`, with no formula moved out of it. XLA would store a vector for each one."""
 
     def tied(carry: T) -> T:
-        # The barrier takes what the body closes over too, which makes that seem to change on every trip.
+        # The barrier takes what the body closes over too, which makes that seem to change on every iteration.
         closed, shapes = jax.make_jaxpr(body, return_shape=True)(carry)
         leaves = jax.tree.leaves(carry)
-        arrays = [own if isinstance(jax.typeof(own), jax.core.ShapedArray) else None for own in closed.consts]
+        arrays = [const if isinstance(jax.typeof(const), jax.core.ShapedArray) else None for const in closed.consts]
         inner, arrays = lax.optimization_barrier((leaves, arrays))  # A `jax.Ref` cannot pass one.
         constants = [old if new is None else new for old, new in zip(closed.consts, arrays, strict=True)]
         new = jax.core.eval_jaxpr(closed.jaxpr, constants, *inner)
-        kept = [old if result is own else result for old, own, result in zip(leaves, inner, new, strict=True)]
+        kept = [old if result is given else result for old, given, result in zip(leaves, inner, new, strict=True)]
         return jax.tree.unflatten(jax.tree.structure(shapes), kept)
 
     return lax.while_loop(going, tied, carry)

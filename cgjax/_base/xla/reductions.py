@@ -124,7 +124,8 @@ def _largest_bits(moduli: list[Array]) -> Array:
 
 def _product(a: Array, b: Array, axes: int) -> Array:
     """`tensordot` to every digit. A CPU keeps them unasked, and is ten times slower if it is asked."""
-    plain, asked = (functools.partial(jnp.tensordot, axes=axes, precision=own) for own in ("default", "highest"))
+    plain = functools.partial(jnp.tensordot, axes=axes, precision="default")
+    asked = functools.partial(jnp.tensordot, axes=axes, precision="highest")
     return lax.platform_dependent(a, b, cpu=plain, default=asked)
 
 

@@ -15,7 +15,7 @@ from jax.extend import core
 from cgjax._base.xla.reductions import LONG, totals
 
 
-def with_own_sums(function: Callable[..., Any], *args: Any) -> Any:
+def with_vectorised_sums(function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)`, with each long sum or inner product made by `totals`, unless it is in a loop or a branch."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     return jax.tree.unflatten(jax.tree.structure(shapes), _evaluated(closed, *jax.tree.leaves(args)))
@@ -33,7 +33,8 @@ def _is_long_sum(eqn: Any) -> bool:
     if eqn.primitive.name not in ("reduce_sum", "dot_general") or eqn.outvars[0].aval.ndim:
         return False
     terms, total = [atom.aval for atom in eqn.invars], eqn.outvars[0].aval
-    is_plain = all(own.dtype == total.dtype and own.sharding.mesh.empty for own in terms) and total.dtype.char in "fd"
+    is_plain = all(term.dtype == total.dtype and term.sharding.mesh.empty for term in terms)
+    is_plain &= total.dtype.char in "fd"
     return is_plain and terms[0].size >= LONG and (len(terms) == 1 or terms[0].ndim == 1)
 
 
@@ -41,10 +42,10 @@ def _replaced(eqn: Any) -> Any:
     if not _is_long_sum(eqn):
         return eqn
 
-    def own(*operands: Any) -> list[Any]:
+    def summed(*operands: Any) -> list[Any]:
         if eqn.primitive.name == "jit":
             return _evaluated(eqn.params["jaxpr"], *operands)
         return totals([functools.reduce(operator.mul, operands)])
 
-    call = jax.make_jaxpr(own)(*(atom.aval for atom in eqn.invars))
+    call = jax.make_jaxpr(summed)(*(atom.aval for atom in eqn.invars))
     return eqn.replace(primitive=core.primitives.closed_call_p, params={"call_jaxpr": call})

@@ -57,9 +57,7 @@ from cgjax._base.xp.entrywise import (
     where,
 )
 from cgjax._base.xp.flow import (
-    branch,
     call_back,
-    cond,
     either,
     in_place_if,
     once,
@@ -73,8 +71,8 @@ from cgjax._base.xp.reductions import any, any_of, largest, matrix_times, outer_
 from cgjax._base.xp.types import finfo
 
 __all__ = [
-    "abs", "any", "any_of", "arange", "asarray", "astype", "bool_", "branch", "by_jax", "by_jax_at_top",
-    "call_back", "clip", "complex", "concatenate", "cond", "either", "exp", "eye", "finfo", "fmax", "fmin",
+    "abs", "any", "any_of", "arange", "asarray", "astype", "bool_", "by_jax", "by_jax_at_top",
+    "call_back", "clip", "complex", "concatenate", "either", "exp", "eye", "finfo", "fmax", "fmin",
     "first_of", "full", "full_like", "hypot", "in_place_if", "inf", "int32", "iota",
     "is_numpy", "isclose", "iscomplexobj", "isfinite", "isinf", "isnan", "join", "largest", "log",
     "logical_not", "logical_or", "matrix_times", "maximum", "minimum", "nan", "nan_to_num", "once", "one_of",

@@ -1,4 +1,10 @@
-"""Branches and loops: Python's own if their data is known, and otherwise those of `xla`, which explains each."""
+"""Branches and loops: Python's own if their data is known, and otherwise those of `xla`, which explains each.
+
+either        Chooses between two values that are computed already.
+one_of        Computes only the value that is chosen.
+update_if     The same for a change to a tree, whose long arrays are then written in place.
+in_place_if   The same for a change so costly that no device, and no batch, may compute it and then choose.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -14,19 +20,9 @@ from cgjax._base.xp.types import cast_like
 T = TypeVar("T")
 
 
-def one_of(index: Any, *cases: Callable[[], T], size: int = 0, always: bool = False) -> T:
+def one_of(index: Any, *cases: Callable[[], T], always: bool = False) -> T:
     """`cases[index]()`."""
-    return xla.one_of(index, *cases, size=size, always=always) if isinstance(index, Tracer) else cases[int(index)]()
-
-
-def cond(flag: Any, if_so: Callable[[], T], if_not: Callable[[], T]) -> T:
-    return lax.cond(flag, if_so, if_not) if isinstance(flag, Tracer) else if_so() if flag else if_not()
-
-
-def branch(flag: Any, if_not: Callable[[T], T], if_so: Callable[[T], T], tree: T) -> T:
-    """One of two updates of a tree, which keeps its types. Only `if_so` may be costly."""
-    cases = _typed(if_not), _typed(if_so)
-    return xla.branch(flag, *cases, tree) if isinstance(flag, Tracer) else cases[int(flag)](tree)
+    return xla.one_of(index, *cases, always=always) if isinstance(index, Tracer) else cases[int(index)]()
 
 
 def _typed(update: Callable[[T], T]) -> Callable[[T], T]:
@@ -38,13 +34,16 @@ def either(flag: Any, if_so: T, if_not: T) -> T:
     return xla.either(flag, if_so, if_not) if isinstance(flag, Tracer) else if_so if flag else if_not
 
 
-def update_if(flag: Any, update: Callable[[T], T], tree: T) -> T:
-    """`update(tree)` if `flag`."""
-    return branch(flag, lambda same: same, update, tree) if isinstance(flag, Tracer) or flag else tree
+def update_if(flag: Any, update: Callable[[T], T], tree: T, otherwise: Callable[[T], T] | None = None) -> T:
+    """`update(tree)` if `flag`. If not, the tree as it is, or after a cheap update `otherwise`. It keeps its types."""
+    if isinstance(flag, Tracer):
+        return xla.update_if(flag, _typed(update), tree, _typed(otherwise or (lambda same: same)))
+    chosen = update if flag else otherwise
+    return cast_like(chosen(tree), tree) if chosen else tree
 
 
 def in_place_if(flag: Any, update: Callable[[T], T], tree: T) -> T:
-    """The same for an update so costly that no device, and no batch of lanes, should compute it and then choose."""
+    """`update(tree)` if `flag`."""
     return xla.in_place_if(flag, _typed(update), tree) if isinstance(flag, Tracer) else update_if(flag, update, tree)
 
 

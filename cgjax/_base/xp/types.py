@@ -21,8 +21,8 @@ class Limits(NamedTuple):
 @functools.cache
 def finfo(dtype: Any) -> Limits:
     """Those of `jnp.finfo`, as Python's floats. With x64 off, JAX would round NumPy's to float32."""
-    own = jnp.finfo(dtype)
-    return Limits(float(own.eps), float(own.tiny), float(own.max))
+    limits = jnp.finfo(dtype)
+    return Limits(float(limits.eps), float(limits.tiny), float(limits.max))
 
 
 def cast_like(tree: Any, model: Any) -> Any:

@@ -1,1 +1,1 @@
-"""What happens when the steps stop: x is checked, and the run ends, goes on, or tries another point."""
+"""What happens when the steps stop: x is checked, and the run ends, goes on, or escapes to another point."""

@@ -50,7 +50,7 @@ def at_end_of(step: Step, model: Model, hessian: Hessian, is_negligible: Array, 
 
     # No step is negligible beside an entry whose minimum is at zero, so zero itself is tried.
     vanishing = _vanishing(at, directions.combination(lengths), ~is_negligible)
-    move = jax.tree.map(lambda vanishes, x, own: xp.where(vanishes, -x, own), vanishing, at.point.x, move)
+    move = jax.tree.map(lambda vanishes, x, usual: xp.where(vanishes, -x, usual), vanishing, at.point.x, move)
     is_at_zero = feasible.any_of(vanishing)
 
     # A difference of gradients needs x itself, so then the second measurement is only on the other side of it.

@@ -54,7 +54,7 @@ def diagnose(objective: Objective, options: Options, at: Report, stalls: Stalls,
 
     blank = no_verdict(options, at.point)
     first = _Probes(blank.evals, blank.rounding, vectors.zeros_like(at.point.x), blank.is_small, blank.is_complete)
-    last = xp.while_loop(lambda own: ~own.is_known & (own.made < most), probe, first, lean=True)
+    last = xp.while_loop(lambda probes: ~probes.is_known & (probes.made < most), probe, first, lean=True)
     return blank._replace(evals=last.made, is_complete=last.is_known, rounding=last.rounding, is_small=last.is_small)
 
 
@@ -85,7 +85,7 @@ def _counted(options: Options, at: Report, stalls: Stalls, old: _Probes, probe: 
         return xp.where(narrow, 0, xp.maximum(old.real, new)).astype(old.dtype)
 
     response = jax.tree.map(largest_response, old.response, change)
-    is_small = ~narrow & precision.all_within(grad, jax.tree.map(lambda own: own.real / _RESPONSE, response))
+    is_small = ~narrow & precision.all_within(grad, jax.tree.map(lambda change: change.real / _RESPONSE, response))
     # The downhill probe must also have found nothing lower, and be past the minimum.
     is_past = vectors.dot(vectors.add_scaled(grad, 0.5, change), move) > 0
     is_small &= ~downhill | ((probe.value - at.point.value >= -old.rounding.size) & is_past)

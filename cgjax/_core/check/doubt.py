@@ -31,21 +31,21 @@ _LOST = 1e-6
 def gathered(model: Model, step: Step, is_known: Array) -> Doubt:
     at, rounding, directions = model.test.at, model.test.rounding, model.directions
     # Twice the change in f, by its curvature alone, over a move of one span.
-    bends = directions.curvatures * model.spans * model.spans
-    is_faint, is_negative = xp.abs(bends) <= FAINT * rounding, is_known & (bends < 0)
+    rises = directions.curvatures * model.spans * model.spans
+    is_faint, is_negative = xp.abs(rises) <= FAINT * rounding, is_known & (rises < 0)
     is_flat = directions.is_used & (~is_known | (is_faint & (model.is_soft | is_negative)))
     in_doubt = is_flat | is_negative
     is_steep = directions.curvatures < -precision.SLACK * precision.tolerance(at) * directions.scales
 
     # At x = 0 the sizes mean nothing, so a jump down a negative curvature is meant to gain no more than |f|.
-    modest = xp.sqrt(xp.abs(at.point.value / bends))
+    modest = xp.sqrt(xp.abs(at.point.value / rises))
     parts = xp.where(is_negative & (modest > 0), xp.minimum(modest, JUMP), JUMP)
     by_slope = xp.abs(step.slopes) * parts * model.spans
-    by_curvature = xp.where(is_known | (~model.is_soft & (bends < 0)), xp.abs(bends) * parts * parts / 2, 0)
+    by_curvature = xp.where(is_known | (~model.is_soft & (rises < 0)), xp.abs(rises) * parts * parts / 2, 0)
     falls = by_slope + by_curvature
     fall = xp.sum(xp.where(in_doubt & (falls > model.test.level), falls, 0))
     # Only a soft direction can curve away from a straight jump, and only from a saddle can that be too long.
-    needs_run = xp.any_of(in_doubt & (falls > model.test.level) & (model.is_soft | (bends < 0)))
+    needs_run = xp.any_of(in_doubt & (falls > model.test.level) & (model.is_soft | (rises < 0)))
     # A misfit that Newton's step would bring to nothing cannot be bettered along a valley.
     needs_run &= (xp.abs(at.point.value) > 2 * step.firm_gain + NOTHING * rounding) | xp.any_of(is_negative & ~is_faint)
     signs = xp.where(by_slope > model.test.level, -xp.sign(step.slopes), _random(parts, 1))

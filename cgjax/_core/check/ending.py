@@ -7,7 +7,7 @@ from jax import Array
 
 from cgjax._base import vectors, xp
 from cgjax._base.status import Cause, Status
-from cgjax._core.check import tries
+from cgjax._core.check import escapes
 from cgjax._core.check.state import End, Outcome, Stalls, Verdict
 from cgjax._core.common import feasible, precision
 from cgjax._core.common.options import Options
@@ -24,7 +24,7 @@ _SLOW_STEPS, _SLOW_RATE = 20, 0.45
 def status_here(options: Options, at: Report, verdict: Verdict, stalls: Stalls) -> Array:
     """The status of the first row that holds, or `RUNNING`. The `stalls` include this stop.
 
-    It is provisional, since `after_stop` may try other starts first.
+    It is provisional, since `after_stop` may attempt escapes first.
     """
     norm, size = feasible.gradient_norm(at.region, at.point, options.norm), vectors.max_abs(at.point.x)
     is_finite = xp.isfinite(at.point.value) & xp.isfinite(norm) & xp.isfinite(size)
@@ -91,43 +91,43 @@ def cause_if_cut_short(options: Options, at: Report, is_checking: Array) -> Arra
 
 
 def after_stop(options: Options, old: Outcome, at: Report, verdict: Verdict) -> tuple[Outcome, Array]:
-    """The outcome so far, and whether another try begins."""
+    """The outcome so far, and whether another escape begins."""
     stalls = _with_stall(options, old.stalls, at, verdict)
     status = status_here(options, at, verdict, stalls)
     end = End(status, cause_here(options, at, verdict, old.stalls, status), xp.full_like(old.end.gap, xp.inf), None)
-    if old.tries is None or verdict.newton is None or verdict.doubt is None:
+    if old.escapes is None or verdict.newton is None or verdict.doubt is None:
         return Outcome(status, end, stalls, None), xp.bool_(False)
 
     has_fallen = at.records.value < old.stalls.records.value - verdict.rounding.size
     end = end._replace(gap=verdict.newton.gap, in_doubt=verdict.doubt.unknowns)
-    plan = tries.planned(options, old.tries, at, verdict, has_fallen)
+    plan = escapes.planned(options, old.escapes, at, verdict, has_fallen)
     # The end of Newton's step was checked before it was taken.
     has_arrived = (at.reason == Reason.NEWTON_STEP.value) & (status == Status.SUCCESS.value)
-    end, plan = vectors.where(has_arrived, (old.end._replace(status=status), old.tries), (end, plan))
-    plan, is_over = tries.keeping(plan, at), status != RUNNING
-    if old.tries.kept is not None:
-        is_behind = tries.is_behind(old.tries, at)
-        end, plan = vectors.where(is_behind, (old.end, old.tries), (end, plan))
-        is_over |= is_behind & tries.ends_at_once(old.tries, at, old.end.in_doubt)
+    end, plan = vectors.where(has_arrived, (old.end._replace(status=status), old.escapes), (end, plan))
+    plan, is_over = escapes.keeping(plan, at), status != RUNNING
+    if old.escapes.kept is not None:
+        is_behind = escapes.is_behind(old.escapes, at)
+        end, plan = vectors.where(is_behind, (old.end, old.escapes), (end, plan))
+        is_over |= is_behind & escapes.ends_at_once(old.escapes, at, old.end.in_doubt)
 
-    may_try = (
+    may_escape = (
         (end.status == Status.SUCCESS.value)
         | (end.cause == Cause.UNRESOLVED.value)
         | (end.cause == Cause.PLATEAU.value)
     )
-    is_unfinished = is_over & may_try & (plan.made < plan.wanted)
-    tries_again = is_unfinished & (at.tested == RUNNING)
-    # Tries that `stop` cuts short have not shown that the end which is kept is a minimum.
+    is_unfinished = is_over & may_escape & (plan.made < plan.wanted)
+    escapes_again = is_unfinished & (at.tested == RUNNING)
+    # Escapes that `stop` cuts short have not shown that the end which is kept is a minimum.
     is_stopped = is_unfinished & (at.tested == Status.STOPPED.value)
-    status = xp.select([~is_over | tries_again, is_stopped], [RUNNING, at.tested], end.status)
-    return Outcome(status, end, stalls, plan._replace(made=plan.made + tries_again)), tries_again
+    status = xp.select([~is_over | escapes_again, is_stopped], [RUNNING, at.tested], end.status)
+    return Outcome(status, end, stalls, plan._replace(made=plan.made + escapes_again)), escapes_again
 
 
-def advice(options: Options, old: Outcome, new: Outcome, at: Report, verdict: Verdict, is_try: Array) -> Advice:
+def advice(options: Options, old: Outcome, new: Outcome, at: Report, verdict: Verdict, is_escape: Array) -> Advice:
     """How the steps should begin again from the iterate."""
     rounding, newton, doubt = verdict.rounding, verdict.newton, verdict.doubt
     plain = Advice(verdict.is_complete, rounding.size, rounding.is_hidden)
-    if newton is None or doubt is None or new.tries is None:
+    if newton is None or doubt is None or new.escapes is None:
         return plain
     has_move = precision.is_step(newton.gain)
     stop = xp.select(
@@ -138,10 +138,10 @@ def advice(options: Options, old: Outcome, new: Outcome, at: Report, verdict: Ve
     if options.may_jump:
         return onward
     return onward._replace(
-        has_move=has_move | is_try,
-        move=vectors.scale(xp.where(is_try, tries.sign(new.tries.made), 1), newton.step),
-        fall=xp.where(is_try, doubt.fall, 0),
-        stop=xp.where(is_try, Reason.NONE.value, onward.stop),
+        has_move=has_move | is_escape,
+        move=vectors.scale(xp.where(is_escape, escapes.sign(new.escapes.made), 1), newton.step),
+        fall=xp.where(is_escape, doubt.fall, 0),
+        stop=xp.where(is_escape, Reason.NONE.value, onward.stop),
     )
 
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from cgjax._base import vectors, xp
 from cgjax._base.vectors import Tree
-from cgjax._core.check.probes import Probes, own_sizes
+from cgjax._core.check.probes import Probes, present_sizes
 from cgjax._core.common import feasible, precision
 from cgjax._core.common.options import Options
 from cgjax._core.common.report import Point, Report
@@ -72,7 +72,7 @@ class Hessian:
         The first is that of the stiffest entries, or an entry's own if that is larger. It is infinite if f does not
         depend on the entry. The second is finite, and gives all entries the same unless their units are plainly unlike.
         """
-        response, sizes = self.probes.response, own_sizes(self.at)
+        response, sizes = self.probes.response, present_sizes(self.at)
         weights = vectors.scale(1 / vectors.max_abs(response), response)
         weighted, total = vectors.dot_pairs((weights, sizes), (weights, response))
         level = xp.where(precision.is_step(weighted / total), weighted / total, 1)
@@ -80,7 +80,7 @@ class Hessian:
         def levelled(p: Array) -> Array:
             return xp.astype(xp.where(xp.isfinite(p), xp.fmax(p / _ALIKE, level), level), p.dtype)
 
-        rough = jax.tree.map(lambda size, own: xp.astype(xp.fmax(size / own, level), size.dtype), sizes, response)
+        rough = jax.tree.map(lambda size, change: xp.astype(xp.fmax(size / change, level), size.dtype), sizes, response)
         return rough, jax.tree.map(levelled, rough)
 
     def by_linear_cg(
@@ -100,10 +100,10 @@ class Hessian:
             scaled = vectors.multiply(levelled, r)
             if metric.is_identity:
                 return self.project(scaled)
-            own = metric.whole_product(learnt, r)
+            by_metric = metric.whole_product(learnt, r)
             # The diagonal keeps up the directions that the steps never explored.
-            own = own if metric.preconditioner else vectors.add_scaled(own, 1 / _ALIKE, scaled)
-            return self.project(xp.either(bool(metric.preconditioner) or is_trusted, own, scaled))
+            by_metric = by_metric if metric.preconditioner else vectors.add_scaled(by_metric, 1 / _ALIKE, scaled)
+            return self.project(xp.either(bool(metric.preconditioner) or is_trusted, by_metric, scaled))
 
         softest = xp.where(
             self.probes.by_differences, precision.SLACK * precision.tolerance(at), max(at.gradient_eps / 100, _SOFTEST)

@@ -116,8 +116,8 @@ class Model:
         that are plainly not small.
         """
         is_spoilt = xp.any_of(self.is_resolved & self.is_soft & ~is_steady)
-        own_spans = self._negligible / precision.tolerance(self.test.at)
-        is_plain = self.directions.curvatures * own_spans * own_spans > FAINT * self.test.rounding
+        spans = self._negligible / precision.tolerance(self.test.at)
+        is_plain = self.directions.curvatures * spans * spans > FAINT * self.test.rounding
         is_plain = ~self.is_soft & (is_steady | is_plain)
         return self.is_resolved & xp.where(is_spoilt, is_plain, is_steady) & ~self.directions.is_only_bound
 
@@ -128,7 +128,7 @@ class Model:
         lengths = xp.where(~is_known & self.is_soft & (by_slope <= self.test.level), 0, lengths)
         gains = xp.minimum(xp.abs(slopes * lengths) / 2, xp.where(is_known | ~self.is_soft, xp.inf, by_slope))
         squares = xp.where(lengths == 0, 0, xp.square(lengths / self._negligible))
-        terms = [xp.where(left_out, 0, own) for own in (gains, squares) for left_out in (False, self.is_soft)]
+        terms = [xp.where(left_out, 0, term) for term in (gains, squares) for left_out in (False, self.is_soft)]
         gain, firm_gain, square, firm_square = xp.totals(terms)
         return Step(slopes, lengths, gains, gain, firm_gain, xp.sqrt(square), xp.sqrt(firm_square))
 

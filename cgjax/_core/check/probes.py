@@ -65,7 +65,7 @@ class Probes(NamedTuple):
     made: The evaluations so far.
     rounding: What they have shown of f.
     by_differences: Whether products with the Hessian must come from differences of gradients.
-    response: For many unknowns, |Hv| for a v of their `own_sizes` and random signs. Otherwise None.
+    response: For many unknowns, |Hv| for a v of their `present_sizes` and random signs. Otherwise None.
     widening: How many times as wide as the first the next probe is, or 0 if no other is needed.
     cost_of_rounding: The rise in f that rounding x itself can cause: Σ|δᵢ||Hδ|ᵢ for a δ of two units in the last place.
     overshot: Whether the change in g there was far more than Hδ.
@@ -84,7 +84,7 @@ class Probes(NamedTuple):
     has_response: Any
 
 
-def own_sizes(at: Report) -> Tree:
+def present_sizes(at: Report) -> Tree:
     """|x|, unless that is zero. A past size would swamp the response of the other entries."""
     return jax.tree.map(lambda x, size: xp.where(x > 0, x, size), vectors.sizes(at.scale), precision.coarse_sizes(at))
 
@@ -100,7 +100,7 @@ def around(objective: Objective, options: Options, at: Report, seed: Array, is_b
     def probe(old: Probes) -> Probes:
         widths = jax.tree.map(lambda leaf: old.widening * _width(at, leaf) * xp.abs(leaf), at.scale)
         is_last = (not options.few) and old.widening == 0
-        widths = xp.either(is_last, precision.negligible(at, own_sizes(at), precision.WIDE), widths)
+        widths = xp.either(is_last, precision.negligible(at, present_sizes(at), precision.WIDE), widths)
         move = region.reflected(
             x, feasible.free_part(region, at.point, vectors.multiply(widths, vectors.mixed_signs(x, at.steps + seed)))
         )
@@ -126,7 +126,7 @@ def around(objective: Objective, options: Options, at: Report, seed: Array, is_b
     )
     first = vectors.varying_over(first, vectors.varying_axes(x))
     return xp.while_loop(
-        lambda own: ((own.widening > 0) | ~own.has_response) & (own.made < most), probe, first, lean=True
+        lambda probes: ((probes.widening > 0) | ~probes.has_response) & (probes.made < most), probe, first, lean=True
     )
 
 
@@ -136,8 +136,8 @@ def _compared(options: Options, at: Report, old: Probes, found: products.Sample,
     # Each of these is scaled to a probe of two units in the last place.
     ulps = jax.tree.map(lambda v: xp.abs(v) * (2 * precision.rounding_unit(at, v) / _width(at, v)) ** 2, move)
     predicted, changed, apart = (
-        own.astype(options.dtype) / old.widening / old.widening
-        for own in vectors.dots(
+        product.astype(options.dtype) / old.widening / old.widening
+        for product in vectors.dots(
             ulps, *map(vectors.moduli, (exact, found.change, vectors.subtract(found.change, exact)))
         )
     )

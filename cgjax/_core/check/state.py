@@ -115,7 +115,7 @@ class End(NamedTuple):
     """What the result will say of the point that was last checked.
 
     Attributes:
-        status: Its `Status`, unless a try finds a lower point. It is `RUNNING` if the run went on from there.
+        status: Its `Status`, unless an escape finds a lower point. It is `RUNNING` if the run went on from there.
         cause: Its `Cause`.
         gap: The fall in f that Newton's step predicts there. It is infinite if that was not measured.
         in_doubt: `Doubt.unknowns`. None under a given test.
@@ -128,16 +128,16 @@ class End(NamedTuple):
 
 
 class Kept(NamedTuple):
-    """The lowest end, while the run tries other starts.
+    """The lowest end, while the run escapes to other points.
 
     Attributes:
         point: That end.
         slack: The least fall from there that counts.
         jump: `Doubt.jump`.
-        only_looks: Whether a try ends at its first point, unless that is lower.
+        only_looks: Whether an escape ends at its first point, unless that is lower.
         is_degenerate: `Doubt.is_degenerate`.
         later: The length of the third and fourth jumps, as a multiple of the first.
-        returns: How many tries come before the jumps, and take the unknowns in doubt back towards their start.
+        returns: How many escapes come before the jumps, and take the unknowns in doubt back towards their start.
         returned: How many such there were from earlier ends.
         start: The run's x₀.
         free_norm: The 1-norm of the projected gradient, by which a resumed call knows that the same entries are held.
@@ -155,9 +155,9 @@ class Kept(NamedTuple):
     free_norm: Array
 
 
-class Tries(NamedTuple):
+class Escapes(NamedTuple):
     """Attributes:
-    made: The tries that have begun since the last fall in f.
+    made: The escapes that have begun since the last fall in f.
     wanted: How many there are to be.
     kept: None where the run may not jump.
     """
@@ -172,18 +172,18 @@ class Outcome(NamedTuple):
     status: The run's `Status`, or `RUNNING`.
     end: What goes with it.
     stalls: The stops so far.
-    tries: None under a given test.
+    escapes: None under a given test.
     """
 
     status: Array
     end: End
     stalls: Stalls
-    tries: Tries | None
+    escapes: Escapes | None
 
     @property
-    def is_trying(self) -> Any:
+    def is_escaping(self) -> Any:
         """Whether the run has left an end for another start."""
-        return xp.bool_(False) if self.tries is None or self.tries.kept is None else self.tries.made > 0
+        return xp.bool_(False) if self.escapes is None or self.escapes.kept is None else self.escapes.made > 0
 
 
 def _no_entries(x: Tree) -> Tree:
@@ -217,5 +217,5 @@ def initial(options: Options, x: Tree, aux: Any) -> Outcome:
         if options.may_jump
         else None
     )
-    in_doubt, tries = (_no_entries(x), Tries(none, none, kept)) if options.checked else (None, None)
-    return Outcome(running, End(running, none, unknown, in_doubt), no_stalls(options, x), tries)
+    in_doubt, escapes = (_no_entries(x), Escapes(none, none, kept)) if options.checked else (None, None)
+    return Outcome(running, End(running, none, unknown, in_doubt), no_stalls(options, x), escapes)

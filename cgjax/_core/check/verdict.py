@@ -37,7 +37,7 @@ def check(
 ) -> Verdict:
     """The verdict on the iterate, by at most `most` evaluations.
 
-    `learnt` is the metric's state. Unless the run `may_end` here, since a try is no lower than an earlier end, the
+    `learnt` is the metric's state. Unless the run `may_end` here, since an escape is no lower than an earlier end, the
     check only gives the way on.
     """
     # 1. The rounding in f.
@@ -65,7 +65,7 @@ def check(
     is_settled = _is_settled(model, step, ahead, next_step, is_known, has_had_enough) & ~(is_broken | is_at_kink)
     settles = _settles(model, step, ahead, next_step, is_known) & may_end & ~is_broken
 
-    # 5. What is not known to curve upward, which `tries.py` will try.
+    # 5. What is not known to curve upward, from which `escapes.py` will look for a lower point.
     doubts = doubt.gathered(model, vectors.where(settles, next_step, step), is_known)
     is_settled |= doubts.is_saddle & (step.gain <= test.rounding)  # A saddle is not worth polishing.
     settles &= ~doubts.needs_run

@@ -1,1 +1,1 @@
-"""What the three rooms share: the options, the metric's protocol, and what passes between them."""
+"""What the step, the metric and the check share: the options, the metric's protocol, and what passes between them."""

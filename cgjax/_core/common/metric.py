@@ -86,8 +86,8 @@ class Metric:
 
     # For a metric that watches the run, or makes evaluations of its own:
 
-    def watched(self, state: Any, at: Report, bent: Array) -> Any:
-        """The state after any step, whether it is learning or not. `bent` says that the step met a bound."""
+    def watched(self, state: Any, at: Report, met_bound: Array) -> Any:
+        """The state after any step, whether it is learning or not. The step may have `met_bound`."""
         return state
 
     def wants_probe(self, state: Any) -> Any:

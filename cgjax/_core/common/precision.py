@@ -89,10 +89,10 @@ def sizes(at: Report) -> Tree:
 
 def nonzero_sizes(at: Report) -> Tree:
     """The same, where every entry must have one. An entry that has always been 0 takes the largest, or 1."""
-    own = sizes(at)
-    largest = vectors.max_abs(own)
+    given = sizes(at)
+    largest = vectors.max_abs(given)
     largest = xp.where(largest > 0, largest, 1)
-    return vectors.tree_map(lambda size: xp.where(size > 0, size, largest).astype(size.dtype), own)
+    return vectors.tree_map(lambda size: xp.where(size > 0, size, largest).astype(size.dtype), given)
 
 
 def coarse_sizes(at: Report) -> Tree:

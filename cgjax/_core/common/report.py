@@ -1,4 +1,4 @@
-"""What passes between the rooms. Each keeps the rest of its state to itself."""
+"""What passes between the step, the metric and the check. Each keeps the rest of its state to itself."""
 
 import enum
 from typing import Any, NamedTuple

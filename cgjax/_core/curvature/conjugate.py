@@ -29,8 +29,9 @@ NEAREST = 16
 _PIVOT = 1e-4
 # Each pass of Gram-Schmidt removes what rounding left of the one before.
 _PASSES = 3
-# One pass is enough if rounding is under this part of the poorest pivot, as it is in float64.
-_ACCURATE = 1e-8
+# One pass is enough if rounding is under this part of the poorest pivot, as it is in float64. Up to this many
+# unknowns the others cost next to nothing.
+_ACCURATE, _CHEAP = 1e-8, 10
 
 
 @dataclass(frozen=True)
@@ -162,6 +163,7 @@ class _Factorisation(NamedTuple):
 def from_axes(times: Callable[[Tree], Tree], x: Tree, sizes: Tree, is_free: Tree, eps: float, most: Any) -> Basis:
     """The directions, by at most `most` calls of `times(v)`, which is Hv. Only free unknowns move along them."""
     size, free = vectors.flatten_real(sizes, x), vectors.flatten_real(is_free, x) > 0
+    first_passes = 1 if size.size > _CHEAP and eps < _ACCURATE * _PIVOT else _PASSES
 
     def extended(old: _Factorisation) -> _Factorisation:
         index = old.waiting.argmax()
@@ -174,13 +176,14 @@ def from_axes(times: Callable[[Tree], Tree], x: Tree, sizes: Tree, is_free: Tree
         # Axes with no curvature of their own can still make a saddle together, as in f = xy. A mixture shows that.
         is_mixed = xp.any_of(here & old.is_hollow)
         v = xp.where(is_mixed & old.is_hollow & ~here, size * vectors.mixed_signs(size, old.made) / 2, axis)
-        # If one pass leaves a soft direction, that is put off and made again with them all.
-        v = xp.repeat(xp.where(may_wait, 1 if eps < _ACCURATE * _PIVOT else _PASSES, _PASSES), conjugated, v)
+        # If fewer passes leave a soft direction, that is put off and made again with them all.
+        v = xp.repeat(xp.where(may_wait, first_passes, _PASSES), conjugated, v)
         product = vectors.flatten(times(vectors.unflatten(v, x)))
         # The axis is v plus multiples of the earlier directions, so its curvature is the sum of theirs.
         curvature, removed = vectors.dot(v, product), xp.row(old.images.T, index) * xp.row(size, index)
-        is_new, own = here & (old.waiting == 2), xp.abs(curvature) + vectors.dot(removed, removed * old.curvatures)
-        diagonal = xp.where(is_new, own, old.diagonal)
+        along_axis = xp.abs(curvature) + vectors.dot(removed, removed * old.curvatures)
+        is_new = here & (old.waiting == 2)
+        diagonal = xp.where(is_new, along_axis, old.diagonal)
         scale = vectors.dot(xp.square(v / size), diagonal)
         # A soft direction would swamp those that are made conjugate to it, so it waits until the others are done.
         is_put_off = ~(curvature > _PIVOT * scale) & may_wait
@@ -193,7 +196,7 @@ def from_axes(times: Callable[[Tree], Tree], x: Tree, sizes: Tree, is_free: Tree
             curvatures=xp.where(here, curvature, old.curvatures),
             scales=xp.where(here, scale, old.scales),
             diagonal=diagonal,
-            is_hollow=old.is_hollow | (is_new & (own == 0) & xp.any_of(product != 0)),
+            is_hollow=old.is_hollow | (is_new & (along_axis == 0) & xp.any_of(product != 0)),
         )
 
     zeros = xp.zeros_like(size)

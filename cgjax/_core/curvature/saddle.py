@@ -58,4 +58,6 @@ def solve(system: definite.System, rhs: list[Any]) -> list[Any]:
     is_sound = vectors.norm(b - times(y, none[1])[-1], 2) <= _SLACK * tolerance * unit
     # Zero stays zero whatever A is, so that a failed lane with no cotangent spoils nothing.
     is_zero = vectors.max_abs(rhs) == 0
-    return jax.tree.map(lambda own: jnp.where(is_zero, 0, jnp.where(is_sound, own, jnp.nan)), [*y, unit * cg.solution])
+    return jax.tree.map(
+        lambda part: jnp.where(is_zero, 0, jnp.where(is_sound, part, jnp.nan)), [*y, unit * cg.solution]
+    )

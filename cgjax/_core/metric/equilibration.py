@@ -70,8 +70,8 @@ def advance(old: Units, at: Report, probe: Point, learnt: Tree) -> tuple[Units, 
     swept, over = made % _PROBES == 0, made >= _PROBES * _SWEEPS
 
     def answer(sum_: Array, width: Array, new: Array, g: Array) -> Array:
-        own = width * xp.abs(new - g)
-        return xp.hypot(sum_, xp.where(xp.isfinite(own + probe.value), own, 0)).astype(sum_.dtype)
+        response = width * xp.abs(new - g)
+        return xp.hypot(sum_, xp.where(xp.isfinite(response + probe.value), response, 0)).astype(sum_.dtype)
 
     answers = jax.tree.map(answer, old.answers, widths, probe.grad, at.point.grad)
     target = xp.where(made == _PROBES, vectors.max_abs(answers), old.target)

@@ -62,10 +62,10 @@ class Escalating(LearntMetric):
         return xp.in_place_if(state.limit < 0, lambda v: self.limited.apply(state.memory, v), vector)
 
     def use(self, state: Escalation) -> Use:
-        learning, own = state.limit < 0, self.limited.use(state.memory)
+        learning, limited = state.limit < 0, self.limited.use(state.memory)
         begun = learning & state.memory.admitted & (state.memory.pairs.stored == 1)
         restart = xp.where(begun, Restart.ESCALATED.value, state.restart)
-        return Use(learning, learning & own.changing, learning & own.has_learnt, restart)
+        return Use(learning, learning & limited.changing, learning & limited.has_learnt, restart)
 
     def numbers(self, n: int) -> int:
         return self.limited.numbers(n)
@@ -74,11 +74,11 @@ class Escalating(LearntMetric):
         memory, pg = self.limited.restarted(state.memory, at, keep | (state.limit >= 0))
         return state._replace(memory=memory), pg
 
-    def watched(self, state: Escalation, at: Report, bent: Array) -> Escalation:
+    def watched(self, state: Escalation, at: Report, met_bound: Array) -> Escalation:
         learning, gg = state.limit < 0, at.records.gg
         limit = xp.fmin(math.exp(-_RATE * self.share) * state.limit, math.exp(1 / self.share) * gg)
-        # CG loses its conjugacy at every bend, and a metric does not.
-        limit = xp.where(learning | (gg > limit) | bent, _ESCALATED, limit)
+        # CG loses its conjugacy at every breakpoint of a projected path, and a metric does not.
+        limit = xp.where(learning | (gg > limit) | met_bound, _ESCALATED, limit)
         state = state._replace(limit=limit, units=state.units._replace(wait=state.units.wait - learning))
         return state if self.gtol is None else self._set_aside(state, at, learning)
 

@@ -76,7 +76,7 @@ def restarted(options: Options, state: Step, learnt: Any, advice: Advice) -> tup
         allowance=xp.where(advice.checked, _allowance(options, state, advice, -guess * slope), state.allowance),
         was_checked=state.was_checked | advice.checked,
     )
-    new = search.started(options, vectors.cast_like(new, state), state.search.own, use)
+    new = search.started(options, vectors.cast_like(new, state), state.search.internal, use)
     forced = new._replace(reason=xp.int32(advice.stop), search=new.search._replace(step=guess, forced=xp.bool_(True)))
     return xp.either(is_whole, forced, new), learnt
 

@@ -31,7 +31,7 @@ _SIGMA, _LATER_SIGMA = 0.9, 0.3
 # Terms that cancel inside f often cost it some digits. A failed search would cost a metric all that it has
 # learnt, so it allows from the start for this part of f, or of its fall if a constant makes f the larger.
 _CANCELLING, _CANCELLING_ULPS = 1e-11, 32
-# δ in the decrease test for a step round a bend, f(x(t)) ≤ f(x) + δ gᵀ(x(t) − x). It is Bertsekas's usual value.
+# δ in the decrease test past a breakpoint, f(x(t)) ≤ f(x) + δ gᵀ(x(t) − x). It is Bertsekas's usual value.
 _DELTA = 1e-4
 
 
@@ -41,14 +41,14 @@ class Answer(NamedTuple):
     restart: The `Restart` that the way it was reached calls for.
     gave_up: Whether the search has no other step to try.
     step: The next trial, if there is one.
-    own: The search's own state.
+    internal: The search's internal state.
     """
 
     accepted: Array
     restart: Array
     gave_up: Array
     step: Array
-    own: Any
+    internal: Any
 
 
 def capped(options: Options, line: Line, d: Tree) -> Line:
@@ -69,19 +69,19 @@ def _noise(options: Options, state: Step, use: Use) -> Array:
 
 
 def started(options: Options, state: Step, old: Any, use: Use) -> Step:
-    """Start a search along the direction, whose slope and guess are in `state.line`. `old` is its own state."""
+    """Start a search along the direction, whose slope and guess are in `state.line`. `old` is its internal state."""
     d = state.direction.d
     line = capped(options, state.line._replace(noise=_noise(options, state, use)), d)
     if line.dd is not None:  # Only users' searches read these.
         free = feasible.projected(options.region, state.point)
         line = vectors.cast_like(line._replace(dd=vectors.dot(d, d), gg=vectors.dot(free, free)), state.line)
-    step, own = options.search.start(line, old)
+    step, internal = options.search.start(line, old)
     step = xp.minimum(xp.where(is_step(step), step, line.guess), line.max_step)
     step = xp.where(is_step(step), step, 1).astype(options.dtype)
     # A line that will be replaced must leave no mark on the search, and a check wants what a failed one saw.
-    own = vectors.where(state.reason != Reason.NONE.value, old, vectors.cast_like(own, old))
+    internal = vectors.where(state.reason != Reason.NONE.value, old, vectors.cast_like(internal, old))
     seen = xp.where(state.reason == Reason.SEARCH_FAILED.value, state.search.seen, 0)
-    search = SearchState(step, xp.bool_(False), xp.int32(0), seen, xp.zeros_like(step), line.value, own)
+    search = SearchState(step, xp.bool_(False), xp.int32(0), seen, xp.zeros_like(step), line.value, internal)
     return state._replace(line=line, search=search)
 
 
@@ -97,7 +97,7 @@ def _in_force(options: Options, use: Use) -> Search:
 def judge(options: Options, state: Step, point: Point, trial: Trial, use: Use) -> Answer:
     """Ask the search about a trial. A forced one is accepted as it is."""
     line, old = state.line, state.search
-    verdict, step, own = _in_force(options, use).update(line, trial, old.own)
+    verdict, step, internal = _in_force(options, use).update(line, trial, old.internal)
     verdict = xp.int32(verdict)
     approved = (verdict == Verdict.ACCEPT.value) | (verdict == Verdict.RESTART.value)
     restart = xp.where(verdict == Verdict.RESTART.value, Restart.SEARCH_ASKED.value, Restart.NONE.value)
@@ -109,17 +109,17 @@ def judge(options: Options, state: Step, point: Point, trial: Trial, use: Use) -
         approved, restart = approved | at_cap, xp.where(at_cap, Restart.CAPPED.value, restart)
         step = xp.minimum(step, line.max_step)
     if options.region.has_boundary:
-        # No step need meet the curvature condition at a bend, so once a bracket holds one, a good step is taken.
+        # No step need meet the curvature condition at a breakpoint of the path, so a good step near one is taken.
         turning_back = ~approved & ~(step > trial.step) & ((trial.slope <= 0) | (old.trials > 0))
         lowest_yet = trial.value <= old.best_value + line.noise
-        approved |= turning_back & lowest_yet & _decreases_round_bend(options, state, point)
-    own = vectors.where(old.forced, old.own, vectors.cast_like(own, old.own))
+        approved |= turning_back & lowest_yet & _decreases_past_breakpoint(options, state, point)
+    internal = vectors.where(old.forced, old.internal, vectors.cast_like(internal, old.internal))
     accepted = (approved & _is_finite(trial)) | old.forced
-    return Answer(accepted, restart, verdict == Verdict.FAIL.value, step, own)
+    return Answer(accepted, restart, verdict == Verdict.FAIL.value, step, internal)
 
 
-def _decreases_round_bend(options: Options, state: Step, point: Point) -> Array:
-    """Whether `point` lies past a bend, and is lower by enough for the move that was really made."""
+def _decreases_past_breakpoint(options: Options, state: Step, point: Point) -> Array:
+    """Whether `point` lies past a breakpoint, and is lower by enough for the move that was really made."""
     s, line = options.region.chord(state.x, point.x), state.line
     unmoved = jax.tree.map(lambda leaf: leaf == 0, s)
     before, after = (vectors.dot(feasible.without(unmoved, grad), s) for grad in (state.grad, point.grad))
@@ -154,7 +154,7 @@ def refused(options: Options, state: Step, trial: Trial, answer: Answer) -> Step
     if options.checked:
         best_step = xp.where(_is_level_and_longer(line, trial, best_step, best_value), trial.step, best_step)
     step = xp.where(failed, best_step, answer.step)
-    search = SearchState(step, failed, old.trials + 1, seen, best_step, best_value, answer.own)
+    search = SearchState(step, failed, old.trials + 1, seen, best_step, best_value, answer.internal)
     return state._replace(reason=xp.where(failed, reason, state.reason), search=search)
 
 

@@ -34,7 +34,7 @@ class SearchState(NamedTuple):
         seen: What they showed, as the bits of `Seen`.
         best_step: The step with the lowest value, to fall back on if the search fails.
         best_value: That value.
-        own: The search's own state.
+        internal: The search's internal state.
     """
 
     step: Array
@@ -43,7 +43,7 @@ class SearchState(NamedTuple):
     seen: Array
     best_step: Array
     best_value: Array
-    own: Any
+    internal: Any
 
 
 class SearchDirection(NamedTuple):
@@ -165,7 +165,7 @@ def initial(options: Options, x: Tree, aux_like: Any) -> Step:
     lengths = () if is_self_contained(options.search) else (one, one)
     line = Line(infinite, -one, one, infinite, zero, none, one * float(vectors.size(x)), *lengths)
     x, fault = options.region.enter(x)
-    own, sizes = options.search.init(line._replace(value=zero)), vectors.flatten(x) if options.small else None
+    internal, sizes = options.search.init(line._replace(value=zero)), vectors.flatten(x) if options.small else None
     return Step(
         counts=Counts(none, none, none, none),
         reason=xp.int32(Reason.NO_DIRECTION.value),
@@ -177,7 +177,7 @@ def initial(options: Options, x: Tree, aux_like: Any) -> Step:
         line=line,
         direction=SearchDirection(zeros, zero, zero, zero, none),
         rule_state=options.rule.init(x),
-        search=SearchState(zero, xp.bool_(fault == 0), none, none, zero, zero, own),
+        search=SearchState(zero, xp.bool_(fault == 0), none, none, zero, zero, internal),
         interpolation=Interpolation(zero, one, zero) if options.interpolate else None,
         records=Records(infinite, infinite),
         last_record=none,

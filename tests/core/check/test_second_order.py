@@ -1,4 +1,4 @@
-"""Saddles, minima that are not isolated, and other tries."""
+"""Saddles, minima that are not isolated, and other escapes."""
 
 import jax
 import jax.numpy as jnp
@@ -125,7 +125,7 @@ def decay(p):
     return jnp.sum((p[0] * jnp.exp(-p[1] * t) + p[2] - 5e3 * np.exp(-0.03 * t) - 20) ** 2)
 
 
-def test_a_plateau_gets_another_try_within_the_budget_and_resumes():
+def test_a_plateau_gets_another_escape_within_the_budget_and_resumes():
     x0 = np.array([5e3, 400, 1])
     whole = cgjax.solve(lambda p: decay(p * np.array([1, 0.1, 1])), x0, jit=False)
     assert whole.success and not whole.flat and whole.value < 1e-6
@@ -138,7 +138,7 @@ def test_a_plateau_gets_another_try_within_the_budget_and_resumes():
         assert rest.value <= cut.value * (1 + 1e-12) + 1e-12
 
 
-def test_a_try_that_gains_nothing_leaves_the_first_end():
+def test_an_escape_that_gains_nothing_leaves_the_first_end():
     result = cgjax.solve(lambda x: (x[0] - 2) ** 2 + 1, np.array([0.0, 7]))
     again = cgjax.solve(lambda x: (x[0] - 3) ** 2, np.zeros(2), resume=result.state)
     assert result.flat and result.x[1] == again.x[1] == 7 and np.isclose(again.x[0], 3)
@@ -195,7 +195,7 @@ def test_a_plain_symmetry_costs_two_evaluations_after_the_check():
 
 
 @PRECISIONS
-def test_a_plateau_among_many_unknowns_gets_another_try(x64):
+def test_a_plateau_among_many_unknowns_gets_another_escape(x64):
     def fun(p):
         return decay(p[:3] * np.array([1, 0.1, 1])) + 1e6 * jnp.sum((p[3:] - 2) ** 2)
 
@@ -218,7 +218,7 @@ def test_a_rise_of_higher_order_hides_no_fall(fun):
 
 
 @pytest.mark.parametrize("steps", range(1, 8))
-def test_stop_gives_no_success_before_the_tries(steps):
+def test_stop_gives_no_success_before_the_escapes(steps):
     def fun(x):
         return jnp.cosh(x[0] - 1) + x[1] ** 3 + x[1] ** 4
 

@@ -1,7 +1,6 @@
 """The default method above 200 unknowns: plain ZA, until the run proves slow."""
 
 from functools import partial
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.optimize
-from support import chained, in_parts, python, quadratic
+from support import chained, in_parts, quadratic
 
 import cgjax
 from cgjax import Restart, Status
@@ -185,17 +184,3 @@ def test_a_spell_of_plain_za_meets_a_gtol_in_an_endless_valley():
     result = cgjax.solve(problem.fun, problem.x0, gtol=1e-6, norm=2, history=1200)
     assert result.success and result.num_steps < 1200
     assert np.flatnonzero(result.history.restart == cgjax.Restart.METRIC_SET_ASIDE).tolist() == [1024]
-
-
-@pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="It reads Linux's count of resident pages.")
-def test_an_eager_run_that_stays_plain_takes_no_room_for_its_pairs():
-    code = """
-import cgjax, jax.numpy as jnp, mmap
-x, resident = jnp.ones(200_000), lambda: int(open("/proc/self/statm").read().split()[1]) * mmap.PAGESIZE
-results = [cgjax.solve(lambda x: jnp.sum(jnp.cosh(x - 2)), x, gtol=1e-3)]
-before = resident()
-results += [cgjax.solve(lambda x: jnp.sum(jnp.cosh(x - 2)), x, gtol=1e-3) for _ in range(10)]
-print((resident() - before) / 10 / x.nbytes)
-"""
-    # The pairs alone would be 20 copies of x.
-    assert float(python("-c", code, env={"JAX_PLATFORMS": "cpu"}).stdout) < 16

@@ -1,4 +1,4 @@
-"""Algorithm 1 of Salleh and Alhawarat (2016), turned so that each trip makes one evaluation.
+"""Algorithm 1 of Salleh and Alhawarat (2016), arranged so that each call makes one evaluation.
 
 The start is a forced trial with α = 0, and `restart.py` then gives the first direction, equation (4).
 """
@@ -19,13 +19,13 @@ from cgjax._tracing.objective import Objective
 
 
 class Taken(NamedTuple):
-    """The α by which a trip moved x, or 0; and whether its path met a bound."""
+    """The α by which x has moved, or 0; and whether its path met a bound."""
 
     step: Array
-    bent: Array
+    met_bound: Array
 
 
-def trip(objective: Objective, options: Options, state: Step, learnt: Any, going: Any) -> tuple[Step, Any, Taken]:
+def advance(objective: Objective, options: Options, state: Step, learnt: Any, going: Any) -> tuple[Step, Any, Taken]:
     """The state and the metric's, after one more evaluation. A lane that is not `going` is left as it is."""
     old, metric = state, options.metric
     state = state._replace(counts=state.counts._replace(evals=state.counts.evals + 1))
@@ -48,11 +48,11 @@ def trip(objective: Objective, options: Options, state: Step, learnt: Any, going
         new, gg, uphill = direction.following(options, state, learnt, reached(state), trial, answer.restart)
         # Steps 1 and 6: stop if ‖g‖ ≤ ε, or if there is no use in going on.
         new = stopping.tested(options, new._replace(interpolation=accuracy and accuracy._replace(gg=gg)), gg, use)
-        new = search.started(options, new, answer.own, use)
+        new = search.started(options, new, answer.internal, use)
         return interpolation.before_check(_noted(state, new, uphill))
 
     refuse = partial(search.refused, options, trial=trial, answer=answer)
-    state = xp.branch(answer.accepted, if_so=accept, if_not=refuse, tree=state)
+    state = xp.update_if(answer.accepted, accept, state, otherwise=refuse)
     taken = Taken(xp.where(accepted, trial.step, 0), feasible.is_bent(options.region, point.x, old.direction.d))
     return xp.either(going, state, old), learnt, taken
 

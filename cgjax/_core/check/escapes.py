@@ -1,6 +1,6 @@
-"""What the check could not measure is tried: the run goes on from another point, and keeps the lower end.
+"""Escapes from a point that may be no minimum: the run goes on from a perturbed point, and keeps the lower end.
 
-The first two tries jump either way along the directions in doubt. Along a plain symmetry each is one evaluation,
+The first two escapes jump either way along the directions in doubt. Along a plain symmetry each is one evaluation,
 unless that is lower. A run that may not jump searches along the same directions.
 
 A long step can also throw a rate or a width to where its exponential underflows, or send two terms off to cancel each
@@ -15,7 +15,7 @@ from jax import Array
 from cgjax._base import vectors, xp
 from cgjax._base.vectors import Tree
 from cgjax._core.check.newton import NOTHING
-from cgjax._core.check.state import Kept, Outcome, Tries, Verdict
+from cgjax._core.check.state import Escapes, Kept, Outcome, Verdict
 from cgjax._core.common import feasible
 from cgjax._core.common.options import Options
 from cgjax._core.common.report import Point, Reason, Report
@@ -26,17 +26,17 @@ _JUMPS, _SHORTER, _LONGER = 2, 1 / 8, 4.0
 _RETURNS, _NEARER = 4, 6
 # An unknown has run away if it is this many times the size of the whole start.
 _FAR = 100
-# A try is lower if it gains this many times the rounding in f.
+# An escape is lower if it gains this many times the rounding in f.
 _GAIN = 2
 
 
-def planned(options: Options, old: Tries, at: Report, verdict: Verdict, has_progressed: Array) -> Tries:
-    """The tries that the check of a point calls for, if the run should end there."""
+def planned(options: Options, old: Escapes, at: Report, verdict: Verdict, has_progressed: Array) -> Escapes:
+    """The escapes that the check of a point calls for, if the run should end there."""
     doubt, newton, rounding = verdict.doubt, verdict.newton, verdict.rounding.size
     assert doubt is not None and newton is not None
     if old.kept is None:
         wanted = xp.where(newton.is_settled & (doubt.fall > 0), _JUMPS, 0)
-        return Tries(xp.where(has_progressed, 0, old.made), wanted, None)
+        return Escapes(xp.where(has_progressed, 0, old.made), wanted, None)
     reach = _FAR * vectors.max_abs(old.kept.start)
     far = jax.tree.map(lambda x, in_doubt: in_doubt & (xp.abs(x) > reach) & (reach > 0), at.point.x, doubt.unknowns)
     returned = old.kept.returned + xp.minimum(old.made, old.kept.returns)
@@ -57,41 +57,42 @@ def planned(options: Options, old: Tries, at: Report, verdict: Verdict, has_prog
         later=xp.where(is_unsettled | ~needs_run, _SHORTER, xp.full_like(rounding, _LONGER)),
         returns=returns, returned=returned,
     )  # fmt: skip
-    return Tries(xp.int32(0), returns + jumps, kept)
+    return Escapes(xp.int32(0), returns + jumps, kept)
 
 
-def keeping(tries: Tries, at: Report) -> Tries:
-    """The tries, with the iterate as the lowest end."""
-    if tries.kept is None:
-        return tries
-    return tries._replace(kept=tries.kept._replace(point=at.point, free_norm=_free_norm(at.region, at.point)))
+def keeping(escapes: Escapes, at: Report) -> Escapes:
+    """The escapes, with the iterate as the lowest end."""
+    if escapes.kept is None:
+        return escapes
+    return escapes._replace(kept=escapes.kept._replace(point=at.point, free_norm=_free_norm(at.region, at.point)))
 
 
-def is_behind(tries: Tries | None, at: Report) -> Any:
-    """Whether a try is under way that is still no lower than the end which is kept."""
-    if tries is None or tries.kept is None:
+def is_behind(escapes: Escapes | None, at: Report) -> Any:
+    """Whether an escape is under way that is still no lower than the end which is kept."""
+    if escapes is None or escapes.kept is None:
         return xp.bool_(False)
-    return (tries.made > 0) & ~(at.point.value < tries.kept.point.value - tries.kept.slack)
+    return (escapes.made > 0) & ~(at.point.value < escapes.kept.point.value - escapes.kept.slack)
 
 
-def is_return(tries: Tries | None) -> Any:
-    """Whether the last try to begin went back towards the start."""
-    if tries is None or tries.kept is None:
+def is_return(escapes: Escapes | None) -> Any:
+    """Whether the last escape to begin went back towards the start."""
+    if escapes is None or escapes.kept is None:
         return xp.bool_(False)
-    return tries.made <= tries.kept.returns
+    return escapes.made <= escapes.kept.returns
 
 
-def ends_at_once(tries: Tries, at: Report, in_doubt: Tree) -> Array:
-    """Whether a try that is no lower ends at its first point: along a plain symmetry, or still on the plateau."""
-    assert tries.kept is not None
-    is_level = (at.point.value <= tries.kept.point.value + tries.kept.slack) & (at.reason == Reason.NO_DIRECTION.value)
+def ends_at_once(escapes: Escapes, at: Report, in_doubt: Tree) -> Array:
+    """Whether an escape that is no lower ends at its first point: along a plain symmetry, or still on the plateau."""
+    assert escapes.kept is not None
+    is_at_first_point = at.reason == Reason.NO_DIRECTION.value
+    is_level = (at.point.value <= escapes.kept.point.value + escapes.kept.slack) & is_at_first_point
     # A jump moves several unknowns, so one along which f rises can hide one along which it still falls.
     falls = jax.tree.map(
         lambda doubted, x, kept, g: doubted & (((x - kept).conj() * g).real < 0),
-        in_doubt, at.point.x, tries.kept.point.x, at.point.grad,
+        in_doubt, at.point.x, escapes.kept.point.x, at.point.grad,
     )  # fmt: skip
-    leads_on = tries.kept.is_degenerate & feasible.any_of(falls)
-    return xp.where(is_return(tries), is_level, tries.kept.only_looks & ~leads_on)
+    leads_on = escapes.kept.is_degenerate & feasible.any_of(falls)
+    return xp.where(is_return(escapes), is_level, escapes.kept.only_looks & ~leads_on)
 
 
 def sign(jumps: Array) -> Array:
@@ -100,15 +101,15 @@ def sign(jumps: Array) -> Array:
 
 
 def start(options: Options, outcome: Outcome) -> Tree:
-    """Where the last try to begin starts."""
-    tries = outcome.tries
-    assert tries is not None and tries.kept is not None
-    kept: Kept = tries.kept
-    jumps = tries.made - kept.returns
+    """Where the last escape to begin starts."""
+    escapes = outcome.escapes
+    assert escapes is not None and escapes.kept is not None
+    kept: Kept = escapes.kept
+    jumps = escapes.made - kept.returns
     length = xp.astype(sign(jumps), options.dtype) * xp.where(jumps > _JUMPS, kept.later, 1)
     jumped = feasible.moved(options.region, kept.point.x, vectors.scale(length, kept.jump))
     share = xp.exp(
-        xp.astype(1 - kept.returned - tries.made, options.dtype) * xp.log(xp.asarray(_NEARER, options.dtype))
+        xp.astype(1 - kept.returned - escapes.made, options.dtype) * xp.log(xp.asarray(_NEARER, options.dtype))
     )
     back = jax.tree.map(
         lambda lost, x0, x: xp.where(lost, share * x0, x), outcome.end.in_doubt, kept.start, kept.point.x
@@ -116,16 +117,16 @@ def start(options: Options, outcome: Outcome) -> Tree:
     # The start itself would only lead here again, so the run goes as far the other way.
     is_start = vectors.max_abs(vectors.subtract(back, kept.start)) == 0
     back = vectors.add_scaled(back, xp.where(is_start, 1, 0), vectors.subtract(back, kept.point.x))
-    return vectors.where(is_return(tries), vectors.cast_like(back, jumped), jumped)
+    return vectors.where(is_return(escapes), vectors.cast_like(back, jumped), jumped)
 
 
-def still_hold(options: Options, tries: Tries | None) -> Any:
+def still_hold(options: Options, escapes: Escapes | None) -> Any:
     """For a resumed run: whether the point last checked is in this call's set, with the same entries held."""
-    if tries is None or tries.kept is None:
+    if escapes is None or escapes.kept is None:
         return True
-    region, point = options.region, tries.kept.point
+    region, point = options.region, escapes.kept.point
     is_inside = vectors.max_abs(vectors.subtract(region.enter(point.x)[0], point.x)) == 0
-    return is_inside & xp.isclose(_free_norm(region, point), tries.kept.free_norm, atol=0)
+    return is_inside & xp.isclose(_free_norm(region, point), escapes.kept.free_norm, atol=0)
 
 
 def _free_norm(region: Any, point: Point) -> Array:

@@ -39,7 +39,7 @@ def _add_solve_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--converged", metavar="FILE.py:NAME", help="a test of the iterate that also counts as solved")
     parser.add_argument("--max-steps", type=int, default=10_000, metavar="N", help="steps a run (default: 10000)")
     published = "run each rule with no aid: no safeguard, and no restart that a search asks for"
-    parser.add_argument("--as-published", "--no-safeguard", dest="no_safeguard", action="store_true", help=published)
+    parser.add_argument("--as-published", action="store_true", help=published)
 
 
 def _parser() -> argparse.ArgumentParser:

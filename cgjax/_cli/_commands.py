@@ -93,7 +93,7 @@ def _settings(options: Namespace, suite: list[Any]) -> dict[str, Any]:
         "gtol": checks.non_negative("--gtol", options.gtol),
         "norm": checks.require("--norm", float(norm), lambda v: v >= 1, "1 or more"),
         "max_steps": checks.non_negative("--max-steps", options.max_steps),
-        "safeguard": not options.no_safeguard,
+        "safeguard": not options.as_published,
     }
 
 

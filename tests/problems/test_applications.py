@@ -111,7 +111,7 @@ def test_measures_reach_the_file_the_tables_and_the_figure(tmp_path):
         "suite = cgjax.problems.restoration(images={'$a_b$': ramp}, noise=0.5)"
     )
     command = ["bench", "--suite", f"{tmp_path}/mine.py:suite", "--rule", "za", "--no-times", "--out", str(tmp_path)]
-    command += ["--line-search", "accelerated(weak_wolfe(sigma=0.9, interpolate=True))"]
+    command += ["--line-search", "accelerated(weak_wolfe(sigma=0.9, cubic=True))"]
     assert main(command) == 0 and (tmp_path / "recovered.png").exists()
     frame = bench.load(tmp_path)
     assert frame["success"].all() and frame["psnr"][0] > 40 and "accelerated(weak_wolfe(delta" in frame["settings"][0]

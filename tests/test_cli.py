@@ -22,9 +22,9 @@ def test_reproduce_writes_the_figures_table_2_and_the_results(tmp_path, monkeypa
 
 @pytest.mark.thorough
 def test_bench_takes_a_rule_file_and_refuses_other_settings(tmp_path, capsys):
-    own = f"{ROOT}/examples/custom_rule.py"
-    command = ["bench", "--quick", "--no-times", "--out", str(tmp_path), "--rule", f"{own}:beta", "--rule", "za"]
-    assert main([*command, "--rule", f"{own}:Smoothed"]) == 0
+    file = f"{ROOT}/examples/custom_rule.py"
+    command = ["bench", "--quick", "--no-times", "--out", str(tmp_path), "--rule", f"{file}:beta", "--rule", "za"]
+    assert main([*command, "--rule", f"{file}:Smoothed"]) == 0
     assert bench.load(tmp_path)["solver"].unique().tolist() == ["beta", "za", "Smoothed"]
     assert "beta wins" in capsys.readouterr().out and (tmp_path / "profile.png").exists()
     assert "Smoothed(decay=0.1)" in bench.load(tmp_path)["settings"].iloc[-1]

@@ -11,6 +11,7 @@ import jax
 
 import cgjax
 from cgjax._cli import _commands, _loading
+from cgjax.bench._reports.tables import STYLES
 
 _RULE = "a built-in such as za, prp+ or 'dl(t=0.5)', or FILE.py:NAME for your own"
 _SEARCH = f"{', '.join(cgjax.line_search.names())} or FILE.py:NAME, with any parameters as in 'armijo(delta=0.1)'"
@@ -104,8 +105,7 @@ def _parser() -> argparse.ArgumentParser:
     profile.add_argument("--success-values", **listed, help="the values in that column that mean success")
     profile.add_argument("--solvers", **listed, help="the column that names the solvers, or the column of each solver")
     profile.add_argument("--sheet", metavar="NAME", help="of a workbook with results on several")
-    styles = ("text", "markdown", "latex", "longtable")
-    profile.add_argument("--format", choices=styles, default="text", help="of the table")
+    profile.add_argument("--format", choices=STYLES, default="text", help="of the table")
     profile.add_argument("--by-problem", action="store_true", help="print a row a problem in place of the summary")
     profile.add_argument("--math", action="store_true", help="set what stands between two $ in a name as mathematics")
     profile.add_argument(

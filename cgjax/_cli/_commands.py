@@ -11,20 +11,21 @@ from cgjax._base.extras import need
 from cgjax._cli import _loading, _paper, _specs
 from cgjax.bench._reports.analysis import NO_RULE, choose_cost
 from cgjax.bench._results.store import line_of, notice
-from cgjax.bench._running.run import checked_suite
-from cgjax.plot._style import figure_class
+from cgjax.bench._running.run import check_some_ran, checked_suite
+from cgjax.plot._style import FIGURE_SIZE, figure_class
 
 # A `tabular` cannot run over a page, which holds about this many rows.
-_ROWS_A_PAGE = 40
-# The problems that are solved again for their pictures.
+_ROWS_PER_PAGE = 40
+# At most this many problems and solvers are run again for their pictures.
 _MOST_PICTURES = 9
 
 
-def _save(figure: Any, path: Path) -> None:
-    existed = path.exists()
-    path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=200)
-    notice(f"{'replaced' if existed else 'wrote'} {path}")
+def _save(figure: Any, *paths: Path) -> None:
+    for path in paths:
+        existed = path.exists()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        figure.savefig(path, dpi=200)
+        notice(f"{'replaced' if existed else 'wrote'} {path}")
 
 
 def _write(text: str, path: Path) -> None:
@@ -33,11 +34,16 @@ def _write(text: str, path: Path) -> None:
     path.write_bytes(text.encode())
 
 
+def _write_table(table: Any, stem: Path, latex: str = "latex") -> None:
+    """Write it as Markdown and in that style of LaTeX."""
+    for suffix, style in ((".md", "markdown"), (".tex", latex)):
+        _write(cgjax.bench.format_table(table, style=style) + "\n", stem.with_suffix(suffix))
+
+
 def _draw(draw: Any, results: Any, cost: str, *paths: Path) -> None:
-    figure = figure_class()(figsize=(6.8, 4.2), layout="constrained")
+    figure = figure_class()(figsize=FIGURE_SIZE, layout="constrained")
     draw(results, cost=cost, ax=figure.add_subplot())
-    for path in paths:
-        _save(figure, path)
+    _save(figure, *paths)
 
 
 def _summarise(results: Any, cost: str, style: str = "text", folder: Path | None = None, math: bool = False) -> None:
@@ -46,20 +52,15 @@ def _summarise(results: Any, cost: str, style: str = "text", folder: Path | None
     if "own steps" in summary:
         notice("own steps: the share that followed the rule's formula, and were no restart.")
     print(cgjax.bench.format_table(summary, style=style, math=math))
-    for name, kind in (("summary.md", "markdown"), ("summary.tex", "latex")):
-        if folder is not None:
-            _write(cgjax.bench.format_table(summary, style=kind) + "\n", folder / name)
+    if folder is not None:
+        _write_table(summary, folder / "summary")
     if "value" in results.select_dtypes("number") and len(apart := cgjax.bench.different_minima(results)):
         notice(f"solvers reached different minima on {len(apart)} problem(s), such as {', '.join(apart.index[:3])}.")
 
 
 def _write_problems(results: Any, folder: Path) -> None:
     table = cgjax.bench.by_problem(results)
-    for name, style in (
-        ("problems.md", "markdown"),
-        ("problems.tex", "latex" if len(table) <= _ROWS_A_PAGE else "longtable"),
-    ):
-        _write(cgjax.bench.format_table(table, style=style) + "\n", folder / name)
+    _write_table(table, folder / "problems", "latex" if len(table) <= _ROWS_PER_PAGE else "longtable")
 
 
 def _run(options: Namespace, solvers: Any, suite: Any, timed: Any = True, **settings: Any) -> Any:
@@ -71,11 +72,11 @@ def _run(options: Namespace, solvers: Any, suite: Any, timed: Any = True, **sett
 def reproduce(options: Namespace) -> None:
     suite, timed = _loading.suite("table1", options.quick), "shared" if options.quick else True
     results = _run(options, _paper.METHODS, suite, timed, **_paper.settings(options.tuned))
-    out, surface = options.out, _paper.figure1()
-    for kind in ("png", "pdf"):
-        _save(surface, out / f"figure1.{kind}")
-    for number, cost in ((2, "iterations"), (3, "time"))[: 1 if options.no_times else 2]:
-        _draw(cgjax.plot.profile, results, cost, out / f"figure{number}.png", out / f"figure{number}.pdf")
+    out = options.out
+    _save(_paper.figure1(), out / "figure1.png", out / "figure1.pdf")
+    _draw(cgjax.plot.profile, results, "iterations", out / "figure2.png", out / "figure2.pdf")
+    if not options.no_times:
+        _draw(cgjax.plot.profile, results, "time", out / "figure3.png", out / "figure3.pdf")
     _summarise(results, "iterations", folder=out)
     _write_problems(results, out)
     table = _paper.table2(options.tuned)
@@ -88,8 +89,8 @@ def _settings(options: Namespace, suite: list[Any]) -> dict[str, Any]:
     """The options of `solve` that every solver shares."""
     euclidean = options.suite.lower() == "table1" or all(problem.equation for problem in suite)
     norm = options.norm if options.norm is not None else 2 if euclidean else float("inf")
-    own_test = {"converged": _loading.from_file(options.converged)} if options.converged else {}
-    return own_test | {
+    converged = {"converged": _loading.from_file(options.converged)} if options.converged else {}
+    return converged | {
         "gtol": checks.non_negative("--gtol", options.gtol),
         "norm": checks.require("--norm", float(norm), lambda v: v >= 1, "1 or more"),
         "max_steps": checks.non_negative("--max-steps", options.max_steps),
@@ -123,7 +124,7 @@ def _solvers(options: Namespace) -> list[Any]:
 
 
 def _with_baseline(options: Namespace, results: Any, solvers: list[Any], suite: Any, settings: dict[str, Any]) -> Any:
-    """The results, and those of no rule under the first solver's search. They have a file of their own."""
+    """The results, and those of no rule under the first solver's search. The latter go in baseline.csv."""
     if options.no_baseline or NO_RULE in set(results["solver"]):
         return results
     solver = cgjax.bench.Solver(NO_RULE, **solvers[0].options | {"rule": NO_RULE})
@@ -135,19 +136,18 @@ def bench(options: Namespace) -> int:
     solvers, out = _solvers(options), options.out
     suite = checked_suite(_loading.suite(options.suite, options.quick, options.image))
     settings = _settings(options, suite)
-    results = _run(options, solvers, suite, replace=options.replace == [] or options.replace or False, **settings)
-    if (results["status"] == "ERROR").all():
-        raise ValueError(f"Every run raised. The first said: {results['error'].iloc[0]}")
+    replace = True if options.replace == [] else options.replace or False  # A bare --replace names no solver.
+    results = _run(options, solvers, suite, replace=replace, **settings)
+    check_some_ran(results)
     _summarise(_with_baseline(options, results, solvers, suite, settings), "evaluations", folder=out)
     _write_problems(results, out)
     for rival in solvers[1:]:
         print(cgjax.bench.compare(results, solvers[0].name, rival.name))
     _draw(cgjax.plot.profile, results, "evaluations", out / "profile.png", out / "profile.pdf")
-    sound = results["status"].isin(["ERROR", "TIME_LIMIT"]).groupby(results["problem"]).sum() == 0
-    if shown := [problem for problem in suite if problem.pictures and sound[problem.name]][:_MOST_PICTURES]:
+    finished = results["status"].isin(["ERROR", "TIME_LIMIT"]).groupby(results["problem"]).sum() == 0
+    if shown := [problem for problem in suite if problem.pictures and finished[problem.name]][:_MOST_PICTURES]:
         figure = cgjax.plot.recovered(solvers[:_MOST_PICTURES], shown, **settings)
-        for kind in ("png", "pdf"):
-            _save(figure, out / f"recovered.{kind}")
+        _save(figure, out / "recovered.png", out / "recovered.pdf")
     return int((results["status"] == "ERROR").any())
 
 
@@ -178,8 +178,8 @@ def profile(options: Namespace) -> None:
         out = out / "profile.png" if out.is_dir() or not out.suffix else None
     if out is None:
         raise ValueError(f"--out must be a folder, or end in .png, .pdf, .eps or .svg, but it is {options.out}.")
-    how = {name: getattr(options, name) for name in ("cost", "success", "success_values", "solvers", "sheet")}
-    results = cgjax.bench.load(options.results, **how)
+    layout = {name: getattr(options, name) for name in ("cost", "success", "success_values", "solvers", "sheet")}
+    results = cgjax.bench.load(options.results, **layout)
     cost = choose_cost(results, options.cost)
     if missing := results["problem"].nunique() * results["solver"].nunique() - len(results):
         notice(f"{missing} (problem, solver) pair(s) have no row, and count as failures.")

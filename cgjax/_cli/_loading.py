@@ -5,29 +5,29 @@ import importlib.util
 import inspect
 import sys
 import traceback
-from collections.abc import Iterator
-from functools import cache
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import jax
 
-import cgjax
+from cgjax import problems
 from cgjax._base import checks
 from cgjax._tracing.staging import Advice
 
-SUITES = {
-    "table1": lambda: cgjax.problems.table1(),
-    "mgh": lambda: cgjax.problems.mgh(),
-    "andrei": lambda: cgjax.problems.andrei(),
-    "cutest": lambda: cgjax.problems.cutest(),
-    "cutest-bounded": lambda: cgjax.problems.cutest(bounded=True),
-    "hock-schittkowski": lambda: cgjax.problems.hock_schittkowski(),
-    "monotone": lambda: cgjax.problems.monotone(),
-    "monotone-stiff": lambda: cgjax.problems.monotone(stiff=True),
-    "restoration": lambda: cgjax.problems.restoration(),
-    "sparse_recovery": lambda: cgjax.problems.sparse_recovery(),
+SUITES: dict[str, Callable[[], list[problems.Problem]]] = {
+    "table1": problems.table1,
+    "mgh": problems.mgh,
+    "andrei": problems.andrei,
+    "cutest": problems.cutest,
+    "cutest-bounded": partial(problems.cutest, bounded=True),
+    "hock-schittkowski": problems.hock_schittkowski,
+    "monotone": problems.monotone,
+    "monotone-stiff": partial(problems.monotone, stiff=True),
+    "restoration": problems.restoration,
+    "sparse_recovery": problems.sparse_recovery,
 }
 
 
@@ -40,7 +40,8 @@ def _one_line(error: BaseException, path: Path) -> str:
 
 
 @cache
-def _module(path: Path, changed: int) -> ModuleType:
+def _module(path: Path, modified: int) -> ModuleType:
+    """Run a file once. The time at which it was `modified` serves only as part of the cache's key."""
     name = f"_cgjax_user_{len(sys.modules)}"
     spec = importlib.util.spec_from_file_location(name, path)
     if spec is None or spec.loader is None:
@@ -57,7 +58,7 @@ def is_file(spec: str) -> bool:
 
 
 @contextlib.contextmanager
-def blaming(spec: str) -> Iterator[None]:
+def locating_errors(spec: str) -> Iterator[None]:
     """Turn whatever a user's code raises into one line, with its place in the file of `FILE.py:NAME`."""
     try:
         yield
@@ -73,7 +74,7 @@ def defined(spec: str) -> Any:
     path = Path(file).expanduser()
     if not path.is_file():
         raise ValueError(f"There is no file {path}.")
-    with blaming(spec), jax.enable_x64(True):
+    with locating_errors(spec), jax.enable_x64(True):
         names = vars(_module(path.resolve(), path.stat().st_mtime_ns))
     if name in names:
         return names[name]
@@ -84,7 +85,7 @@ def defined(spec: str) -> Any:
 def from_file(spec: str) -> Any:
     """As `defined`, but a class, or a function that needs no arguments, is called for it."""
     found = defined(spec)
-    with blaming(spec), jax.enable_x64(True):
+    with locating_errors(spec), jax.enable_x64(True):
         return found() if is_factory(found) else found
 
 
@@ -101,11 +102,11 @@ def suite(spec: str, quick: bool, images: list[Path] | None = None) -> Any:
     if quick and spec.lower() != "table1":
         raise ValueError("--quick is a part of Table 1, so it cannot go with another --suite.")
     if images:
-        return cgjax.problems.restoration(images=images)
+        return problems.restoration(images=images)
     if is_file(spec):
         return from_file(spec)
     if quick:
         planar = ("white_holst", "rosenbrock", "six_hump", "beale", "himmelblau", "shallow", "cliff", "zettl")
-        table1 = cgjax.problems.table1
-        return table1(functions=planar, sizes=[2]) + table1(functions=["diagonal2", "sum_squares"], sizes=[500])
+        large = problems.table1(functions=["diagonal2", "sum_squares"], sizes=[500])
+        return problems.table1(functions=planar, sizes=[2]) + large
     return checks.look_up("--suite", spec, SUITES)()

@@ -20,13 +20,13 @@ _CALL = re.compile(r"\s*(?P<name>.*?\.py:\w+|[\w+* -]+?)\s*(?P<arguments>\(.*)",
 _RULES = {
     name: getattr(rules, name.replace("+", "_plus").replace("*", "_star").replace("-", "_")) for name in rules.names()
 }
-_PARTS = {part.__name__: part for part in (rules.clip, rules.restart, rules.switch)}
-_TESTS = {test.__name__: test for test in (rules.dai_kou, rules.every, rules.powell)}
+_COMBINATORS = {part.__name__: part for part in (rules.clip, rules.restart, rules.switch)}
+_RESTART_TESTS = {test.__name__: test for test in (rules.dai_kou, rules.every, rules.powell)}
 _SEARCHES = {name: getattr(line_search, name) for name in (*line_search.names(), "metric_wolfe", "accelerated")}
 
 
 class Call(NamedTuple):
-    """A factory and its arguments, each a literal or another call. `file` is where a user's own came from."""
+    """A factory and its arguments, each a literal or another call. A user's factory has a `file`."""
 
     target: Any
     args: list[Any]
@@ -57,20 +57,19 @@ class Call(NamedTuple):
             keywords |= {name: value for name, value in changed.items() if name not in by_position}
         if self.file is None:
             return self.target(*args, **keywords)
-        with _loading.blaming(self.file):
-            return _users(self.target, args, keywords)
+        with _loading.locating_errors(self.file):
+            return _call_users_part(self.target, args, keywords)
 
 
-def _users(found: Any, args: list[Any], keywords: dict[str, Any]) -> Any:
+def _call_users_part(found: Any, args: list[Any], keywords: dict[str, Any]) -> Any:
     if not args and not keywords:
         return found() if _loading.is_factory(found) else found
     if not (inspect.isfunction(found) or inspect.isclass(found)):
         raise TypeError("only a function or a class can take parameters.")
-    unbound = inspect.signature(found).parameters.keys() - inspect.signature(found).bind_partial(**keywords).arguments
-    required = [
-        name for name in unbound if inspect.signature(found).parameters[name].default is inspect.Parameter.empty
-    ]
-    # A plain rule is left with its three vectors.
+    signature = inspect.signature(found)
+    bound = signature.bind_partial(**keywords).arguments
+    required = [name for name, p in signature.parameters.items() if name not in bound and p.default is p.empty]
+    # A plain rule still needs its three vectors, so its parameters are bound and it is not called.
     is_plain = inspect.isfunction(found) and not args and len(required) == 3
     return functools.partial(found, **keywords) if is_plain else found(*args, **keywords)
 
@@ -93,7 +92,7 @@ def _factory(option: str, name: str) -> Any:
     if option == "line_search":
         return checks.look_up("`line_search`", name, _SEARCHES)
     spelled = name.lower().replace("_plus", "+").replace("_star", "*")
-    return checks.look_up("`rule`", spelled if spelled in _RULES else name, _RULES | _PARTS | _TESTS)
+    return checks.look_up("`rule`", spelled if spelled in _RULES else name, _RULES | _COMBINATORS | _RESTART_TESTS)
 
 
 def _argument(node: ast.expr, spec: str) -> Any:
@@ -134,7 +133,7 @@ def parse(option: str, spec: str) -> Call:
         raise ValueError(f"{spec!r} cannot be read. Write parameters as in 'dl(t=0.5)', with the quotes.")
     if _loading.is_file(name):
         return _call(_loading.defined(name), node, spec, name)
-    if (factory := _factory(option, name)) in _TESTS.values():
+    if (factory := _factory(option, name)) in _RESTART_TESTS.values():
         raise ValueError(f"{name} is a restart test. Give it a rule, as in 'restart(hs, {name})'.")
     return _call(factory, node, spec)
 
@@ -145,7 +144,7 @@ def part(option: str, spec: str) -> Any:
     with jax.enable_x64(True):
         found = call.build({})
         if call.file is not None or len(list(call.calls())) > 1:
-            with _loading.blaming(call.file or spec):
+            with _loading.locating_errors(call.file or spec):
                 jax.eval_shape(lambda x: cgjax.solve(cgjax.problems.rosenbrock, x, **{option: found}), jnp.ones(4))
     # A bare name is saved as it was typed, which is how earlier results have it.
     return spec if option == "rule" and call.file is None and not _split(spec)[1] else found

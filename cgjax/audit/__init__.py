@@ -29,12 +29,12 @@ def run(rule: _Any, *, sigma: float = 0.1, samples: int = 100_000, seed: int = 0
     rule, random = _rules.get(rule), _np.random.default_rng(seed)
     checks.fraction("sigma", sigma)
     checks.require("samples", checks.size("samples", samples, 1), lambda v: v <= 10**7, "at most ten million")
-    told: list[str] = []
+    begun: list[str] = []
 
     def trial(name: str, function: _Any, *args: _Any) -> _Any:
-        told.append(name)
+        begun.append(name)
         if progress:
-            print(f"cgjax: audit {len(told)} of 5: {name}", file=_sys.stderr, flush=True)
+            print(f"cgjax: audit {len(begun)} of 5: {name}", file=_sys.stderr, flush=True)
         return function(rule, *args, random)
 
     with _jax.enable_x64(True):

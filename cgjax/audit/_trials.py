@@ -8,7 +8,7 @@ import numpy as np
 
 from cgjax import problems, rules
 from cgjax._api.solve import solve
-from cgjax.audit._chains import Turn, ask, real_runs, whole_number_chains, wide_chains
+from cgjax.audit._chains import Step, apply_rule, real_runs, whole_number_chains, wide_chains
 from cgjax.audit._report import Counterexample, Finding
 
 _ROUNDING = 1e-9
@@ -51,33 +51,33 @@ def scale_invariance(rule: rules.Rule, random: np.random.Generator) -> Finding:
     return Finding("Is it invariant to the scale of f?", gap > 1e-6, gap, evidence)
 
 
-class Steps(NamedTuple):
+class Chains(NamedTuple):
     """The chains under one kind of Wolfe conditions."""
 
-    whole: Turn
-    wide: Turn
-    real: Turn
+    whole: Step
+    wide: Step
+    real: Step
 
     def values(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """That attribute of the valid steps: the made-up ones, and the real ones."""
         with np.errstate(all="ignore"):
-            whole, wide, real = (getattr(turns, name)[turns.valid] for turns in self)
+            whole, wide, real = (getattr(steps, name)[steps.valid] for steps in self)
         return np.concatenate([whole, wide]), real
 
 
-def wolfe_steps(rule: rules.Rule, sigma: float, strong: bool, samples: int, random: np.random.Generator) -> Steps:
+def wolfe_steps(rule: rules.Rule, sigma: float, strong: bool, samples: int, random: np.random.Generator) -> Chains:
     made_up = (chains(rule, sigma, strong, samples, random) for chains in (whole_number_chains, wide_chains))
-    return Steps(*made_up, real_runs(rule, sigma, strong, _STARTS))  # type: ignore[call-arg]
+    return Chains(*made_up, real_runs(rule, sigma, strong, _STARTS))  # type: ignore[call-arg]
 
 
 def _extreme(pick: Any, groups: tuple[np.ndarray, np.ndarray]) -> tuple[float, str]:
     """The least or the greatest finite value, and in words that of each group."""
     made_up, real = (group[np.isfinite(group)] for group in groups)
-    a, b, both = (float(pick(own)) if own.size else np.nan for own in (made_up, real, np.append(made_up, real)))
+    a, b, both = (float(pick(group)) if group.size else np.nan for group in (made_up, real, np.append(made_up, real)))
     return both, f"{a:.3g} over {made_up.size:,} made-up steps, and {b:.3g} over {real.size:,} on Rosenbrock."
 
 
-def non_negative(strong: Steps) -> Finding:
+def non_negative(strong: Chains) -> Finding:
     lowest, words = _extreme(np.min, strong.values("beta"))
     return Finding("Is β non-negative?", not lowest >= -_ROUNDING, lowest, f"Least β under strong Wolfe: {words}")
 
@@ -85,44 +85,43 @@ def non_negative(strong: Steps) -> Finding:
 def property_star(rule: rules.Rule, sigma: float, random: np.random.Generator) -> Finding:
     """Gilbert and Nocedal's Property (*): with gradients bounded away from zero, a short step gives a small β."""
 
-    def beta(length: Any, frame: Any, mix: Any, fall: Any) -> Any:
+    def beta(length: Any, frame: Any, mix: Any, slope: Any) -> Any:
         # y = O(length) must still meet the curvature condition, so d is long and nearly orthogonal to p.
-        p, across, other = frame.T
-        d = across / length - p
-        y = length * ((1 + fall) * across + mix[0] * p + mix[1] * other)
-        return ask(rule, rule.init(p), p, d, p + y, length**2, 2, 2)[0]
+        p, normal, other = frame.T
+        d = normal / length - p
+        y = length * ((1 + slope) * normal + mix[0] * p + mix[1] * other)
+        return apply_rule(rule, rule.init(p), p, d, p + y, length**2, 2, 2)[0]
 
     count, lengths = 500, jnp.array([1e-2, 1e-4, 1e-6])
     frames = np.linalg.qr(random.normal(size=(count, 3, 3)))[0]
     cases = frames, random.uniform(-1, 1, (count, 2)), random.uniform(-sigma, sigma, count) / 2
-    sizes = [
-        _worst(row) for row in np.abs(jax.vmap(jax.vmap(beta, (None, 0, 0, 0)), (0, *[None] * 3))(lengths, *cases))
-    ]
+    betas = jax.vmap(jax.vmap(beta, (None, 0, 0, 0)), (0, None, None, None))(lengths, *cases)
+    sizes = [_worst(row) for row in np.abs(betas)]
     evidence = "Largest |β| with ‖g‖ near 1 and ‖s‖ near 1e-2, 1e-4 and 1e-6: {:.1e}, {:.1e} and {:.1e}.".format(*sizes)
     vanishes = sizes[-1] <= max(_ROUNDING, sizes[0] / 20) < np.inf
     return Finding("Does β vanish with the step (Property*)?", not vanishes, sizes[-1], evidence)
 
 
-def descent(steps: Steps, sigma: float, strong: bool) -> Finding:
+def descent(chains: Chains, sigma: float, strong: bool) -> Finding:
     """The verdict, the figure and the counterexample all come from the same steps."""
-    worst, words = _extreme(np.max, ratios := steps.values("ratio"))
+    worst, words = _extreme(np.max, ratios := chains.values("ratio"))
     broken = sum(int(np.sum(~np.isfinite(group))) for group in ratios)
     with np.errstate(all="ignore"):
-        example = _simplest(steps.whole) or _simplest(steps.wide) or _simplest(steps.real)
-        uphill = int(np.any(steps.real.valid & (steps.real.ratio > _ROUNDING), axis=1).sum())
+        example = _simplest(chains.whole) or _simplest(chains.wide) or _simplest(chains.real)
+        uphill = int(np.any(chains.real.valid & (chains.real.ratio > _ROUNDING), axis=1).sum())
     evidence = f"Worst gᵀd/‖g‖²: {words} Uphill in {uphill} of those {len(_STARTS)} runs."
     evidence += f" On {broken:,} steps the direction was not finite." * bool(broken)
     question = f"Does it always descend under {'strong' if strong else 'weak'} Wolfe, σ = {sigma:g}?"
     return Finding(question, not worst <= _ROUNDING, worst, evidence, example)
 
 
-def _simplest(turns: Turn) -> Counterexample | None:
+def _simplest(chains: Step) -> Counterexample | None:
     """The shortest uphill chain, and among those the one with the smallest numbers."""
-    uphill = turns.valid & (turns.ratio > _ROUNDING) & np.isfinite(turns.ratio)
+    uphill = chains.valid & (chains.ratio > _ROUNDING) & np.isfinite(chains.ratio)
     if not uphill.any():
         return None
     steps = int(np.argmax(uphill.any(axis=0))) + 1
-    found = Turn(*(column[uphill[:, steps - 1], :steps] for column in turns))
+    found = Step(*(column[uphill[:, steps - 1], :steps] for column in chains))
     gradients = np.concatenate([found.p[:, :1], found.g], axis=1)
     fractional = (np.abs(found.d_new - np.round(found.d_new)) > _ROUNDING).sum(axis=(1, 2))
     best = np.argmin(np.abs(gradients).sum(axis=(1, 2)) + 3 * fractional)

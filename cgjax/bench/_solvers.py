@@ -1,4 +1,4 @@
-"""The entrants of a comparison."""
+"""The solvers of a comparison."""
 
 import inspect
 import math
@@ -62,7 +62,7 @@ class External:
         norm: The order of that norm. None is as for a `Solver`: infinity, or 2 for an equation.
     """
 
-    _equation_norm: float = 2
+    _equation_norm: float = 2  # Older pickles lack the attribute.
 
     def __init__(
         self, name: str, prepare: Callable[..., Any], *, gtol: float = 1e-6, norm: float | None = None
@@ -72,14 +72,14 @@ class External:
         self._equation_norm = norm or 2
 
 
-def entrants(solvers: Any, shared: Mapping[str, Any]) -> list[Solver | External]:
+def as_solvers(solvers: Any, shared: Mapping[str, Any]) -> list[Solver | External]:
     """Solvers from any of the forms that `run` takes, each with the `shared` options that it does not set itself."""
     if isinstance(solvers, Mapping):
         solvers = [_named(name, item) for name, item in solvers.items()]
     elif isinstance(solvers, str) or not isinstance(solvers, Iterable):
         solvers = [solvers]
     found = [item if isinstance(item, Solver | External) else Solver(_name_of(item), rule=item) for item in solvers]
-    no_repeats("solver", [solver.name for solver in found])
+    check_distinct("solver", [solver.name for solver in found])
     return [Solver(s.name, **{**shared, **s.options}) if isinstance(s, Solver) else s for s in found]
 
 
@@ -96,7 +96,7 @@ def _name_of(rule: Any) -> str:
     raise TypeError("A rule object needs a name. Pass `Solver(name, rule=...)`, or a dict of names and rules.")
 
 
-def no_repeats(kind: str, names: list[str]) -> None:
+def check_distinct(kind: str, names: list[str]) -> None:
     if not names:
         raise ValueError(f"There is no {kind} to run.")
     if len(set(names)) < len(names):

@@ -15,13 +15,13 @@ from cgjax._base import checks
 from cgjax._base.pytree import pytree, static
 from cgjax.bench._reports.analysis import FEWEST_TO_JUDGE, Comparison, compare, cost_table, floored
 from cgjax.bench._results.describe import Built
-from cgjax.bench._running.run import checked_suite, run
+from cgjax.bench._running.run import check_some_ran, checked_suite, run
 from cgjax.bench._solvers import Solver
 from cgjax.problems import Problem
 from cgjax.rules._base import Opaque
 
-MOST_SETTINGS = 1000
-BASELINE = "baseline"
+_MOST_SETTINGS = 1000
+_BASELINE = "baseline"
 _COSTS = ("iterations", "evaluations", "gradient_evaluations", "cost")
 
 
@@ -43,7 +43,7 @@ class Tuning:
 
     def __str__(self) -> str:
         chosen = self.held_out.a
-        if chosen == BASELINE:
+        if chosen == _BASELINE:
             return f"No setting beat the baseline on the {self.training.functions} training functions."
         lines = [f"Chosen: {chosen}"]
         for title, comparison, held in (("Training", self.training, False), ("Held out", self.held_out, True)):
@@ -51,17 +51,17 @@ class Tuning:
             solved, (low, high) = runs.groupby("solver")["success"].sum(), comparison.ratio_interval
             lines.append(
                 f"{title}: {comparison.ratio:.3f} times the baseline's cost ({low:.3f} to {high:.3f}); solves "
-                f"{solved[chosen]} of {runs['problem'].nunique()} problems against {solved[BASELINE]}; "
+                f"{solved[chosen]} of {runs['problem'].nunique()} problems against {solved[_BASELINE]}; "
                 f"{comparison.functions} functions."
             )
         if self.held_out.functions < FEWEST_TO_JUDGE:
-            return "\n".join(
-                [*lines, f"So few functions settle nothing: hold out {FEWEST_TO_JUDGE} functions or more."]
-            )
-        low, high = self.held_out.ratio_interval
-        fewer = solved[chosen] < solved[BASELINE]
-        verdict = "a loss" if low > 1 else "no clear gain" if fewer or not high < 1 else "a gain"
-        return "\n".join([*lines, f"The held-out functions show {verdict}."])
+            lines.append(f"So few functions settle nothing: hold out {FEWEST_TO_JUDGE} functions or more.")
+        else:
+            low, high = self.held_out.ratio_interval
+            fewer = solved[chosen] < solved[_BASELINE]
+            verdict = "a loss" if low > 1 else "no clear gain" if fewer or not high < 1 else "a gain"
+            lines.append(f"The held-out functions show {verdict}.")
+        return "\n".join(lines)
 
 
 @pytree
@@ -118,21 +118,20 @@ def tune(
     except TypeError as error:
         raise TypeError(f"Give the parameters to compare with as `baseline`, since `make` has {error}.") from None
     with jax.enable_x64(options.get("x64", True)):
-        field = [Solver(BASELINE, **_parts(make(**baseline))), *_settings(make, baseline, grid)]
-    if clash := field[0].options.keys() & options.keys():
+        solvers = [Solver(_BASELINE, **_parts(make(**baseline))), *_settings(make, baseline, grid)]
+    if clash := solvers[0].options.keys() & options.keys():
         raise TypeError(f"`make` gives the `{clash.pop()}`, so it cannot be an option too.")
 
     options = {"rule": "za", "gtol": 1e-6, **options}
-    results = run(field, suite, timed=False, **options)
-    if (errors := results[results["status"] == "ERROR"]).shape[0] == len(results):
-        raise ValueError(f"Every run raised. The first said: {errors['error'].iloc[0]}")
+    results = run(solvers, suite, timed=False, **options)
+    check_some_ran(results)
     results["held_out"] = results["function"].isin(held)
     training, test = results[~results["held_out"]], results[results["held_out"]]
     chosen = _best(floored(cost_table(training, cost)))
     return Tuning(
         best=grid.get(chosen, baseline),
-        held_out=compare(test, chosen, BASELINE, cost=cost, seed=seed),
-        training=compare(training, chosen, BASELINE, cost=cost, seed=seed),
+        held_out=compare(test, chosen, _BASELINE, cost=cost, seed=seed),
+        training=compare(training, chosen, _BASELINE, cost=cost, seed=seed),
         results=results,
     )
 
@@ -141,10 +140,10 @@ def _grid(ranges: Mapping[str, Any], points: int) -> dict[str, dict[str, float]]
     """Each setting, by its name."""
     if not isinstance(ranges, Mapping) or not ranges:
         raise TypeError("`ranges` must give each parameter a tuple (low, high) or a list of values.")
-    points = checks.size("points", points, 2, MOST_SETTINGS)
+    points = checks.size("points", points, 2, _MOST_SETTINGS)
     axes = [_values(name, given, points) for name, given in ranges.items()]
-    if (count := math.prod(map(len, axes))) > MOST_SETTINGS:
-        raise ValueError(f"That is {count:,} settings, and the limit is {MOST_SETTINGS:,}. Try fewer points.")
+    if (count := math.prod(map(len, axes))) > _MOST_SETTINGS:
+        raise ValueError(f"That is {count:,} settings, and the limit is {_MOST_SETTINGS:,}. Try fewer points.")
     settings = [dict(zip(ranges, values, strict=True)) for values in itertools.product(*axes)]
     return {", ".join(f"{name}={value:.15g}" for name, value in setting.items()): setting for setting in settings}
 
@@ -189,10 +188,11 @@ def _parts(made: Any) -> dict[str, Any]:
 def _settings(make: Callable[..., Any], baseline: dict[str, Any], grid: dict[str, dict[str, float]]) -> list[Solver]:
     """Solvers whose parts call `make` as they are traced, so that they differ only in their numbers."""
     for setting in grid.values():
-        make(**baseline | setting)  # Traced, a value out of range would pass unseen.
+        make(**baseline | setting)  # Once it is traced, a value that is out of range would pass unseen.
+    example = next(reversed(grid.values()))
 
     def build(values: Iterable[Any]) -> dict[str, Any]:
-        return _parts(make(**baseline | dict(zip(setting, values, strict=True))))
+        return _parts(make(**baseline | dict(zip(example, values, strict=True))))
 
     def rule(values: list[Any]) -> Any:
         return rules.get(build(values)["rule"])
@@ -201,21 +201,24 @@ def _settings(make: Callable[..., Any], baseline: dict[str, Any], grid: dict[str
         return line_search.get(build(values)["line_search"])
 
     try:
-        jax.eval_shape(lambda values: len(build(values)), list(setting.values()))
+        jax.eval_shape(lambda values: len(build(values)), list(example.values()))
     except TypeError as error:
         raise TypeError(
             "The parameters are traced floats, so `make` cannot branch on them or use them as sizes: "
             + str(error).partition("\n")[0]
         ) from error
-    kinds = {"rule": lambda data: Opaque(data, rule), "line_search": lambda data: _BuiltSearch(data, search)}
-    options = build(setting.values()).keys()
-    return [Solver(name, **{key: kinds[key](list(own.values())) for key in options}) for name, own in grid.items()]
+    wrappers = {"rule": lambda data: Opaque(data, rule), "line_search": lambda data: _BuiltSearch(data, search)}
+    options = build(example.values()).keys()
+    return [
+        Solver(name, **{option: wrappers[option](list(setting.values())) for option in options})
+        for name, setting in grid.items()
+    ]
 
 
 def _best(table: Any) -> str:
     solved = np.isfinite(table)
     if not solved.any(axis=None):
         raise ValueError("No setting solved any training problem, so there is nothing to choose by.")
-    # A failure costs twice the dearest success, or a setting would gain by failing on the long runs.
+    # A failure costs twice the costliest success, or a setting would gain by failing on the long runs.
     logs = np.log(table.where(solved, 2 * table.where(solved).max(axis=1), axis=0)).mean()
     return min(table, key=lambda name: (-solved[name].sum(), logs[name]))

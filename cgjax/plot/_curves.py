@@ -36,9 +36,8 @@ def profile(
     right = max(2.0, 1.15 * table.index.max()) if max_ratio is None else max_ratio
     curves = _steps(ax, table, 1.0, checks.require("max_ratio", right, lambda v: v > 1, "more than 1"), 2)
     name = analysis.choose_cost(results, cost)
-    return finish(
-        ax, f"τ: {name} as a multiple of the best solver's", "Share of problems solved within τ", curves, math
-    )
+    label = f"τ: {name} as a multiple of the best solver's"
+    return finish(ax, label, "Share of problems solved within τ", curves, math)
 
 
 def data_profile(

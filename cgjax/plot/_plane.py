@@ -12,10 +12,10 @@ from cgjax._api.multistart import multistart
 from cgjax._api.solve import solve
 from cgjax._base import checks
 from cgjax._base.extras import need
-from cgjax._base.result import Iterate
 from cgjax.plot._style import axes_or_new, curve_style, finish
 
 _MOST_STEPS = 100_000
+_STAR = {"color": "white", "markeredgecolor": "black", "markersize": 13}
 _Box = tuple[tuple[float, float], tuple[float, float]]
 
 
@@ -36,14 +36,10 @@ def _contours(ax: Any, fun: Callable[..., Any], box: _Box, options: Mapping[str,
     ax.set(xlim=box[0], ylim=box[1])
 
 
-def _point(iterate: Iterate) -> Any:
-    return iterate.x
-
-
 def _iterates(fun: Callable[..., Any], x0: Any, options: dict[str, Any]) -> np.ndarray:
     most = options.get("max_steps", 1000)
     rows = max(1, _MOST_STEPS if most is None else int(min(most, _MOST_STEPS)))
-    options = options | {"history": rows, "record": _point}
+    options = options | {"history": rows, "record": lambda iterate: iterate.x}
     options.pop("max_steps", None)
     # The start as the solver takes it, which is within any bounds.
     start, history = solve(fun, x0, max_steps=0, **options).x, solve(fun, x0, max_steps=most, **options).history
@@ -74,7 +70,7 @@ def path(fun: Callable[..., Any], starts: Any, *, box: _Box | None = None, ax: A
     for index, points in enumerate(paths):
         name = "from ({:g}, {:g})".format(*points[0])
         (curves[name],) = ax.plot(*points.T, **curve_style(index) | {"markersize": 4})
-        ax.plot(*points[-1], "*", color="white", markeredgecolor="black", markersize=13, zorder=3)
+        ax.plot(*points[-1], "*", zorder=3, **_STAR)
     return finish(ax, "x₁", "x₂", curves)
 
 
@@ -100,5 +96,5 @@ def basins(fun: Callable[..., Any], box: _Box, *, resolution: int = 200, ax: Any
     look = {"cmap": colours, "vmin": -0.5, "vmax": max(len(found.value) - 0.8, 0), "interpolation": "nearest"}
     ax.imshow(shades.reshape(u.shape), origin="lower", extent=(*box[0], *box[1]), aspect="auto", **look)
     _contours(ax, fun, box, options, "white")
-    ax.plot(*found.x.T, "*", color="white", markeredgecolor="black", markersize=13)
+    ax.plot(*found.x.T, "*", **_STAR)
     return finish(ax, "x₁", "x₂")

@@ -8,14 +8,14 @@ import numpy as np
 
 from cgjax._base.extras import need
 from cgjax.bench._running import kinds
-from cgjax.bench._running.rig import Rig
 from cgjax.bench._running.run import checked_suite
-from cgjax.bench._solvers import entrants
-from cgjax.plot._style import figure_class
+from cgjax.bench._running.runner import Runner
+from cgjax.bench._solvers import as_solvers
+from cgjax.plot._style import figure_class, text_style
 from cgjax.problems import Problem
 
 _MOST_PANELS = 200
-# In inches: the text width of a page, the limits of a panel, and the room for a line under it.
+# In inches: the text width of a page, the limits of a panel, and the height of a caption.
 _PAGE, _WIDEST_PANEL, _NARROWEST_PANEL, _CAPTION = 6.8, 2.2, 1.1, 0.2
 _CAPTIONS = {"psnr": "PSNR {:.2f} dB", "mse": "MSE {:.2e}"}
 
@@ -32,22 +32,22 @@ def recovered(solvers: Any, suite: Problem | Iterable[Problem], *, math: bool = 
     Returns:
         The matplotlib figure.
     """
-    field, problems = entrants(solvers, options), checked_suite(suite)
-    kinds.check_options(field, problems)
-    shape = len(problems), 2 + len(field)
+    solvers, problems = as_solvers(solvers, options), checked_suite(suite)
+    kinds.check_options(solvers, problems)
+    shape = len(problems), 2 + len(solvers)
     if shape[0] * shape[1] > _MOST_PANELS:
         raise ValueError(f"That is {shape[0] * shape[1]} panels, and the limit is {_MOST_PANELS}. Pass fewer problems.")
     if bare := [problem.name for problem in problems if problem.pictures is None]:
         raise ValueError(f"The problem {bare[0]!r} has no `pictures` to draw.")
     with jax.enable_x64(True):
-        rows = [_panels(problem, field) for problem in problems]
+        rows = [_panels(problem, solvers) for problem in problems]
     side = min(_WIDEST_PANEL, max(_PAGE / shape[1], _NARROWEST_PANEL))
     size = side * shape[1], (side + _CAPTION) * shape[0] + _CAPTION
     figure, grid = need("matplotlib.pyplot").subplots(
         *shape, squeeze=False, figsize=size, layout="compressed", FigureClass=figure_class()
     )
-    text = {"fontsize": 8, "parse_math": math} | ({} if math else {"usetex": False})
-    for title, ax in zip(("Original", "Observed", *(solver.name for solver in field)), grid[0], strict=True):
+    text = text_style(math) | {"fontsize": 8}
+    for title, ax in zip(("Original", "Observed", *(solver.name for solver in solvers)), grid[0], strict=True):
         ax.set_title(title, **text)
     for problem, panels, axes in zip(problems, rows, grid, strict=True):
         axes[0].set_ylabel(problem.name, **text)
@@ -65,12 +65,12 @@ def recovered(solvers: Any, suite: Problem | Iterable[Problem], *, math: bool = 
     return figure
 
 
-def _panels(problem: Problem, field: list[Any]) -> list[tuple[str, Any]]:
+def _panels(problem: Problem, solvers: list[Any]) -> list[tuple[str, Any]]:
     pictures: Any = problem.pictures
     panels = [("", pictures.original), ("", pictures.damaged)]
-    rig = Rig([problem], field, False, np.inf, lambda _: True)
-    for solver in field:
-        ((_, row),) = rig.rows(solver, [problem])
+    runner = Runner([problem], solvers, timed=False, time_limit=np.inf, reads_slopes=lambda _: True)
+    for solver in solvers:
+        ((_, row),) = runner.rows(solver, [problem])
         if "error" in row:
             raise ValueError(f"{solver.name} raised on {problem.name}: {row['error']}")
         notes = [_CAPTIONS.get(name, "{1} {0:.4g}").format(row[name], name) for name in problem.measures or ()]

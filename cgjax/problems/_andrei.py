@@ -10,7 +10,7 @@ from cgjax.problems import _andrei_functions as f
 from cgjax.problems import _functions as table1
 from cgjax.problems import _mgh_functions as mgh
 from cgjax.problems._problem import Problem
-from cgjax.problems._suite import Entry, Known, blockwise, build, index
+from cgjax.problems._suite import ONES, ZEROS, Entry, Known, blockwise, build, index
 from cgjax.problems._table1 import known_minimum
 
 
@@ -33,7 +33,6 @@ def _maratos() -> Known:
     return blockwise([u, 0], u + 100 * (u**2 - 1) ** 2)
 
 
-_ONES, _ZEROS, _R = blockwise([1]), blockwise([0]), (-1.2, 1)
 _ENTRIES = {
     entry.fun.__name__: entry
     for entry in (
@@ -45,7 +44,7 @@ _ENTRIES = {
         _entry(f.cosine, 1, lambda n: (1.0 - n, np.full(n, (1 + math.sqrt(1 + 16 * math.pi)) / 4))),
         _entry(f.cragglvy, lambda n: np.minimum(index(n), 2), block=2, smallest=4),
         _entry(table1.denschnb, 1, block=2),
-        _entry(f.denschnf, (2, 0), _ONES, block=2),
+        _entry(f.denschnf, (2, 0), ONES, block=2),
         _entry(f.diagonal1, lambda n: 1 / n, lambda n: _exponential(index(n))),
         _entry(table1.diagonal2, lambda n: 1 / index(n)),
         _entry(f.diagonal3, 1),
@@ -63,41 +62,41 @@ _ENTRIES = {
         _entry(f.fh1, 0.01),
         _entry(f.fh2, 0.01, lambda n: (0.0, np.append([5, -4], np.zeros(n - 2)))),
         _entry(f.fh3, 1),
-        _entry(f.fletchcr, 0, _ONES),
+        _entry(f.fletchcr, 0, ONES),
         _entry(mgh.freudenstein_roth, (0.5, -2), blockwise([5, 4]), block=2),
-        _entry(f.generalized_quartic, 1, _ZEROS),
-        _entry(f.generalized_rosenbrock, _R, _ONES),
+        _entry(f.generalized_quartic, 1, ZEROS),
+        _entry(f.generalized_rosenbrock, (-1.2, 1), ONES),
         _entry(table1.generalized_tridiagonal1, 2),
-        _entry(f.generalized_white_holst, _R, _ONES),
+        _entry(f.generalized_white_holst, (-1.2, 1), ONES),
         _entry(f.hager, 1, lambda n: _exponential(np.sqrt(index(n)))),
         _entry(f.hiebert, 0, blockwise([10, 5000]), block=2),
-        _entry(f.himmelbg, 1.5, _ZEROS, block=2),
+        _entry(f.himmelbg, 1.5, ZEROS, block=2),
         _entry(table1.himmelblau, 1, block=2),
-        _entry(f.liarwhd, 4, _ONES),
+        _entry(f.liarwhd, 4, ONES),
         _entry(f.maratos, (1.1, 0.1), _maratos(), block=2),
         _entry(table1.nondia, -1),
         _entry(table1.nonscomp, 3),
-        _entry(f.partial_perturbed_quadratic, 0.5, _ZEROS),
+        _entry(f.partial_perturbed_quadratic, 0.5, ZEROS),
         _entry(table1.perturbed_quadratic, 0.5),
-        _entry(f.perturbed_tridiagonal_quadratic, 0.5, _ZEROS, smallest=3),
+        _entry(f.perturbed_tridiagonal_quadratic, 0.5, ZEROS, smallest=3),
         _entry(table1.powell, (3, -1, 0, 1), block=4),
-        _entry(f.power, 1, _ZEROS),
+        _entry(f.power, 1, ZEROS),
         _entry(f.psc1, (3, 0.1), block=2),
         _entry(f.qf1, 1, lambda n: (-0.5 / n, np.append(np.zeros(n - 1), 1 / n))),
         _entry(table1.qf2, 0.5),
         _entry(f.qp1, 1),
         _entry(table1.qp2, 1),
-        _entry(f.quartc, 2, _ONES),
+        _entry(f.quartc, 2, ONES),
         _entry(f.raydan1, 1, lambda n: (n * (n + 1) / 20, np.zeros(n))),
         _entry(table1.raydan2, 1),
-        _entry(table1.rosenbrock, _R, block=2),
+        _entry(table1.rosenbrock, (-1.2, 1), block=2),
         _entry(f.tet, 0.1, blockwise([-math.log(2) / 2, 0], math.sqrt(8) * math.exp(-0.1)), block=2),
         _entry(f.tridia, 1, lambda n: (0.0, 0.5 ** np.arange(n))),
         _entry(table1.tridiagonal1, 2, block=2),
         _entry(f.tridiagonal2, 1),
-        _entry(mgh.trigonometric, 0.2, _ZEROS),
-        _entry(table1.white_holst, _R, block=2),
-        _entry(mgh.wood, (-3, -1), _ONES, block=4),
+        _entry(mgh.trigonometric, 0.2, ZEROS),
+        _entry(table1.white_holst, (-1.2, 1), block=2),
+        _entry(mgh.wood, (-3, -1), ONES, block=4),
     )
 }
 

@@ -60,9 +60,13 @@ def _catalogue(lists: tuple[tuple[str, str], ...]) -> dict[str, Any]:
         }
 
 
+def _chosen(kind: str, catalogue: dict[str, Any], names: Iterable[str] | None) -> list[Any]:
+    names = [names] if isinstance(names, str) else catalogue if names is None else names
+    return [checks.look_up(kind, name, catalogue) for name in names]
+
+
 def _problem(p: Any, x0: Any, bounded: bool) -> Problem:
-    lower, upper = p.bounds if bounded else (None, None)
-    bounds = (np.asarray(lower, float), np.asarray(upper, float)) if bounded else None
+    bounds: Any = [np.asarray(side, float) for side in p.bounds] if bounded else None
     return Problem(p.name, lambda x: p.objective(jnp.asarray(x), p.args), np.asarray(x0, float), bounds=bounds)
 
 
@@ -78,9 +82,7 @@ def cutest(*, names: Iterable[str] | None = None, max_size: int = 10_000, bounde
     """
     with jax.enable_x64(True):
         catalogue = dict(sorted(_catalogue(_BOUNDED if bounded else _UNCONSTRAINED).items()))
-        names = [names] if isinstance(names, str) else names
-        kind = "bounded problem" if bounded else "problem"
-        chosen = [checks.look_up(kind, name, catalogue) for name in (catalogue if names is None else names)]
+        chosen = _chosen("bounded problem" if bounded else "problem", catalogue, names)
         starts = [(p, p.y0) for p in chosen]
         return [
             _problem(p, x0, bounded)
@@ -95,8 +97,8 @@ def _hock_schittkowski() -> dict[str, Any]:
     with _empty_parents():
         listing = Path(sys.modules[_PARENTS[-1]].__path__[0], "__init__.py").read_text("utf-8")
         numbers = sorted(map(int, re.findall(r"^ +HS(\d+)\(\),", listing, re.MULTILINE)))
-        own = [getattr(importlib.import_module(f"{_PARENTS[-1]}.hs{k}"), f"HS{k}")() for k in numbers]
-    return {p.name: p for p in own if p.expected_objective_value is not None}
+        problems = [getattr(importlib.import_module(f"{_PARENTS[-1]}.hs{k}"), f"HS{k}")() for k in numbers]
+    return {p.name: p for p in problems if p.expected_objective_value is not None}
 
 
 def _constrained(p: Any) -> Problem:
@@ -118,6 +120,4 @@ def hock_schittkowski(*, names: Iterable[str] | None = None) -> list[Problem]:
         names: Those wanted, such as "HS71". None is all.
     """
     with jax.enable_x64(True):
-        known = _hock_schittkowski()
-        names = [names] if isinstance(names, str) else known if names is None else names
-        return [_constrained(checks.look_up("problem", name, known)) for name in names]
+        return [_constrained(p) for p in _chosen("problem", _hock_schittkowski(), names)]

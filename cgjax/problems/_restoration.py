@@ -75,8 +75,8 @@ def _checked(name: str, image: Any) -> np.ndarray:
     if array.dtype.kind not in "iuf":
         raise TypeError(f"{what} must be an array of numbers from 0 to 255, but its dtype is {array.dtype}.")
     if array.ndim != 2 or min(array.shape) < 2:
-        mend = " For a colour image, pass one channel or their mean." * (array.ndim == 3)
-        raise ValueError(f"{what} has shape {array.shape}, but it must be grey and 2-D, at least 2 by 2.{mend}")
+        remedy = " For a colour image, pass one channel or their mean." * (array.ndim == 3)
+        raise ValueError(f"{what} has shape {array.shape}, but it must be grey and 2-D, at least 2 by 2.{remedy}")
     if array.size > _MOST_PIXELS:
         raise ValueError(f"{what} has {array.size:,} pixels, and the limit is {_MOST_PIXELS:,}. Crop it.")
     low, high = array.min(), array.max()
@@ -93,10 +93,10 @@ def adaptive_median(image: np.ndarray, widest: int) -> np.ndarray:
     for width in range(3, widest + 1, 2):
         windows = np.lib.stride_tricks.sliding_window_view(np.pad(image, width // 2, "symmetric"), (width, width))
         left = []
-        for places in np.array_split(pending, 1 + len(pending) * width**2 // _NUMBERS_AT_ONCE):
-            values = np.sort(windows[*places.T].reshape(-1, width**2))
-            filtered[*places.T] = median = values[:, width**2 // 2]
-            left.append(places[(median == values[:, 0]) | (median == values[:, -1])])
+        for pixels in np.array_split(pending, 1 + len(pending) * width**2 // _NUMBERS_AT_ONCE):
+            values = np.sort(windows[*pixels.T].reshape(-1, width**2))
+            filtered[*pixels.T] = median = values[:, width**2 // 2]
+            left.append(pixels[(median == values[:, 0]) | (median == values[:, -1])])
         pending = np.concatenate(left)
     return filtered
 
@@ -108,12 +108,12 @@ def _problem(name: str, clean: np.ndarray, noise: float, alpha: float, seed: int
     noisy = filtered != damaged
     if not noisy.any():
         raise ValueError(f"No pixel of {name!r} was found noisy at `noise`={noise:g}. Raise it, or use a larger image.")
-    places = np.flatnonzero(noisy).astype(np.int32)
+    pixels = np.flatnonzero(noisy).astype(np.int32)
     down, across = noisy[1:] | noisy[:-1], noisy[:, 1:] | noisy[:, :-1]
 
     def functional(u: Array) -> Array:
         flat = jnp.asarray(damaged.ravel().astype(u.dtype))
-        flat = flat.at[places].set(u, indices_are_sorted=True, unique_indices=True, mode="promise_in_bounds")
+        flat = flat.at[pixels].set(u, indices_are_sorted=True, unique_indices=True, mode="promise_in_bounds")
         image = flat.reshape(clean.shape)
         pairs = (down, jnp.diff(image, axis=0)), (across, jnp.diff(image, axis=1))
         return sum(jnp.sum(jnp.where(counted, jnp.sqrt(alpha + gap**2), 0)) for counted, gap in pairs)  # type: ignore[return-value]

@@ -16,9 +16,10 @@ from cgjax.problems._monotone import non_negative
 from cgjax.problems._problem import Pictures, Problem
 from cgjax.problems._suite import chosen_sizes
 
-# The lengths of signal for each measurement and for each spike, and the longest, whose A takes 512 MiB.
-_A_MEASUREMENT, _A_SPIKE, _LONGEST = 4, 32, 2**14
-# τ, as a part of the least one for which x = 0.
+_ENTRIES_PER_MEASUREMENT, _ENTRIES_PER_SPIKE = 4, 32
+# The matrix A of the longest signal takes 512 MiB.
+_LONGEST = 2**14
+# τ, as a fraction of the least one for which x = 0.
 _PENALTY = 0.05
 
 
@@ -32,29 +33,29 @@ def sparse_recovery(*, sizes: Iterable[int] | None = None, noise: float = 0.01, 
         noise: The standard deviation of the noise in each measurement.
         seed: Of the signals, the measurements and the noise.
     """
-    wanted = chosen_sizes((512, 1024, 2048) if sizes is None else sizes, _A_SPIKE, _LONGEST)
+    wanted = chosen_sizes((512, 1024, 2048) if sizes is None else sizes, _ENTRIES_PER_SPIKE, _LONGEST)
     return [_problem(size, checks.non_negative("noise", noise), seed) for size in wanted]
 
 
 def _problem(size: int, noise: float, seed: int) -> Problem:
-    random, spikes = np.random.default_rng([seed, size]), size // _A_SPIKE
+    random, spikes = np.random.default_rng([seed, size]), size // _ENTRIES_PER_SPIKE
     signal = np.zeros(size)
     signal[random.choice(size, spikes, replace=False)] = random.choice([-1.0, 1.0], spikes)
-    matrix = np.linalg.qr(random.normal(size=(size, size // _A_MEASUREMENT)))[0].T
+    matrix = np.linalg.qr(random.normal(size=(size, size // _ENTRIES_PER_MEASUREMENT)))[0].T
     measured = matrix @ signal + noise * random.normal(size=len(matrix))
-    first = measured @ matrix
-    tau = _PENALTY * float(np.abs(first).max())
+    x0 = measured @ matrix
+    tau = _PENALTY * float(np.abs(x0).max())
 
     def joined(z: Any) -> Any:
         return z[:size] - z[size:]
 
     def equation(z: Array) -> Array:
         a, b = (array.astype(z.dtype) for array in (matrix, measured))
-        pull = (a @ joined(z) - b) @ a
-        return jnp.minimum(z, jnp.concatenate([tau + pull, tau - pull]))
+        grad = (a @ joined(z) - b) @ a
+        return jnp.minimum(z, jnp.concatenate([tau + grad, tau - grad]))
 
     return Problem(
-        f"spikes/{size}", equation, np.maximum(np.concatenate([first, -first]), 0), equation=True, project=non_negative,
+        f"spikes/{size}", equation, np.maximum(np.concatenate([x0, -x0]), 0), equation=True, project=non_negative,
         measures={"mse": lambda z: np.mean((joined(np.asarray(z)) - signal) ** 2)},
         pictures=Pictures(original=signal, damaged=measured, answer=joined),
     )  # fmt: skip

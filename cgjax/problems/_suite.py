@@ -18,6 +18,9 @@ def blockwise(point: Sequence[float], value: float = 0.0, offset: float = 0.0) -
     return lambda n: (offset + value * n / len(point), np.resize(np.array(point, float), n))
 
 
+ONES, ZEROS = blockwise([1]), blockwise([0])
+
+
 def least(value: float) -> Known:
     """A least value that holds at every n, with no minimiser in closed form."""
     return lambda n: (value, None)

@@ -9,7 +9,7 @@ import numpy as np
 from cgjax._base import checks
 from cgjax.problems import _functions as f
 from cgjax.problems._problem import Problem
-from cgjax.problems._suite import Known, blockwise
+from cgjax.problems._suite import ONES, ZEROS, Known, blockwise
 
 
 def _diagonal2(n: int) -> tuple[float, np.ndarray]:
@@ -29,39 +29,39 @@ class _Row(NamedTuple):
     known: Known | None
 
 
-_N, _S = (2, 500, 1000, 5000, 10000), (1, 5, 10, 15)
-_R, _DIXMAAN = ((-1.2, 1), 5, 10, 15), (300, 6000, 9000, 12000)
-_ONES, _ZEROS, _LOG_20 = blockwise([1]), blockwise([0]), math.log(20)
+_SIZES, _DIXMAAN_SIZES = (2, 500, 1000, 5000, 10000), (300, 6000, 9000, 12000)
+_STARTS, _ROSENBROCK_STARTS = (1, 5, 10, 15), ((-1.2, 1), 5, 10, 15)
+_LOG_20 = math.log(20)
 _ROWS = {
     row.fun.__name__: row
     for row in (
-        _Row(f.white_holst, _N, _R, _ONES),
-        _Row(f.rosenbrock, _N, _R, _ONES),
-        _Row(f.six_hump, (2,), _S, blockwise([0.0898420131003181, -0.7126564030207396], -1.0316284534898774)),
-        _Row(f.beale, _N, (-1, 0.5, 10, 1), blockwise([3, 0.5])),
-        _Row(f.three_hump, (2,), _S, _ZEROS),
-        _Row(f.himmelblau, _N, _S, blockwise([3, 2])),
-        _Row(f.diagonal2, _N, (0.2, 0.25, 0.5, 1), _diagonal2),
-        _Row(f.nonscomp, _N, (1, -1, -2, -5), _ONES),
-        _Row(f.denschnb, _N, _S, blockwise([2, -1])),
-        _Row(f.shallow, _N, (-2, 2, 5, 10), _ONES),
-        _Row(f.booth, (2,), _S, blockwise([1, 3])),
-        _Row(f.qp2, _N, (2, 5, 10, 15), lambda n: (0.0, np.append(np.zeros(n - 1), 10))),
-        _Row(f.dixmaana, _DIXMAAN, (1, 2, 3, 5), blockwise([0], offset=1)),
-        _Row(f.dixmaanb, _DIXMAAN, (1, 2, 3, 5), blockwise([0], offset=1)),
-        _Row(f.nondia, _N, (-2, -1, 0, 1), _ONES),
-        _Row(f.tridiagonal1, _N, _S, blockwise([1, 2])),
-        _Row(f.dqdrtic, _N[1:], (-1, 1, 2, 3), _ZEROS),
-        _Row(f.diagonal4, _N, _S, _ZEROS),
-        _Row(f.cliff, _N, _S, blockwise([3, 3 + _LOG_20 / 20], (1 + _LOG_20) / 20)),
-        _Row(f.raydan2, _N, _S, blockwise([0], 1)),
-        _Row(f.bd1, _N, (0.1, 0.2, 0.3, 0.4), _ONES),
-        _Row(f.generalized_tridiagonal1, _N, _S, None),
-        _Row(f.powell, _N[1:], _S, _ZEROS),
-        _Row(f.perturbed_quadratic, _N, (0.5, 2, 1, 10), _ZEROS),
-        _Row(f.qf2, _N, (0.5, 1, 5, 10), _qf2),
-        _Row(f.sum_squares, _N, (-5, -1, 1, 5), _ZEROS),
-        _Row(f.zettl, (2,), _S, blockwise([-0.0298959850506604, 0], -0.0037912372204689)),
+        _Row(f.white_holst, _SIZES, _ROSENBROCK_STARTS, ONES),
+        _Row(f.rosenbrock, _SIZES, _ROSENBROCK_STARTS, ONES),
+        _Row(f.six_hump, (2,), _STARTS, blockwise([0.0898420131003181, -0.7126564030207396], -1.0316284534898774)),
+        _Row(f.beale, _SIZES, (-1, 0.5, 10, 1), blockwise([3, 0.5])),
+        _Row(f.three_hump, (2,), _STARTS, ZEROS),
+        _Row(f.himmelblau, _SIZES, _STARTS, blockwise([3, 2])),
+        _Row(f.diagonal2, _SIZES, (0.2, 0.25, 0.5, 1), _diagonal2),
+        _Row(f.nonscomp, _SIZES, (1, -1, -2, -5), ONES),
+        _Row(f.denschnb, _SIZES, _STARTS, blockwise([2, -1])),
+        _Row(f.shallow, _SIZES, (-2, 2, 5, 10), ONES),
+        _Row(f.booth, (2,), _STARTS, blockwise([1, 3])),
+        _Row(f.qp2, _SIZES, (2, 5, 10, 15), lambda n: (0.0, np.append(np.zeros(n - 1), 10))),
+        _Row(f.dixmaana, _DIXMAAN_SIZES, (1, 2, 3, 5), blockwise([0], offset=1)),
+        _Row(f.dixmaanb, _DIXMAAN_SIZES, (1, 2, 3, 5), blockwise([0], offset=1)),
+        _Row(f.nondia, _SIZES, (-2, -1, 0, 1), ONES),
+        _Row(f.tridiagonal1, _SIZES, _STARTS, blockwise([1, 2])),
+        _Row(f.dqdrtic, _SIZES[1:], (-1, 1, 2, 3), ZEROS),
+        _Row(f.diagonal4, _SIZES, _STARTS, ZEROS),
+        _Row(f.cliff, _SIZES, _STARTS, blockwise([3, 3 + _LOG_20 / 20], (1 + _LOG_20) / 20)),
+        _Row(f.raydan2, _SIZES, _STARTS, blockwise([0], 1)),
+        _Row(f.bd1, _SIZES, (0.1, 0.2, 0.3, 0.4), ONES),
+        _Row(f.generalized_tridiagonal1, _SIZES, _STARTS, None),
+        _Row(f.powell, _SIZES[1:], _STARTS, ZEROS),
+        _Row(f.perturbed_quadratic, _SIZES, (0.5, 2, 1, 10), ZEROS),
+        _Row(f.qf2, _SIZES, (0.5, 1, 5, 10), _qf2),
+        _Row(f.sum_squares, _SIZES, (-5, -1, 1, 5), ZEROS),
+        _Row(f.zettl, (2,), _STARTS, blockwise([-0.0298959850506604, 0], -0.0037912372204689)),
     )
 }
 

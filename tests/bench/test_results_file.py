@@ -68,8 +68,8 @@ def test_a_run_of_the_first_release_loads_resumes_and_takes_one_more_solver(tmp_
 def test_a_run_of_the_first_release_resumes_though_its_last_solver_has_no_row(tmp_path, monkeypatch):
     saved = (ROOT / "tests/released/results_format_1.csv").read_bytes()
     (tmp_path / "results.csv").write_bytes(b"".join(saved.splitlines(keepends=True)[:3]))
-    monkeypatch.setattr("cgjax.bench._running.rig.Rig.compile_ahead", lambda *_: None)
-    monkeypatch.setattr("cgjax.bench._running.rig.Rig._own", lambda *_: {"status": "NEW", "success": True})
+    monkeypatch.setattr("cgjax.bench._running.runner.Runner.compile_ahead", lambda *_: None)
+    monkeypatch.setattr("cgjax.bench._running.runner.Runner._run_solver", lambda *_: {"status": "NEW", "success": True})
     frame = bench.run(
         {"za": "za", "=fr": "fr"}, cgjax.problems.table1(functions=["booth"]), out=tmp_path, progress=False
     )
@@ -98,7 +98,7 @@ def test_settings_hold_users_parameters_and_no_private_name(tmp_path, monkeypatc
     def damped(info, c):
         return c * info.gg / info.pp
 
-    own = {
+    users_parts = {
         "beta(c=0.25)": {"rule": functools.partial(beta, c=0.25)},
         "restart(damped(c=0.5), powell(nu=0.2))": {
             "rule": rules.restart(rules.from_info(damped, c=0.5), rules.powell())
@@ -110,17 +110,19 @@ def test_settings_hold_users_parameters_and_no_private_name(tmp_path, monkeypatc
     built_in += [{"rule": rules.restart(rules.hs(), test)} for test in (rules.dai_kou(), rules.every(3))]
     searches = [*map(line_search.get, line_search.names()), line_search.strong_wolfe(tuned=False)]
     built_in += [{"line_search": search} for search in (*searches, line_search.metric_wolfe())]
-    solvers = [bench.Solver(f"s{i}", **options) for i, options in enumerate([*own.values(), *built_in])]
-    monkeypatch.setattr("cgjax.bench._running.rig.Rig._own", lambda *_: {"status": "SUCCESS", "success": True})
+    solvers = [bench.Solver(f"s{i}", **options) for i, options in enumerate([*users_parts.values(), *built_in])]
+    monkeypatch.setattr(
+        "cgjax.bench._running.runner.Runner._run_solver", lambda *_: {"status": "SUCCESS", "success": True}
+    )
     frame = bench.run(solvers, ONE, out=tmp_path, **COUNTS)
 
-    assert all(text in json.loads(row).values() for text, row in zip(own, frame["settings"], strict=False))
+    assert all(text in json.loads(row).values() for text, row in zip(users_parts, frame["settings"], strict=False))
     saved, source = (tmp_path / "results.csv").read_text(), "".join(p.read_text() for p in ROOT.glob("cgjax/**/*.py"))
     assert not set(re.findall(r"\w+", saved)) & set(re.findall(r"^class (\w+)", source, re.MULTILINE))
     assert not re.search(r"\b_\w|0x", saved)
     # What is saved of a built-in is a call of its public factory, with keywords that it takes.
     public = vars(rules) | vars(line_search)
-    for name, keywords in re.findall(r"(\w+)\(([^()]*=[^()]*)\)", "\n".join(frame["settings"][len(own) :])):
+    for name, keywords in re.findall(r"(\w+)\(([^()]*=[^()]*)\)", "\n".join(frame["settings"][len(users_parts) :])):
         if name != "2013":
             assert set(re.findall(r"(\w+)=", keywords)) <= set(public[name].__code__.co_varnames)
 
@@ -133,8 +135,8 @@ def test_settings_saved_without_parameters_still_match_and_other_parameters_do_n
 
 def test_only_a_search_that_never_reads_a_slope_is_spared_its_gradients():
     searches = {"armijo": False, "weak_wolfe": True, Halving(): False, Halving(sigma=0.1): True}
-    judge = slopes.Judge()
-    assert {search: judge(bench.Solver("s", line_search=search)) for search in searches} == searches
+    reads_slopes = slopes.SlopeTest()
+    assert {search: reads_slopes(bench.Solver("s", line_search=search)) for search in searches} == searches
 
 
 def test_the_command_line_runs_several_searches_under_the_users_own_test(tmp_path):

@@ -13,7 +13,7 @@ _FALSE |= {"d", "diverged", "error", "timeout", "time_limit", "max_time", "maxit
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)")
 
 
-def _plain(cell: str) -> str:
+def _normalised(cell: str) -> str:
     text = cell.strip().lower().replace("−", "-").replace("∞", "inf")
     text = re.sub(r"(?<=\d)[\s'’](?=\d{3}(\D|$))", "", text)
     return re.sub(r"(?<=[\d.,])d(?=[+-]?\d)", "e", text)  # Fortran writes 1.0D-3.
@@ -26,7 +26,7 @@ def _grouped(text: str, mark: str) -> bool:
 def decimal_marks(cells: Sequence[str]) -> set[str]:
     """The decimal marks that these cells prove to be in use. 1,234 and 1.234 prove nothing."""
     marks = set()
-    for text in map(_plain, cells):
+    for text in map(_normalised, cells):
         if not re.fullmatch(r"[+-]?[\d.,]+(e[+-]?\d+)?", text):
             continue
         for mark, other in (".,", ",."):
@@ -38,12 +38,12 @@ def decimal_marks(cells: Sequence[str]) -> set[str]:
 
 def is_ambiguous(cell: str, mark: str) -> bool:
     """Whether the cell has one `mark` that may be decimal or may group thousands."""
-    return _grouped(_plain(cell), mark) and cell.count(mark) == 1
+    return _grouped(_normalised(cell), mark) and cell.count(mark) == 1
 
 
 def as_number(cell: str, decimal: str) -> float | None:
     """The cell's value, NaN for a missing one, or None if it is not a number."""
-    text = _plain(cell)
+    text = _normalised(cell)
     if text in _MISSING:
         return math.nan
     group = "," if decimal == "." else "."

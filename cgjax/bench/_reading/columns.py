@@ -38,7 +38,7 @@ def is_measure_name(name: Any) -> bool:
 
 
 def _measures_among(names: list[str]) -> list[str]:
-    """They stand between two of our own columns. One that a user has added does not, unless all were reordered."""
+    """Those between `compile_time` and `error`. If the columns were reordered, all that could name a measure."""
     if not {"format_version", "compile_time", "error"} <= set(names):
         return []
     if [name for name in names if name in COLUMNS] == [name for name in COLUMNS if name in names]:
@@ -56,11 +56,11 @@ def cost_columns(frame: Any) -> list[str]:
 
 
 def frame_of(grid: Grid, cost: str | None, success: str | None, success_values: Sequence[str] | None) -> Any:
-    own = "format_version" in grid.names
+    is_ours = "format_version" in grid.names
     for name in filter(None, [*grid.names, cost, success]):
         if grid.names.count(name) != 1:
             grid.refuse(grid.header, f"the header has {grid.names.count(name) or 'no'} `{name}` column(s)")
-    texts = TEXTS if own else ("problem", "solver", "function")
+    texts = TEXTS if is_ours else ("problem", "solver", "function")
     others = [name for name in grid.names if name and name not in texts]
     flags = success or choose_column(grid, [name for name in others if name != cost], success_values)
 
@@ -69,7 +69,7 @@ def frame_of(grid: Grid, cost: str | None, success: str | None, success_values: 
     columns: dict[str, Any] = {}
     # A measure that is a number in some row must be one in all.
     measures = [n for n in _measures_among(grid.names) if any(map(is_cost, filter(None, grid.column(n))))]
-    required = (*COUNTS, *measures) if own else ()
+    required = (*COUNTS, *measures) if is_ours else ()
     for name in filter(None, grid.names):
         values = _numbers(grid, name, marks, name == cost or name in required) if name in numeric else None
         if name == flags:
@@ -78,21 +78,21 @@ def frame_of(grid: Grid, cost: str | None, success: str | None, success_values: 
             columns["success"] = successes(grid, name, success_values)
         elif values is not None:
             columns.setdefault(name, values)
-        elif own and name in numeric and not any(grid.column(name)):
+        elif is_ours and name in numeric and not any(grid.column(name)):
             columns[name] = [math.nan] * len(grid.lines)
         else:
-            columns.setdefault(name, [unguard(cell) if own else cell for cell in grid.column(name)])
+            columns.setdefault(name, [unguard(cell) if is_ours else cell for cell in grid.column(name)])
 
-    if own:
+    if is_ours:
         for line, version in zip(grid.lines, columns["format_version"], strict=True):
             if version != FORMAT_VERSION:
                 grid.refuse(line, f"this is format {version:g}, and this cgjax reads {FORMAT_VERSION}; upgrade it")
     frame = need("pandas").DataFrame(columns)
     costs = [cost] if cost else cost_columns(frame)
-    for name in costs if cost or own or len(costs) == 1 else ():
+    for name in costs if cost or is_ours or len(costs) == 1 else ():
         for line, value in zip(grid.lines, columns[name], strict=True):
             if value < 0:
                 grid.refuse(line, f"the cost {value:g} under `{name}` is negative; leave a failure's cost blank")
     if not costs:
         grid.refuse(grid.header, "there is no column of numbers to use as the cost")
-    return frame.astype({name: "Int64" for name in COUNTS if own and name in frame})
+    return frame.astype({name: "Int64" for name in COUNTS if is_ours and name in frame})

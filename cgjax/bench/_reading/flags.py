@@ -30,7 +30,7 @@ def _is_word(cell: str) -> bool:
     return not is_cost(cell)
 
 
-def _listed(cells: Sequence[str]) -> str:
+def _quoted(cells: Sequence[str]) -> str:
     values = list(dict.fromkeys(cells))
     return ", ".join(map(repr, values[:6])) + ", ..." * (len(values) > 6)
 
@@ -49,16 +49,16 @@ def choose_column(grid: Grid, others: Sequence[str], values: Sequence[str] | Non
         # Numbers settle nothing: SciPy's 0 and MATLAB's 1 both mean success.
         good = [cell for cell in cells if _is_word(cell) and as_flag(cell)]
         if len(found) == 1 and good and all(as_flag(cell) is not None for cell in set(cells)):
-            notice(f"{grid.source}: a run counts as solved if `{name}` is {_listed(good)}.")
+            notice(f"{grid.source}: a run counts as solved if `{name}` is {_quoted(good)}.")
             return name
         notice(
-            f"{grid.source}: the column `{name}` ({_listed(cells)}) is not used, so a failed run may count as solved. "
+            f"{grid.source}: the column `{name}` ({_quoted(cells)}) is not used, so a failed run may count as solved. "
             f"If it holds exit flags, pass --success {name}, and the flags that mean success in {HOW_TO_SAY}."
         )
     return None
 
 
-def _key(cell: str) -> str | float:
+def _comparable(cell: str) -> str | float:
     number = as_number(cell, ".")
     return cell.strip().casefold() if number is None or number != number else number
 
@@ -67,10 +67,10 @@ def successes(grid: Grid, name: str, values: Sequence[str] | None) -> list[bool]
     """Whether each run succeeded. `values` are the flags that mean so; None takes the usual words, and 1."""
     cells = grid.column(name)
     if values is not None:
-        wanted = set(map(_key, values))
-        flags = [_key(cell) in wanted for cell in cells]
+        wanted = set(map(_comparable, values))
+        flags = [_comparable(cell) in wanted for cell in cells]
         if not any(flags):
-            notice(f"{grid.source}: no run has the flag {_listed(values)}; `{name}` holds {_listed(cells)}.")
+            notice(f"{grid.source}: no run has the flag {_quoted(values)}; `{name}` holds {_quoted(cells)}.")
         return flags
     flags = []
     for line, cell in zip(grid.lines, cells, strict=True):

@@ -31,6 +31,10 @@ class Grid:
     def refuse(self, line: Line, problem: str) -> NoReturn:
         refuse(self.source, line, problem)
 
+    def recast(self, names: list[str], lines: list[Line]) -> "Grid":
+        """Other columns, whose messages still quote the same file and header."""
+        return Grid(self.source, self.separator, self.header._replace(cells=names), lines)
+
     def cells(self, index: int) -> list[str]:
         return [line.cells[index].strip() if index < len(line.cells) else "" for line in self.lines]
 
@@ -96,7 +100,7 @@ def find_header(lines: list[str], source: str) -> Header | None:
     return max(ranked, key=lambda candidate: candidate[0])[1] if ranked else None
 
 
-def under(header: Header, lines: list[str], source: str) -> Grid:
+def grid_under(header: Header, lines: list[str], source: str) -> Grid:
     """The header with the lines of results below it, less comments, closing notes and repeats of the header."""
     top = header.line
     below = records(lines[top.number :], header.separator, top.number, source)

@@ -17,10 +17,12 @@ _TOTALS = ("total", "totals", "sum", "mean", "average", "median")
 _HOW_TO_SAY = "name the column of solvers, or the column of each solver, with --solvers or `solvers=`"
 
 
-def by_run(grid: Grid, solvers: Sequence[str] | None, cost: str | None, lone: str | None) -> tuple[Grid, str | None]:
+def by_run(
+    grid: Grid, solvers: Sequence[str] | None, cost: str | None, file_solver: str | None
+) -> tuple[Grid, str | None]:
     """The table with a row a run, and its column of costs if that is known.
 
-    `lone` is the solver of a file that is one of several, and that names none.
+    `file_solver` is the solver of a file that is one of several, and that names none.
     """
     problem = grid.first_of(PROBLEM_NAMES)
     if problem is None and grid.header.cells[0].strip():
@@ -40,9 +42,9 @@ def by_run(grid: Grid, solvers: Sequence[str] | None, cost: str | None, lone: st
     if named:
         grid.names[grid.names.index(named[0])] = "solver"
         return grid, cost
-    if lone and any(map(_is_measure, grid.names)):
-        lines = [line._replace(cells=[lone, *line.cells]) for line in grid.lines]
-        return Grid(grid.source, grid.separator, grid.header._replace(cells=["solver", *grid.names]), lines), cost
+    if file_solver and any(map(_is_measure, grid.names)):
+        lines = [line._replace(cells=[file_solver, *line.cells]) for line in grid.lines]
+        return grid.recast(["solver", *grid.names], lines), cost
     columns = _solver_columns(grid, cost)
     notice(f"{grid.source} has a column for each solver: {', '.join(columns.values())}.")
     return _stacked(grid, columns, cost)
@@ -109,4 +111,4 @@ def _stacked(grid: Grid, columns: dict[int, str], cost: str | None) -> tuple[Gri
         for solver, cell in zip(columns.values(), cells, strict=True)
     ]
     cost = cost or "cost"
-    return Grid(grid.source, grid.separator, grid.header._replace(cells=[*kept, "solver", cost]), lines), cost
+    return grid.recast([*kept, "solver", cost], lines), cost

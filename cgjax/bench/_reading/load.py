@@ -11,14 +11,14 @@ from cgjax._base.extras import need
 from cgjax.bench._reading import files, layouts, perprof
 from cgjax.bench._reading.columns import cost_columns, frame_of, measure_columns
 from cgjax.bench._reading.flags import CHECKED
-from cgjax.bench._reading.grid import SIZE_NAMES, Grid, column_name, find_header, lines_of, records, refuse, under
+from cgjax.bench._reading.grid import SIZE_NAMES, Grid, column_name, find_header, grid_under, lines_of, records, refuse
 from cgjax.bench._results.store import notice
 
-Place = str | os.PathLike[str]
+_Path = str | os.PathLike[str]
 
 
 def load(
-    path: Place | Sequence[Place],
+    path: _Path | Sequence[_Path],
     *,
     cost: str | None = None,
     success: str | None = None,
@@ -43,12 +43,12 @@ def load(
     Raises:
         ValueError: A file cannot be read without guessing. The message gives the line.
     """
-    places = [Path(path)] if isinstance(path, str | os.PathLike) else [Path(place) for place in path]
-    if not places:
+    paths = [Path(path)] if isinstance(path, str | os.PathLike) else list(map(Path, path))
+    if not paths:
         raise ValueError("There is no file to read.")
     cost, success = (name and column_name(name) for name in (cost, success))
     values, grids, frames = _listed(success_values), [], []
-    for file in (place / "results.csv" if place.is_dir() else place for place in places):
+    for file in (given / "results.csv" if given.is_dir() else given for given in paths):
         source, lines = _choose_sheet(file, sheet)
         header = find_header(lines, source)
         if header is None:
@@ -60,10 +60,10 @@ def load(
         if not header.keys:
             forms = "cgjax reads tables as text or in an .xlsx workbook, and perprof's files"
             refuse(source, header.line, f"the header has no `problem` and no `solver` column; {forms}")
-        lone = file.stem if len(places) > 1 else None
-        grid, own_cost = layouts.by_run(under(header, lines, source), _listed(solvers), cost, lone)
+        file_solver = file.stem if len(paths) > 1 else None
+        grid, cost_column = layouts.by_run(grid_under(header, lines, source), _listed(solvers), cost, file_solver)
         grids.append(grid)
-        frames.append(frame_of(grid, own_cost, success, values))
+        frames.append(frame_of(grid, cost_column, success, values))
     if not cost and len({frozenset(cost_columns(frame)) for frame in frames}) > 1:
         raise ValueError("The files have different columns of numbers. Name the cost with --cost, or `cost=`.")
     return _joined(grids, frames)
@@ -103,27 +103,27 @@ def _joined(grids: list[Grid], frames: list[Any]) -> Any:
     if any("success" in frame for frame in frames):
         frames = [frame if "success" in frame else frame.assign(success=True) for frame in frames]
     frame = need("pandas").concat(frames, ignore_index=True)
-    measures = list(dict.fromkeys(name for own in frames for name in measure_columns(own)))
+    measures = list(dict.fromkeys(name for part in frames for name in measure_columns(part)))
     for name in measures:  # Those of a later file have gone to the end.
         column = frame.pop(name)
         frame.insert(frame.columns.get_loc("error"), name, column)
-    places = [(grid, line) for grid in grids for line in grid.lines]
-    for (grid, line), problem, solver in zip(places, frame["problem"], frame["solver"], strict=True):
+    origins = [(grid, line) for grid in grids for line in grid.lines]
+    for (grid, line), problem, solver in zip(origins, frame["problem"], frame["solver"], strict=True):
         if not problem or not solver:
             grid.refuse(line, "the problem or the solver is blank")
-    _notice_twins(frame)
-    frame = _told_apart(frame)
+    _notice_similar_names(frame)
+    frame = _named_by_size(frame)
     seen: dict[tuple[str, str], int] = {}
     for row, (problem, solver) in enumerate(zip(frame["problem"], frame["solver"], strict=True)):
         if (first := seen.setdefault((problem, solver), row)) != row:
-            (grid, line), (other, earlier) = places[row], places[first]
+            (grid, line), (other, earlier) = origins[row], origins[first]
             where = f"line {earlier.number}" + f" of {other.source}" * (other is not grid)
             grid.refuse(line, f"problem {problem!r} with solver {solver!r} is already on {where}")
     frame.attrs[CHECKED] = True
     return frame
 
 
-def _notice_twins(frame: Any) -> None:
+def _notice_similar_names(frame: Any) -> None:
     for kind in ("solver", "problem"):
         spellings: dict[str, str] = {}
         for name in frame[kind].unique():
@@ -133,7 +133,7 @@ def _notice_twins(frame: Any) -> None:
                 break
 
 
-def _told_apart(frame: Any) -> Any:
+def _named_by_size(frame: Any) -> Any:
     """Where a problem was run at several sizes, its name gains the size, and it becomes the `function`."""
     size = next((name for name in SIZE_NAMES if name in frame), None)
     if size is None or frame.groupby("problem")[size].nunique().max() < 2:

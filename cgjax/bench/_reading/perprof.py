@@ -63,11 +63,11 @@ def read(lines: list[str], source: str, stem: str, values: Sequence[str] | None)
     rows = [row for row in rows if not row.text.startswith("#")]
     if not rows:
         raise ValueError(f"{source} holds no runs. Each needs a line of a problem, an exit flag and a time.")
-    places = [int(options.get(key, usual)) - 1 for key, usual in _COLUMNS.items()]
+    positions = [int(options.get(key, usual)) - 1 for key, usual in _COLUMNS.items()]
     for row in rows:
-        if len(row.cells) <= max(places[:2]):
+        if len(row.cells) <= max(positions[:2]):
             refuse(source, row, "a run needs a problem, an exit flag and a time, with spaces between them")
-    picked = [row._replace(cells=[row.cells[i] if i < len(row.cells) else "" for i in places]) for row in rows]
+    picked = [row._replace(cells=[row.cells[i] if i < len(row.cells) else "" for i in positions]) for row in rows]
     grid = Grid(source, " ", rows[0]._replace(cells=["problem", "flag", "time"]), picked)
 
     stated = options.get("success", "c" if as_flag(str(options.get("free_format", ""))) else None)
@@ -80,4 +80,4 @@ def read(lines: list[str], source: str, stem: str, values: Sequence[str] | None)
         # perprof never reads the time of a failure, so programs write anything there.
         usable = solved or (is_cost(time) and not time.startswith("-"))
         runs.append(row._replace(cells=[problem, solver, time if usable else "", str(int(solved))]))
-    return Grid(source, " ", grid.header._replace(cells=["problem", "solver", "time", "success"]), runs)
+    return grid.recast(["problem", "solver", "time", "success"], runs)

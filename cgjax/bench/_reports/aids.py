@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 
-def own_share(runs: Any) -> float:
+def formula_share(runs: Any) -> float:
     """The share of the steps after the first that followed the rule's formula, and were no restart."""
     later = (runs["iterations"].astype(float) - 1).clip(lower=0).where(runs["restarts"].notna()).sum()
     return 1 - float(runs["restarts"].sum()) / later if later else np.nan
@@ -16,13 +16,13 @@ def in_force(runs: Any) -> str | None:
     """What helped the rule in one solver's runs, in words. None for an external solver, or for edited settings."""
     runs = runs[runs["restarts"].notna()]
     try:
-        options = [json.loads(text) for text in runs["settings"].unique()]
+        settings = [json.loads(text) for text in runs["settings"].unique()]
     except (TypeError, ValueError):
         return None
     # An equation has no gradient, and none of the searches or metrics.
     is_equation = "gradient_evaluations" in runs and not runs["gradient_evaluations"].any()
-    found = dict.fromkeys(aid for own in options for aid in _aids(own, is_equation))
-    return (", ".join(found) or "none") if options else None
+    found = dict.fromkeys(aid for options in settings for aid in _aids(options, is_equation))
+    return (", ".join(found) or "none") if settings else None
 
 
 def _aids(options: dict[str, Any], is_equation: bool) -> list[str]:

@@ -31,7 +31,7 @@ def choose_cost(results: Any, cost: str | None) -> str:
 
 
 def explain_endings(results: Any) -> None:
-    """Say, once for a frame, where the way that runs ended counts otherwise than its owner may think."""
+    """Give notice, once for a frame, of exit flags that are not used and of stopped runs that count as failures."""
     if "success" not in results and not results.attrs.get(CHECKED):
         results.attrs[CHECKED] = True
         for name in (name for name in results if is_flag_name(str(name).lower())):
@@ -53,8 +53,8 @@ def cost_table(results: Any, cost: str | None) -> Any:
     cost = choose_cost(results, cost)
     explain_endings(results)
     values = results[cost].to_numpy(dtype=float, na_value=np.nan)
-    checks = {"is repeated": results.duplicated(["problem", "solver"]).to_numpy(), "has a negative cost": values < 0}
-    for fault, rows in checks.items():
+    faults = {"is repeated": results.duplicated(["problem", "solver"]).to_numpy(), "has a negative cost": values < 0}
+    for fault, rows in faults.items():
         if rows.any():
             row = results[rows].iloc[0]
             raise ValueError(f"Problem {row['problem']!r} with solver {row['solver']!r} {fault}.")
@@ -144,11 +144,12 @@ def summary(results: Any, *, cost: str | None = None) -> Any:
         frame[f"mean {name}" if name in frame else name] = means[frame["solver"]].to_numpy(dtype=float)
     if {"format_version", "iterations", "restarts", "settings"} <= set(results) and results["restarts"].notna().any():
         runs = [results[results["solver"] == solver] for solver in table]
-        frame["own steps"], frame["aids in force"] = list(map(aids.own_share, runs)), list(map(aids.in_force, runs))
+        frame["own steps"] = list(map(aids.formula_share, runs))
+        frame["aids in force"] = list(map(aids.in_force, runs))
     return frame
 
 
-_SHORT = {"iterations": "NI", "evaluations": "NF", "gradient_evaluations": "NG", "time": "Time"}
+_HEADINGS = {"iterations": "NI", "evaluations": "NF", "gradient_evaluations": "NG", "time": "Time"}
 
 
 def by_problem(results: Any, *, columns: Sequence[str] | None = None) -> Any:
@@ -162,7 +163,7 @@ def by_problem(results: Any, *, columns: Sequence[str] | None = None) -> Any:
     """
     measures = measure_columns(results)
     if columns is None:
-        usual = list(_SHORT) if "format_version" in results else cost_columns(results)
+        usual = list(_HEADINGS) if "format_version" in results else cost_columns(results)
         columns = [name for name in (*usual, *measures) if name in results and results[name].notna().any()]
         # Equations have no gradients.
         columns = [name for name in columns if name != "gradient_evaluations" or results[name].any()]
@@ -181,7 +182,7 @@ def by_problem(results: Any, *, columns: Sequence[str] | None = None) -> Any:
                 continue
             values = values.astype(float).replace(np.inf, np.nan)
             whole = (results[name].astype(float).replace(np.inf, np.nan).dropna() % 1 == 0).all()
-            cells[solver, _SHORT.get(name, name)] = values.astype("Int64") if whole else values
+            cells[solver, _HEADINGS.get(name, name)] = values.astype("Int64") if whole else values
     return need("pandas").DataFrame(cells)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from cgjax._base import checks
 from cgjax._base.extras import need
 
-_STYLES = ("text", "markdown", "latex", "longtable")
+STYLES = ("text", "markdown", "latex", "longtable")
 _GREEK = {c: unicodedata.name(c).split()[-1].replace("LAMDA", "LAMBDA") for c in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"}
 _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}",
@@ -95,7 +95,7 @@ def format_table(frame: Any, *, style: str = "text", math: bool = False) -> str:
         style: `text`, `markdown`, `latex`, or `longtable`: LaTeX that runs over pages, by the package of that name.
         math: Leave what stands between two `$` as mathematics. Otherwise names stay text.
     """
-    style = checks.look_up("`style`", style, {name: name for name in _STYLES})
+    style = checks.look_up("`style`", style, {name: name for name in STYLES})
     escape, columns = _escaper(style, math), _columns(frame)
     labels, right = [label for label, _, _ in columns], [numeric for _, _, numeric in columns]
     heads = [" ".join(label).strip() if style == "markdown" else label[-1] for label in labels]
@@ -126,12 +126,12 @@ def _spans(group: list[tuple[str, int]]) -> list[tuple[str, int, int]]:
 
 
 def _text(groups: list[list[tuple[str, int]]], texts: list[list[str]], widths: list[int], right: list[bool]) -> str:
-    def room(start: int, end: int) -> int:
+    def span_width(start: int, end: int) -> int:
         return sum(widths[start:end]) + 2 * (end - start - 1)
 
     for name, start, end in itertools.chain(*map(_spans, groups)):
-        widths[start] += max(0, len(name) - room(start, end))
-    upper = [[name.rjust(room(start, end)) for name, start, end in _spans(group)] for group in groups]
+        widths[start] += max(0, len(name) - span_width(start, end))
+    upper = [[name.rjust(span_width(start, end)) for name, start, end in _spans(group)] for group in groups]
     return "\n".join("  ".join(row).rstrip() for row in (*upper, *_padded(texts, widths, right)))
 
 
@@ -142,7 +142,7 @@ def _latex(
         return " & ".join(cells) + r" \\"
 
     upper = [line([rf"\multicolumn{{{count}}}{{c}}{{{name}}}" for name, count in group]) for group in groups]
-    # Space parts the groups of columns, which would otherwise run together.
+    # A space separates the groups of columns, which would otherwise run together.
     spec = ["r" if numeric else "l" for numeric in right]
     for _, start, _ in _spans(groups[0])[1:] if groups else ():
         spec[start] = r"@{\qquad}" + spec[start]

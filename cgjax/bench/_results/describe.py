@@ -29,7 +29,7 @@ def describe(part: Any) -> str:
     if isinstance(part, Opaque | _Opaque | Built):
         return describe(part.rebuild(part.data))
     if isinstance(part, SelfContained):
-        # Its own `repr` names its factory, once the parts that it holds are in words.
+        # Its `repr` names its factory, once the parts that it holds are in words.
         shown = copy.copy(part)
         vars(shown).update({name: describe(held) for name, held in vars(part).items() if hasattr(held, "init")})
         return repr(shown)
@@ -72,7 +72,7 @@ def _call(name: str, parameters: Mapping[str, Any]) -> str:
 
 
 def _text(value: Any) -> str | None:
-    """A parameter as a literal. None for data and other things that only the digest of the code can speak for."""
+    """A parameter as a literal. None for data and other things that only the digest of the code covers."""
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         is_small = value.size <= _MOST_ENTRIES and not jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
         return repr(value.tolist()) if is_small else None

@@ -10,8 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from cgjax import line_search, rules
-from cgjax import problems as shipped
+from cgjax import line_search, problems, rules
 from cgjax._base import vectors
 from cgjax._base.pytree import is_self_contained
 from cgjax._base.version import __version__
@@ -49,14 +48,14 @@ def _users_code(options: dict[str, Any], x0: Any) -> str:
         checked = configure(x, vectors.real_dtype(x), **{k: v for k, v in options.items() if k not in OF_OTHER_KINDS})
     except Exception as error:  # The run itself will report it.
         return type(error).__name__
-    plugged = checked.rule, checked.search, checked.metric.preconditioner, checked.stop, checked.converged
-    return _staged_code(plugged)
+    parts = checked.rule, checked.search, checked.metric.preconditioner, checked.stop, checked.converged
+    return _staged_code(parts)
 
 
-def _staged_code(plugged: Any) -> str:
-    staged = jax.tree.leaves(plugged, is_leaf=lambda node: isinstance(node, Staged))
+def _staged_code(parts: Any) -> str:
+    staged = jax.tree.leaves(parts, is_leaf=lambda node: isinstance(node, Staged))
     texts = [_without_addresses(part.program.jaxpr) for part in staged if isinstance(part, Staged)]
-    return digest(*texts, *map(_content, jax.tree.leaves(plugged)))
+    return digest(*texts, *map(_content, jax.tree.leaves(parts)))
 
 
 def _without_addresses(jaxpr: Any) -> str:
@@ -70,7 +69,7 @@ def _content(leaf: Any) -> bytes:
 
 def settings_of(solver: Solver | External, example: Problem) -> str:
     """The solver's options as JSON. Users' parts appear by name and parameters, beside a digest of their code."""
-    described, foreign = {}, False
+    described, has_users_code = {}, False
     for name, value in sorted(solver.options.items()):
         if name == "rule" and is_self_contained(rules.get(value)):
             value = value.lower() if isinstance(value, str) else repr(rules.get(value))
@@ -79,9 +78,9 @@ def settings_of(solver: Solver | External, example: Problem) -> str:
         elif isinstance(value, np.ndarray | np.generic | jax.Array):
             value = value.item()
         elif not isinstance(value, bool | int | float | str | None):
-            value, foreign = describe(value), True
+            value, has_users_code = describe(value), True
         described[name] = value
-    if foreign:
+    if has_users_code:
         described["code"] = _users_code(solver.options, example.x0)
     return json.dumps(described, ensure_ascii=False)
 
@@ -93,14 +92,14 @@ def _on_manifold(problem: Problem) -> str:
         factors = getattr(feasible_set(None, None, problem.manifold, x, layout), "factors", [])
     except Exception as error:  # The run itself will report it.
         return type(error).__name__
-    return digest(*(f"{own.name} {type(own.manifold).__name__}" for own in factors), _staged_code(factors))
+    return digest(*(f"{factor.name} {type(factor.manifold).__name__}" for factor in factors), _staged_code(factors))
 
 
-def suite_digest(problems: Sequence[Problem]) -> str:
+def suite_digest(suite: Sequence[Problem]) -> str:
     codes: dict[int, str] = {}
     parts: list[Any] = []
-    for problem in sorted(problems, key=lambda problem: problem.name):
-        built_in = any(problem.fun is getattr(shipped, name) for name in shipped.__all__)
+    for problem in sorted(suite, key=lambda problem: problem.name):
+        built_in = any(problem.fun is getattr(problems, name) for name in problems.__all__)
         if id(problem.fun) not in codes:
             codes[id(problem.fun)] = problem.fun.__name__ if built_in else _code(problem.fun, problem.x0)
         starts = [np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(problem.x0)]
@@ -110,7 +109,7 @@ def suite_digest(problems: Sequence[Problem]) -> str:
         if problem.equation:
             parts += ["equation", problem.project and _code(problem.project, problem.x0)]
         if problem.is_constrained:
-            parts += ["constrained", *(own and _code(own, problem.x0) for own in (problem.eq, problem.ineq))]
+            parts += ["constrained", *(fun and _code(fun, problem.x0) for fun in (problem.eq, problem.ineq))]
         if problem.manifold is not None:
             parts += ["manifold", _on_manifold(problem)]
         # A measure need not be traceable, so its value at the start stands for its formula.

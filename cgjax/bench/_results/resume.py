@@ -12,7 +12,8 @@ from cgjax.bench._results.fingerprint import digest
 from cgjax.bench._results.migrate import same_settings
 from cgjax.bench._results.store import append, line_of, notice, unguard
 
-_MEND = "Choose another place for the new results, or move that file away."
+_REMEDY = "Choose another place for the new results, or move that file away."
+_Rows = list[dict[str, str]]
 
 
 def reopen(
@@ -31,36 +32,45 @@ def reopen(
         append(path, header[len(content) :].decode())
         return set()
     if not content.replace(b"\r\n", b"\n").startswith(header):
-        raise FileExistsError(f"{path} exists, and is not a results file with the columns of this run. {_MEND}")
+        raise FileExistsError(f"{path} exists, and is not a results file with the columns of this run. {_REMEDY}")
 
     # A row ends with its run's digest, so a last line that does not was cut off.
     run = digest(conditions)
     whole = content if content.endswith((b"\n", run.encode())) else content[: content.rfind(b"\n") + 1]
     rows = list(csv.DictReader(io.StringIO(whole.decode(errors="replace"))))
-    saved = dict.fromkeys((unguard(row["solver"] or ""), row["settings"] or "") for row in rows)
-    changed = {name: old for name, old in saved if name in settings and not same_settings(old, settings[name])}
     if difference := _difference(rows, conditions, settings):
-        raise FileExistsError(f"{path} holds results with different settings: {difference}. {_MEND}")
-    for name in changed.keys() - named if replace is not True else ():
+        raise FileExistsError(f"{path} holds results with different settings: {difference}. {_REMEDY}")
+    saved = dict.fromkeys(map(_solver_and_settings, rows))
+    changed = {name: old for name, old in saved if not same_settings(old, settings[name])}
+    if replace is not True and (refused := changed.keys() - named):
+        name = refused.pop()
         raise FileExistsError(
             f"{path} holds results with different settings: {name!r} ran with {changed[name]}, and would now run with "
             f"{settings[name]}. To run it again and keep the others, pass --replace, or `replace=True`."
         )
     if stale := (named | changed.keys()) & {name for name, _ in saved}:
-        return _without(stale, path, rows, run)
+        return _pairs(_set_aside(stale, path, rows, run))
     if whole != content:
         os.truncate(path, len(whole))
     if not whole.endswith(b"\n"):
         append(path, "\n")
+    return _pairs(rows)
+
+
+def _pairs(rows: _Rows) -> set[tuple[str, str]]:
     return {(unguard(row["problem"]), unguard(row["solver"])) for row in rows}
 
 
-def _without(solvers: set[str], path: Path, rows: list[dict[str, str]], run: str) -> set[tuple[str, str]]:
-    """Move those solvers' rows to a file beside `path`, and give the pairs that stay."""
+def _solver_and_settings(row: dict[str, str]) -> tuple[str, str]:
+    return unguard(row["solver"] or ""), row["settings"] or ""
 
-    def text(own: list[dict[str, str]]) -> str:
+
+def _set_aside(solvers: set[str], path: Path, rows: _Rows, run: str) -> _Rows:
+    """Move those solvers' rows to a file beside `path`, and give the rows that stay."""
+
+    def text(selected: _Rows) -> str:
         written = io.StringIO()  # The cells are guarded already.
-        csv.writer(written, lineterminator="\n").writerows(row.values() for row in own)
+        csv.writer(written, lineterminator="\n").writerows(row.values() for row in selected)
         return written.getvalue()
 
     header, kept = line_of(rows[0]), [row for row in rows if unguard(row["solver"]) not in solvers]
@@ -71,16 +81,15 @@ def _without(solvers: set[str], path: Path, rows: list[dict[str, str]], run: str
     append(partial, header + text([row | {"run": run} for row in kept]))
     os.replace(partial, path.resolve())
     notice(f"running {', '.join(sorted(solvers))} again; the old rows are in {aside}.")
-    return {(unguard(row["problem"]), unguard(row["solver"])) for row in kept}
+    return kept
 
 
-def _difference(rows: list[dict[str, str]], conditions: tuple[Any, ...], settings: Mapping[str, str]) -> str | None:
-    saved = [(unguard(row["solver"] or ""), row["settings"] or "") for row in rows]
-    for name, _ in dict.fromkeys(saved):
+def _difference(rows: _Rows, conditions: tuple[Any, ...], settings: Mapping[str, str]) -> str | None:
+    for name, _ in map(_solver_and_settings, rows):
         if name not in settings:
             return f"it has the solver {name!r}, and this run does not (to add a solver, name the old ones too)"
     run = digest(conditions)
-    early = dict(pair for pair, row in zip(saved, rows, strict=True) if row["run"] != run)
+    early = dict(_solver_and_settings(row) for row in rows if row["run"] != run)
     if {row["run"] for row in rows} - {run, *_first_release_digests(early, conditions, settings)}:
         return "the problems, the precision, the timing or the time limit have changed"
     return None
@@ -89,5 +98,5 @@ def _difference(rows: list[dict[str, str]], conditions: tuple[Any, ...], setting
 def _first_release_digests(saved: dict[str, str], conditions: tuple[Any, ...], settings: Mapping[str, str]) -> set[str]:
     """Its digest held all of a run's solvers, and the last of those may have had no row yet when it was killed."""
     listed = list(settings.items())
-    fields = (dict(listed[:count]) | saved for count in range(len(listed) + 1) if saved)
-    return {digest((sorted(field.items()), *conditions)) for field in fields}
+    candidates = (dict(listed[:count]) | saved for count in range(len(listed) + 1) if saved)
+    return {digest((sorted(solvers.items()), *conditions)) for solvers in candidates}

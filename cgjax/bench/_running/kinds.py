@@ -16,14 +16,15 @@ _OF_CONSTRAINED = (*_SHARED, "line_search", "memory", "fixed", "ctol")
 
 def solve(problem: Problem, x0: Any, bounds: Any, options: Mapping[str, Any]) -> Any:
     if problem.equation:
-        own = {"tol" if name == "gtol" else name: options[name] for name in _OF_EQUATION if name in options}
-        return monotone.solve(problem.fun, x0, project=problem.project, **own)
+        keywords = {"tol" if name == "gtol" else name: options[name] for name in _OF_EQUATION if name in options}
+        return monotone.solve(problem.fun, x0, project=problem.project, **keywords)
     if problem.is_constrained:
-        own = {name: options[name] for name in (*_OF_CONSTRAINED, "jit") if name in options}
-        return constrained.solve(problem.fun, x0, eq=problem.eq, ineq=problem.ineq, bounds=bounds, **own)
-    own = {name: value for name, value in options.items() if name not in OF_OTHER_KINDS}
+        keywords = {name: options[name] for name in (*_OF_CONSTRAINED, "jit") if name in options}
+        return constrained.solve(problem.fun, x0, eq=problem.eq, ineq=problem.ineq, bounds=bounds, **keywords)
+    keywords = {name: value for name, value in options.items() if name not in OF_OTHER_KINDS}
+    result = minimise(problem.fun, x0, bounds=bounds, manifold=problem.manifold, **keywords)
     # Nothing resumes, and the state's outputs would cost as much as a small solve.
-    return replace(minimise(problem.fun, x0, bounds=bounds, manifold=problem.manifold, **own), _packed=None)
+    return replace(result, _packed=None)
 
 
 def check_options(solvers: Sequence[Solver | External], suite: Sequence[Problem]) -> None:

@@ -17,8 +17,8 @@ from cgjax.bench._reading.load import parse
 from cgjax.bench._reports.analysis import explain_endings
 from cgjax.bench._results import fingerprint, resume, store
 from cgjax.bench._running import kinds, slopes
-from cgjax.bench._running.rig import Rig, Timing
-from cgjax.bench._solvers import Solver, checked_name, entrants, no_repeats
+from cgjax.bench._running.runner import Runner, Timing
+from cgjax.bench._solvers import Solver, as_solvers, check_distinct, checked_name
 from cgjax.problems import Problem
 
 # JAX keeps what it has traced, so its caches are emptied after about this many compilations.
@@ -60,47 +60,54 @@ def run(
     need("pandas")
     tqdm = need("tqdm").tqdm
     checks.positive("time_limit", time_limit)
-    field = entrants(solvers, options)
+    solvers = as_solvers(solvers, options)
     suite = checked_suite(suite)
-    kinds.check_options(field, suite)
+    kinds.check_options(solvers, suite)
     columns = store.columns_with(_measure_names(suite))
     path = None if out is None else Path(out) if Path(out).suffix.lower() == ".csv" else Path(out) / "results.csv"
 
     with store.locked(path) if path else contextlib.nullcontext(), jax.enable_x64(x64):
-        settings = {solver.name: fingerprint.settings_of(solver, suite[0]) for solver in field}
+        settings = {solver.name: fingerprint.settings_of(solver, suite[0]) for solver in solvers}
         conditions = fingerprint.suite_digest(suite), timed == "shared" or timed, float(time_limit), x64
         common = {"format_version": store.FORMAT_VERSION, "versions": fingerprint.versions()}
         common["run"] = fingerprint.digest(conditions)
         done = resume.reopen(path, columns, conditions, settings, replace) if path else set()
-        total = len(field) * len(suite)
+        total = len(solvers) * len(suite)
         if done:
             store.notice(f"{path} already holds {len(done)} of the {total} runs; keeping them.")
 
-        reads_slopes = slopes.Judge()
+        reads_slopes = slopes.SlopeTest()
         lines, compilations, reported = [store.line_of(columns)], 0, set()
         with tqdm(total=total, initial=len(done), unit="run", disable=not progress, mininterval=1) as bar:
             for family in _families(suite):
-                rig = Rig(family, field, timed, time_limit, reads_slopes)
-                left = {solver: [p for p in family if (p.name, solver.name) not in done] for solver in field}
-                rig.compile_ahead([solver for solver in field if left[solver]])
-                for solver in field:
-                    for problem, row in rig.rows(solver, left[solver]):
+                runner = Runner(family, solvers, timed, time_limit, reads_slopes)
+                left = {solver: [p for p in family if (p.name, solver.name) not in done] for solver in solvers}
+                runner.compile_ahead([solver for solver in solvers if left[solver]])
+                for solver in solvers:
+                    for problem, row in runner.rows(solver, left[solver]):
                         row |= common | _labels(problem, row) | {"solver": solver.name}
                         row |= {"settings": settings[solver.name]}
-                        lines.append(store.line_of(map(row.get, columns)))
+                        line = store.line_of(map(row.get, columns))
                         if path:
-                            store.append(path, lines.pop())
+                            store.append(path, line)
+                        else:
+                            lines.append(line)
                         if "error" in row and solver.name not in reported:
                             reported.add(solver.name)
                             store.notice(f"{solver.name} raised on {problem.name}: {row['error']}")
                         bar.update()
-                compilations += rig.compilations
+                compilations += runner.compilations
                 if compilations >= _COMPILATIONS_KEPT:
                     jax.clear_caches()
                     compilations = 0
     results = parse(path.read_text("utf-8", "replace") if path else "".join(lines))
     explain_endings(results)
     return results
+
+
+def check_some_ran(results: Any) -> None:
+    if (results["status"] == "ERROR").all():
+        raise ValueError(f"Every run raised. The first said: {results['error'].iloc[0]}")
 
 
 def _measure_names(suite: list[Problem]) -> list[str]:
@@ -126,7 +133,7 @@ def checked_suite(suite: Problem | Iterable[Problem] | None) -> list[Problem]:
                 f"`suite` must hold `cgjax.problems.Problem(name, fun, x0)`s, not {type(problem).__name__}."
             )
         checked_name(problem.function)
-    no_repeats("problem", [checked_name(problem.name) for problem in listed])
+    check_distinct("problem", [checked_name(problem.name) for problem in listed])
     return listed
 
 
@@ -162,14 +169,15 @@ def sigma_sweep(
     Returns:
         The frame of `run`, with the further columns `rule` and `sigma`.
     """
-    field, labels = [], {}
-    for solver in entrants(solvers, {}):
+    swept, labels = [], {}
+    for solver in as_solvers(solvers, {}):
         if not isinstance(solver, Solver):
             raise TypeError(f"{solver.name!r} is external, so its σ cannot be set.")
         for sigma in sigmas:
-            name, own = f"{solver.name} σ={sigma:g}", search(delta=min(0.01, sigma / 10), sigma=float(sigma))
-            field.append(Solver(name, **solver.options | {"line_search": own}))
+            name = f"{solver.name} σ={sigma:g}"
+            wolfe = search(delta=min(0.01, sigma / 10), sigma=float(sigma))
+            swept.append(Solver(name, **solver.options | {"line_search": wolfe}))
             labels[name] = solver.name, sigma
-    frame = run(field, suite, timed=options.pop("timed", False), **options)
+    frame = run(swept, suite, timed=options.pop("timed", False), **options)
     frame["rule"], frame["sigma"] = zip(*(labels[name] for name in frame["solver"]), strict=True)
     return frame

@@ -35,38 +35,40 @@ def program_key(solver: Solver) -> Hashable:
     return *(options.get(name) for name in _FIXED_NUMBERS), *tests, options.get("gtol") is None
 
 
-class _Menu:
+class _Kinds:
     """The distinct kinds among some rules or searches. Those that differ only in their numbers are one kind."""
 
     def __init__(self, parts: Sequence[Any]) -> None:
         self.kinds: list[Any] = []
         self.builders: list[Callable[..., Any]] = []
         self.examples: list[Any] = []
-        self.orders: list[tuple[int, Any]] = []
+        self.parts: list[tuple[int, Any]] = []
         for part in parts:
             numbers, build = split_data(part)
-            kind = jax.tree.flatten(build([_Number()] * len(numbers))), [jnp.shape(number) for number in numbers]
+            kind = jax.tree.flatten(build([_AnyNumber()] * len(numbers))), [jnp.shape(number) for number in numbers]
             if kind not in self.kinds:
                 self.kinds.append(kind)
                 self.builders.append(build)
                 self.examples.append(numbers)
-            self.orders.append((self.kinds.index(kind), numbers))
+            self.parts.append((self.kinds.index(kind), numbers))
 
-    def order(self, position: int) -> tuple[int, list[Any]]:
+    def selector(self, position: int) -> tuple[int, list[Any]]:
         """The arguments that select one part."""
-        index, numbers = self.orders[position]
-        return index, [_like(numbers, old) if i == index else _like(old, old) for i, old in enumerate(self.examples)]
+        index, numbers = self.parts[position]
+        return index, [_cast_like(numbers if i == index else old, old) for i, old in enumerate(self.examples)]
 
     def build(self, numbers: list[Any]) -> list[Any]:
-        return [build(own) for build, own in zip(self.builders, numbers, strict=True)]
+        return [build(data) for build, data in zip(self.builders, numbers, strict=True)]
 
 
-class _Number:
+class _AnyNumber:
+    """A placeholder for a parameter, so that parts compare equal whatever their numbers."""
+
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Number)
+        return isinstance(other, _AnyNumber)
 
 
-def _like(numbers: list[Any], model: list[Any]) -> list[Any]:
+def _cast_like(numbers: list[Any], model: list[Any]) -> list[Any]:
     pairs = zip(numbers, model, strict=True)
     return [float(new) if isinstance(old, float) else jnp.asarray(new, jnp.result_type(old)) for new, old in pairs]
 
@@ -121,8 +123,8 @@ class _AnySearch(_Switch):
 
 def shared_program(solvers: Sequence[Solver], solve: Callable[..., Any]) -> tuple[Callable[..., Any], list[Any]]:
     """`program(x0, bounds, max_evals, choice)`, and each solver's choice. It calls `solve(x0, bounds, options)`."""
-    rule_menu = _Menu([rules.get(solver.options.get("rule")) for solver in solvers])
-    search_menu = _Menu([line_search.get(solver.options.get("line_search")) for solver in solvers])
+    rule_kinds = _Kinds([rules.get(solver.options.get("rule")) for solver in solvers])
+    search_kinds = _Kinds([line_search.get(solver.options.get("line_search")) for solver in solvers])
     fixed = {
         name: value for name, value in solvers[0].options.items() if name in (*_FIXED_NUMBERS, "stop", "converged")
     }
@@ -135,9 +137,10 @@ def shared_program(solvers: Sequence[Solver], solve: Callable[..., Any]) -> tupl
 
     def program(x0: Any, bounds: Any, max_evals: Any, choice: Any) -> Any:
         (rule, rule_numbers), (search, search_numbers), options = choice
-        any_rule = _AnyRule(rule, rule_menu.build(rule_numbers))
-        any_search = _AnySearch(search, search_menu.build(search_numbers))
+        any_rule = _AnyRule(rule, rule_kinds.build(rule_numbers))
+        any_search = _AnySearch(search, search_kinds.build(search_numbers))
         parts: dict[str, Any] = {"rule": any_rule, "line_search": any_search}
         return solve(x0, bounds, parts | options | fixed | {"max_evals": max_evals})
 
-    return program, [(rule_menu.order(i), search_menu.order(i), numbers(solver)) for i, solver in enumerate(solvers)]
+    choices = [(rule_kinds.selector(i), search_kinds.selector(i), numbers(solver)) for i, solver in enumerate(solvers)]
+    return program, choices

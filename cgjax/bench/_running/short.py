@@ -10,7 +10,7 @@ from cgjax._drivers import payback
 Run = TypeVar("Run")
 
 # Setting up a call costs about as much as stepping through this many evaluations.
-_CALL = 30
+_CALL_OVERHEAD = 30
 # The part of the budget that the first runs may take beyond their share.
 _HEAD_START = 0.15
 
@@ -21,10 +21,10 @@ def stepped(runs: Sequence[Run], n: int, solve: Callable[[Run, int], Result]) ->
     They are all stepped or all compiled, so that solvers which take the same steps also round alike.
     `solve(run, evals)` steps through at most that many evaluations, in `n` unknowns.
     """
-    budget, spent, results = payback.evaluations(n), _CALL * len(runs), {}
+    budget, spent, results = payback.evaluations(n), _CALL_OVERHEAD * len(runs), {}
     for count, run in enumerate(runs, start=1):
         left = int(budget * min(1, _HEAD_START + count / len(runs))) - spent
-        if left < _CALL:
+        if left < _CALL_OVERHEAD:
             return {}
         result = results[run] = solve(run, left)
         if result.status == Status.INTERRUPTED:

@@ -22,7 +22,7 @@ from cgjax.line_search._armijo import Armijo
 _LINES, _TRIALS = 256, 4
 
 
-class Judge:
+class SlopeTest:
     """Says whether a solver's search reads slopes, and tries each of the user's searches once."""
 
     def __init__(self) -> None:
@@ -48,20 +48,20 @@ def _reads_slopes(search: Any) -> bool:
     # Curvatures of φ(t) = 1 − t + ct²/2 for which a first trial near 1 is far too short, about right, or far too long.
     curvatures = np.tile(np.geomspace(1e-3, 1e5, _LINES), 2)
     slopes = random.choice([-1, 1], (2 * _LINES, _TRIALS)) * 10 ** random.uniform(-3, 1, (2 * _LINES, _TRIALS))
-    own = stage_search(search, jax.ShapeDtypeStruct((), jnp.result_type(float)))
+    staged = stage_search(search, jax.ShapeDtypeStruct((), jnp.result_type(float)))
 
     def answers(curvature: Any, slopes: Any) -> Any:
         one = jnp.ones_like(curvature)
         known = {"slope": -one, "max_step": jnp.inf * one, "noise": 0 * one, "steps_since_restart": jnp.int32(1)}
         line = Line(**dict.fromkeys(Line._fields, one) | known)
-        step, state = own.start(line, own.init(line))
+        step, state = staged.start(line, staged.init(line))
 
         def trial(carry: Any, slope: Any) -> Any:
-            going, step, state = carry
-            verdict, step, new = own.update(line, Trial(step, 1 - step + curvature * step**2 / 2, slope), state)
-            verdict = jnp.where(going, verdict, -1)
-            going = verdict == Verdict.TRY.value
-            return (going, step * one, vectors.cast_like(new, state)), (verdict, jnp.where(going, step, 0))
+            searching, step, state = carry
+            verdict, step, new = staged.update(line, Trial(step, 1 - step + curvature * step**2 / 2, slope), state)
+            verdict = jnp.where(searching, verdict, -1)
+            searching = verdict == Verdict.TRY.value
+            return (searching, step * one, vectors.cast_like(new, state)), (verdict, jnp.where(searching, step, 0))
 
         return jnp.stack(lax.scan(trial, (True, step * one, state), slopes)[1])
 

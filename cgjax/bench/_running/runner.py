@@ -50,7 +50,7 @@ def _best_time(call: Callable[[], Any], seconds: float) -> float:
     return min([seconds, *(_timed(call)[1] for _ in range(min(10, int(0.02 / seconds))))])
 
 
-class Rig:
+class Runner:
     """Compiled code for one objective and one shape of start."""
 
     def __init__(
@@ -61,7 +61,7 @@ class Rig:
         time_limit: float,
         reads_slopes: Callable[[Solver], bool],
     ) -> None:
-        self.family, self.example, self.fun, self.solvers = family, family[0], family[0].fun, solvers
+        self.family, self.example, self.solvers = family, family[0], solvers
         self.timed, self.time_limit, self.reads_slopes = timed, time_limit, reads_slopes
         self.shares = not timed or timed == "shared"
         self.programs: dict[Any, Any] = {}
@@ -70,8 +70,12 @@ class Rig:
     def rows(self, solver: Solver | External, problems: Sequence[Problem]) -> Iterator[tuple[Problem, Row]]:
         for problem in problems:
             try:
-                row = self._external(solver, problem) if isinstance(solver, External) else self._own(solver, problem)
-                row |= measured(problem, row["x"]) if problem.measures else {}
+                if isinstance(solver, External):
+                    row = self._run_external(solver, problem)
+                else:
+                    row = self._run_solver(solver, problem)
+                if problem.measures:
+                    row |= measured(problem, row["x"])
             except Exception as error:  # One broken solver must not cost the others their results.
                 text = " ".join(f"{type(error).__name__}: {error}".split())
                 row = {"status": "ERROR", "success": False, "error": text[:300]}
@@ -100,12 +104,9 @@ class Rig:
 
         return finish
 
-    def _solve(self, x0: Any, bounds: Any, options: dict[str, Any]) -> Any:
-        return kinds.solve(self.example, x0, bounds, options)
-
     def _lower_alone(self, solver: Solver, start: Start) -> Callable[[], tuple[Any, float]]:
         def program(x0: Any, bounds: Any, evals: Any) -> Any:
-            return self._solve(x0, bounds, solver.options | {"max_evals": evals})
+            return kinds.solve(self.example, x0, bounds, solver.options | {"max_evals": evals})
 
         return self._lower(program, *start, np.int32(1))
 
@@ -113,11 +114,11 @@ class Rig:
         group = [s for s in self.solvers if isinstance(s, Solver) and program_key(s) == program_key(solver)]
         if solver not in self.programs and self.shares and len(group) > 1:
             try:
-                program, choices = shared_program(group, self._solve)
+                program, choices = shared_program(group, partial(kinds.solve, self.example))
                 compiled, _ = self._lower(program, *start, np.int32(1), choices[0])()
                 for member, choice in zip(group, choices, strict=True):
                     self.programs[member] = partial(_call_with, compiled, choice), None
-            except Exception:  # Compiled apart, the solver at fault will show itself.
+            except Exception:  # Each is then compiled separately, so that only the faulty one gets the error.
                 self.programs.update(dict.fromkeys(group))
         if self.programs.get(solver) is None:
             self.programs[solver] = self._lower_alone(solver, start)()
@@ -132,16 +133,17 @@ class Rig:
         runs = [(solver, name) for name in problems for solver in self.solvers if isinstance(solver, Solver)]
 
         def step(run: tuple[Solver, str], evals: int) -> Any:
-            own = {"max_evals": min(evals, _most_evals(run[0])), "time_limit": self.time_limit, "jit": False}
-            return self._solve(*_start(problems[run[1]]), run[0].options | own)
+            solver, name = run
+            limits = {"max_evals": min(evals, _most_evals(solver)), "time_limit": self.time_limit, "jit": False}
+            return kinds.solve(self.example, *_start(problems[name]), solver.options | limits)
 
         self.compilations += 1
         try:
             return short.stepped(runs, self.example.n, step)
-        except Exception:  # Compiled, the solver at fault will show itself.
+        except Exception:  # They are then compiled, so that only the faulty solver gets the error.
             return {}
 
-    def _own(self, solver: Solver, problem: Problem) -> Row:
+    def _run_solver(self, solver: Solver, problem: Problem) -> Row:
         if (result := self._stepped.get((solver, problem.name))) is not None:
             return self._row(solver, result, Status(int(result.status)))
         start, most = _start(problem), _most_evals(solver)
@@ -160,12 +162,12 @@ class Rig:
 
     def _row(self, solver: Solver, result: Any, status: Status) -> Row:
         if self.example.equation:
-            own = {"gradient_evaluations": 0, "grad_norm": float(result.residual_norm)}
+            row = {"gradient_evaluations": 0, "grad_norm": float(result.residual_norm)}
         else:
             gradients = int(result.num_evals if self.reads_slopes(solver) else result.num_steps + 1)
-            own = {"gradient_evaluations": gradients, "uphill": int(result.num_uphill)}
-            own |= {"value": float(result.value), "grad_norm": float(result.grad_norm)}
-        return own | {
+            row = {"gradient_evaluations": gradients, "uphill": int(result.num_uphill)}
+            row |= {"value": float(result.value), "grad_norm": float(result.grad_norm)}
+        return row | {
             "x": result.x,
             "status": status.name,
             "success": status == Status.SUCCESS,
@@ -175,43 +177,46 @@ class Rig:
         }
 
     @cached_property
-    def _judge(self) -> Any:
-        """`(x, bounds) -> (x, value, what must vanish)`. An equation has no value."""
+    def _evaluate(self) -> Any:
+        """`(x, bounds) -> (x, value, residual or projected gradient)`. An equation has no value."""
 
         def of_equation(x: Any, _: None) -> Any:
             x = self.example.project(x) if self.example.project else x
-            return x, None, self.fun(x)
+            return x, None, self.example.fun(x)
 
         def of_objective(x: Any, bounds: Any) -> Any:
-            value, grad = jax.value_and_grad(self.fun)(x)
+            value, grad = jax.value_and_grad(self.example.fun)(x)
             if bounds is not None:  # x − clip(x − g), in a form that a large x cannot round to zero.
                 grad = jax.tree.map(lambda x, g, low, high: jnp.clip(g, x - high, x - low), x, grad, *bounds)
             return x, value, grad
 
         return jax.jit(of_equation if self.example.equation else of_objective)
 
-    def _external(self, solver: External, problem: Problem) -> Row:
+    def _run_external(self, solver: External, problem: Problem) -> Row:
         x0, bounds = _start(problem)
         given = (x0,) if bounds is None else (x0, bounds)
         cold = solver not in self.programs
         if cold:
             self.compilations += 1
-            self.programs[solver] = solver.prepare(self.fun), None
+            self.programs[solver] = solver.prepare(self.example.fun), None
         run, compile_time = self.programs[solver]
         answer, seconds = _timed(lambda: run(*given))
         if cold and self.timed:
             first, seconds = seconds, _timed(lambda: run(*given))[1]
             compile_time = max(first - seconds, 0.0)
             self.programs[solver] = run, compile_time
-        x, value, grad = self._judge(answer["x"], bounds)
+        x, value, grad = self._evaluate(answer["x"], bounds)
         order = solver._equation_norm if self.example.equation else solver.options["norm"]
         norm = float(np.linalg.norm(vectors.flatten(grad), order))
         finite = bool(np.isfinite(vectors.flatten((x, value))).all())
-        status = "SUCCESS" if finite and norm <= solver.options["gtol"] else str(answer.get("status", "FAILED"))
-        if status == "SUCCESS" and not (finite and norm <= solver.options["gtol"]):
+        status = str(answer.get("status", "FAILED"))
+        if finite and norm <= solver.options["gtol"]:
+            status = "SUCCESS"
+        elif status == "SUCCESS":
             status = "FALSE_SUCCESS"
-        # The first run's time holds its compilation.
-        status = "TIME_LIMIT" if seconds > self.time_limit and (self.timed or not cold) else status
+        # The time of a first, untimed run includes its compilation, so the limit does not apply to it.
+        if seconds > self.time_limit and (self.timed or not cold):
+            status = "TIME_LIMIT"
         counted = ("iterations", "evaluations", "gradient_evaluations")
         return {name: int(answer[name]) for name in counted if answer.get(name) is not None} | {
             "status": status,

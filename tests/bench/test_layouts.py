@@ -115,7 +115,7 @@ def test_names_that_differ_only_in_case_get_a_notice(save, capsys):
     assert "'PRP' and 'prp' differ only in case" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_names_survive_each_encoding(save, encoding):
     assert list(costs(save(WIDE.replace("ZA", "Moré–Thuente").encode(encoding)))) == ["Moré–Thuente", "FR"]
 

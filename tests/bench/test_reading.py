@@ -20,6 +20,7 @@ def load(tmp_path, content, **options):
         CLEAN.replace(",", ";").replace(".", ",").replace("1250", "1.250"),
         CLEAN.replace("1250.25", '"1,250.25"'),
         CLEAN.replace(",", "\t").encode("utf-16"),
+        ("\ufeff" + CLEAN).encode("utf-16-be"),
         CLEAN.replace(",", "    ").replace("0.002", "2.0D-03"),
         CLEAN.replace("\n", "\r\n").encode("utf-8-sig"),
         CLEAN.replace("\n", "\r"),
@@ -50,6 +51,7 @@ def test_files_as_people_save_them_read_like_a_clean_one(tmp_path, content):
         (CLEAN.replace("1.5", "1,5"), "line 2.*5 cells"),
         ('problem,solver,time\np,A,"1,234"\n', "line 2.*thousands"),
         ("problem,solver\np,A\n", "line 1.*cost"),
+        (CLEAN.encode("utf-16-le"), "byte-order mark"),
         (b"PK\x03\x04", "workbook"),
     ],
 )

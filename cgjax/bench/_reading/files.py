@@ -2,8 +2,6 @@
 
 import csv
 import io
-import math
-import re
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -11,8 +9,6 @@ from typing import Any
 from cgjax._base.extras import need
 
 MAX_BYTES = 256 * 2**20
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252"]
-_LINE = re.compile(r"[\r\n]*[^\0\r\n]+[\r\n]")
 
 
 def _check_size(file: Path, size: int) -> None:
@@ -26,12 +22,14 @@ def texts(file: Path) -> dict[str, str]:
     content = file.read_bytes()
     if zipfile.is_zipfile(io.BytesIO(content)):
         return _sheets(file, content)
-    readings = need("charset_normalizer").from_bytes(content, cp_isolation=_ENCODINGS, threshold=math.inf)
-    # The library ranks readings as prose, and so would take a β among numbers for Î². A table has lines of text.
-    decoded = min(readings, key=lambda text: (not _LINE.match(str(text)), text.encoding != "utf_8"), default=None)
-    if decoded is None:
-        raise ValueError(f"{file} is not text in UTF-8, UTF-16 or Windows-1252, nor an .xlsx workbook. Save it as one.")
-    return {"": str(decoded).removeprefix("\ufeff")}
+    # A byte-order mark decides. Without one, the encodings are tried in this order.
+    text = need("bs4").UnicodeDammit(content, user_encodings=["utf-8", "windows-1252"]).unicode_markup
+    if "\0" in text.partition("\n")[0]:
+        raise ValueError(
+            f"{file} is not text in UTF-8, Windows-1252 or UTF-16 with a byte-order mark, nor an .xlsx workbook. "
+            "Save it as one."
+        )
+    return {"": text}
 
 
 def _sheets(file: Path, content: bytes) -> dict[str, str]:

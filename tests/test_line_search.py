@@ -296,9 +296,9 @@ def test_acceleration_goes_back_to_the_accepted_step_if_the_secant_step_is_worse
     assert answers == [(0, 4), (0, 1), (1, 1)]
 
 
-def test_the_older_name_of_weak_wolfes_cubic_gives_the_same_search_and_the_same_settings():
+def test_settings_saved_with_the_older_name_of_weak_wolfes_cubic_still_match():
     from cgjax.bench._results.migrate import same_settings
 
     new = repr(line_search.weak_wolfe(cubic=True))
-    assert repr(line_search.weak_wolfe(interpolate=True)) == new != repr(line_search.weak_wolfe())
+    assert new != repr(line_search.weak_wolfe())
     assert same_settings(f'{{"line_search": "{new.replace("cubic", "interpolate")}"}}', f'{{"line_search": "{new}"}}')

@@ -7,35 +7,33 @@ from jax import Array
 
 from cgjax._base import vectors, xp
 from cgjax._base.protocols import Line, Trial, Verdict, departure_from_parabola
-from cgjax._base.pytree import SelfContained, pytree
-from cgjax.line_search._scalars import Point, decreases, denoised, levels_off, origin
+from cgjax._base.pytree import pytree
+from cgjax.line_search._bracket import Bracketing
+from cgjax.line_search._scalars import Point, decreases, denoised, origin, strong_curvature
 
 # δ and σ. A looser σ saves a few evaluations, but leaps onto plateaus more often.
 _DELTA, _SIGMA = 1e-4, 0.5
-# How far φ may depart from a parabola, as a part of its change, to count as one.
+# How far φ may depart from a parabola, as a fraction of its change, to count as one.
 _PARABOLA = 1e-8
-# Where the next trial may lie, as a part of the way from the earlier point to the later: the least, the most, and the
-# choice if the cubic has no minimiser there. They keep it well inside a bracket, or make each stride longer.
-# A run's first trial moves x by a hundredth, so a stride of 100 would end on 0, where many a domain has its edge.
+# Where the next trial may lie, as a fraction of the interval between two points: the least, the most, and the choice
+# if the cubic has no minimiser there. They keep it well inside a bracket, or make each extrapolation longer.
+# A run's first trial moves x by a hundredth, so a factor of 100 would end on 0, where many a domain has its edge.
 _INSIDE, _BEYOND = (0.02, 0.9, 0.1), (2.1, 90.0, 10.0)
-# A bracket this narrow, as a part of its step, holds a kink or a jump from rounding, and no acceptable step.
+# A bracket this narrow, as a fraction of its step, holds a kink or a jump from rounding, and no acceptable step.
 _NARROWEST = 1e-4
-# Nor does one whose ends have the same slope to this part: the values that closed it are rounding.
+# Nor does one whose ends have the same slope to this fraction: the values that closed it are rounding.
 _STRAIGHT = 0.01
-# The cubic is dropped once rounding in the steeper slope is this part of the other.
+# The cubic is dropped once rounding in the steeper slope is this fraction of the other.
 _CANCELLED = 0.01
 
 
 @pytree
-class CubicWolfe(SelfContained):
+class CubicWolfe(Bracketing):
     """Nocedal and Wright's Algorithms 3.5 and 3.6, with their cubic (3.59)."""
 
     def init(self, line: Line) -> Any:
-        """The bracket, as a row for each end. The slope at t = 0 is left to `line`."""
+        """The bracket, as one array with a row for each end. The slope at t = 0 is left to `line`."""
         return np.array([[0, 0, 0], [np.inf, np.inf, 0]], line.slope.dtype)
-
-    def start(self, line: Line, state: Array) -> tuple[Array, Array]:
-        return line.guess, self.init(line)
 
     def update(self, line: Line, trial: Trial, state: Array) -> tuple[Array, Array, Array]:
         # A trial that is not finite fails every test below, and gives no cubic.
@@ -45,12 +43,12 @@ class CubicWolfe(SelfContained):
         falling = enough & (point.slope < 0)
         low, high = (Point(*end) for end in state)
         first = (low.step == 0) & xp.isinf(high.step)
-        # On a quadratic, exact steps end the run in n, so a first trial is followed by the parabola's own minimiser.
+        # On a quadratic, exact steps end the run in n, so a first trial is followed by the parabola's minimiser.
         scale = -point.step * xp.minimum(line.slope, line.slope - point.slope)
         exact = (
             first & (departure_from_parabola(origin(line), measured) < _PARABOLA * scale) & (point.slope > line.slope)
         )
-        accept = enough & levels_off(line, point, xp.where(exact, _PARABOLA, _SIGMA))
+        accept = enough & strong_curvature(line, point, xp.where(exact, _PARABOLA, _SIGMA))
 
         def narrowed() -> tuple[Array, Array]:
             # The cubic goes through the trial and the end that it does not replace, or the last point if there is none.
@@ -69,12 +67,12 @@ def _next_trial(a: Point, b: Point, closed: Array, exact: Array) -> Array:
     # The slopes are divided by the first, so that their product cannot overflow.
     ratio = b.slope / a.slope
     z = 1 + ratio - 3 * (b.rise - a.rise) / (width * a.slope)
-    part = 1 / (1 + z + xp.sqrt(z * z - ratio))
+    fraction = 1 / (1 + z + xp.sqrt(z * z - ratio))
     # Far up a wall that sum cancels. Even the exact cubic would only creep down it, by a third of each step.
     is_on_wall = -ratio * xp.finfo(z.dtype).eps > _CANCELLED
-    inside = xp.where((part > 0) & ~is_on_wall, xp.clip(part, *_INSIDE[:2]), _INSIDE[2])
-    further = xp.where(part > 1, xp.clip(part, *_BEYOND[:2]), _BEYOND[2])
-    part = xp.where(exact, xp.fmin(part, _BEYOND[1] * _BEYOND[2]), xp.where(closed, inside, further))
+    inside = xp.where((fraction > 0) & ~is_on_wall, xp.clip(fraction, *_INSIDE[:2]), _INSIDE[2])
+    beyond = xp.where(fraction > 1, xp.clip(fraction, *_BEYOND[:2]), _BEYOND[2])
+    fraction = xp.where(exact, xp.fmin(fraction, _BEYOND[1] * _BEYOND[2]), xp.where(closed, inside, beyond))
     # With no step left to try it answers NaN, which fails the search.
     straight = closed & (xp.abs(ratio - 1) < _STRAIGHT)
-    return xp.where((width > _NARROWEST * a.step) & ~straight, a.step + part * width, xp.nan)
+    return xp.where((width > _NARROWEST * a.step) & ~straight, a.step + fraction * width, xp.nan)

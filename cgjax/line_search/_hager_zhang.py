@@ -6,18 +6,9 @@ from jax import Array
 
 from cgjax._base import checks, vectors, xp
 from cgjax._base.protocols import Line, Search, Trial
-from cgjax._base.pytree import SelfContained, as_call, pytree
-from cgjax.line_search._scalars import (
-    Point,
-    as_measured,
-    between,
-    beyond,
-    decreases,
-    denoised,
-    origin,
-    secant,
-    verdict,
-)
+from cgjax._base.pytree import as_call, pytree
+from cgjax.line_search._bracket import Bracket, Bracketing, open_bracket
+from cgjax.line_search._scalars import as_measured, decreases, denoised, secant, verdict, weak_curvature
 
 # What the pending trial is.
 _PROBE, _FIRST_SECANT, _SECOND_SECANT, _OTHER = range(4)
@@ -27,20 +18,18 @@ _EXPAND, _SHRINK = 5.0, 0.66
 
 class _State(NamedTuple):
     """Attributes:
-    low: The end of the bracket at which φ still falls.
-    high: Its other end.
+    bracket: Their [a, b].
     kind: What the pending trial is.
     width: The bracket's width before the present double secant step.
     """
 
-    low: Point
-    high: Point
+    bracket: Bracket
     kind: Array
     width: Array
 
 
 @pytree
-class HagerZhang(SelfContained):
+class HagerZhang(Bracketing):
     delta: Any
     sigma: Any
     epsilon: Any
@@ -49,36 +38,35 @@ class HagerZhang(SelfContained):
         return as_call("hager_zhang", **vars(self))
 
     def init(self, line: Line) -> _State:
-        return _State(origin(line), beyond(line), xp.int32(_PROBE), beyond(line).step)
-
-    def start(self, line: Line, state: _State) -> tuple[Array, _State]:
-        return line.guess, self.init(line)
+        bracket = open_bracket(line)
+        return _State(bracket, xp.int32(_PROBE), bracket.high.step)
 
     def update(self, line: Line, trial: Trial, state: _State) -> tuple[Array, Array, _State]:
         allowance = xp.maximum(line.noise, self.epsilon * xp.abs(line.value))
         point = as_measured(line, trial)
-        wolfe = decreases(line, point, self.delta) | decreases(line, denoised(line, point, allowance), self.delta)
+        enough = decreases(line, point, self.delta) | decreases(line, denoised(line, point, allowance), self.delta)
         # The first trial only measures the curvature, as the conditions alone are too loose for CG.
         probing = (state.kind == _PROBE) & (xp.abs(point.slope) > -1e-3 * line.slope) & (point.slope > line.slope)
-        accept = wolfe & (point.slope >= self.sigma * line.slope) & ~probing
+        accept = enough & weak_curvature(line, point, self.sigma) & ~probing
 
-        falling = (point.slope < 0) & wolfe
-        low, high = vectors.where(falling, point, state.low), vectors.where(falling, state.high, point)
-        width, middle = high.step - low.step, (low.step + high.step) / 2
+        falling = (point.slope < 0) & enough
+        old, bracket = state.bracket, state.bracket.narrowed(point, falling)
+        low, high = bracket
         opposite = high.slope > 0
 
         # The double secant step: the second is drawn through the end that the first has just replaced.
-        second = secant(vectors.where(falling, state.low, state.high), point)
-        use_second = opposite & (state.kind == _FIRST_SECANT) & between(second, low.step, high.step)
-        slow = ((state.kind == _FIRST_SECANT) | (state.kind == _SECOND_SECANT)) & (width > _SHRINK * state.width)
+        second = secant(vectors.where(falling, old.low, old.high), point)
+        use_second = opposite & (state.kind == _FIRST_SECANT) & bracket.contains(second)
+        after_secant = (state.kind == _FIRST_SECANT) | (state.kind == _SECOND_SECANT)
+        slow = after_secant & (bracket.width > _SHRINK * state.width)
         first = secant(low, high)
-        use_first = opposite & ~use_second & ~slow & between(first, low.step, high.step)
+        use_first = opposite & ~use_second & ~slow & bracket.contains(first)
 
-        longer = xp.where(probing, xp.minimum(secant(state.low, point), 100 * low.step), _EXPAND * low.step)
-        step = xp.where(use_second, second, xp.where(use_first, first, xp.where(xp.isinf(width), longer, middle)))
+        longer = xp.where(probing, xp.minimum(secant(old.low, point), 100 * low.step), _EXPAND * low.step)
+        step = xp.select([use_second, use_first, bracket.is_open], [second, first, longer], bracket.midpoint)
         kind = xp.where(use_second, _SECOND_SECANT, xp.where(use_first, _FIRST_SECANT, _OTHER))
-        state = _State(low, high, kind, xp.where(use_first, width, state.width))
-        return verdict(accept, between(step, low.step, high.step)), step, state
+        state = _State(bracket, kind, xp.where(use_first, bracket.width, state.width))
+        return verdict(accept, bracket.contains(step)), step, state
 
 
 def hager_zhang(*, delta: Any = 0.1, sigma: Any = 0.9, epsilon: Any = 1e-6) -> Search:

@@ -4,22 +4,21 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from cgjax._base import checks, vectors, xp
+from cgjax._base import checks, xp
 from cgjax._base.protocols import Line, Search, Trial
 from cgjax._base.pytree import SelfContained, as_call, pytree
-from cgjax.line_search._scalars import Point, between, beyond, cubic, decreases, observe, origin, verdict
+from cgjax.line_search._bracket import Bracket, open_bracket
+from cgjax.line_search._scalars import cubic, decreases, observe, verdict, weak_curvature
 
 
 class _State(NamedTuple):
     """Attributes:
-    low: The longest step known to be too short.
-    high: The shortest known to be too long.
+    bracket: The longest step known to be too short, and the shortest known to be too long.
     average: Their C, a weighted mean of the values so far.
     weight: Their Q, the sum of its weights.
     """
 
-    low: Point
-    high: Point
+    bracket: Bracket
     average: Array
     weight: Array
 
@@ -34,24 +33,25 @@ class NonmonotoneWolfe(SelfContained):
         return as_call("nonmonotone_wolfe", **vars(self))
 
     def init(self, line: Line) -> _State:
-        return _State(origin(line), beyond(line), origin(line).step, origin(line).step)
+        zero = xp.zeros_like(line.slope)
+        return _State(open_bracket(line), zero, zero)
 
     def start(self, line: Line, state: _State) -> tuple[Array, _State]:
         # Q ← ηQ + 1 and C ← (ηQC + f)/Q. From Q = 0 that gives C = f.
         weight = self.eta * state.weight + 1
         average = line.value + (1 - 1 / weight) * xp.where(state.weight > 0, state.average - line.value, 0)
-        return line.guess, _State(origin(line), beyond(line), average, weight)
+        return line.guess, _State(open_bracket(line), average, weight)
 
     def update(self, line: Line, trial: Trial, state: _State) -> tuple[Array, Array, _State]:
         point = observe(line, trial)
         slack = xp.maximum(state.average - line.value, 0)
         short_enough = decreases(line, point._replace(rise=point.rise - slack), self.delta)
-        low, high = vectors.where(short_enough, (point, state.high), (state.low, point))
-        width = high.step - low.step
-        inside = xp.clip(xp.nan_to_num(cubic(low, high), nan=0.0), low.step + width / 10, low.step + width / 2)
-        step = xp.where(xp.isinf(width), 4 * low.step, inside)
-        accept = short_enough & (point.slope >= self.sigma * line.slope)
-        return verdict(accept, between(step, low.step, high.step)), step, state._replace(low=low, high=high)
+        bracket = state.bracket.narrowed(point, short_enough)
+        low, width = bracket.low, bracket.width
+        inside = xp.clip(xp.nan_to_num(cubic(*bracket), nan=0.0), low.step + width / 10, low.step + width / 2)
+        step = xp.where(bracket.is_open, 4 * low.step, inside)
+        accept = short_enough & weak_curvature(line, point, self.sigma)
+        return verdict(accept, bracket.contains(step)), step, state._replace(bracket=bracket)
 
 
 def nonmonotone_wolfe(*, delta: Any = 1e-4, sigma: Any = 0.9, eta: Any = 0.85) -> Search:

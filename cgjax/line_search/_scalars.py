@@ -21,12 +21,6 @@ def origin(line: Line) -> Point:
     return Point(zero, zero, line.slope)
 
 
-def beyond(line: Line) -> Point:
-    """The far end of a bracket that is still open."""
-    infinite = xp.full_like(line.slope, xp.inf)
-    return Point(infinite, infinite, xp.zeros_like(line.slope))
-
-
 def as_measured(line: Line, trial: Trial) -> Point:
     finite = xp.isfinite(trial.value) & xp.isfinite(trial.slope)
     return Point(trial.step, xp.where(finite, trial.value - line.value, xp.inf), xp.where(finite, trial.slope, 0))
@@ -51,7 +45,12 @@ def decreases(line: Line, point: Point, delta: Any) -> Array:
     return point.rise <= delta * point.step * line.slope
 
 
-def levels_off(line: Line, point: Point, sigma: Any) -> Array:
+def weak_curvature(line: Line, point: Point, sigma: Any) -> Array:
+    """The curvature condition: φ′(t) ≥ σ φ′(0)."""
+    return point.slope >= sigma * line.slope
+
+
+def strong_curvature(line: Line, point: Point, sigma: Any) -> Array:
     """The strong curvature condition, the paper's (11): |φ′(t)| ≤ σ |φ′(0)|."""
     return xp.abs(point.slope) <= -sigma * line.slope
 

@@ -5,26 +5,25 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from cgjax._base import checks, dai_kou, vectors, xp
+from cgjax._base import checks, dai_kou, xp
 from cgjax._base.protocols import Line, Search, Trial, Verdict, departure_from_parabola
 from cgjax._base.pytree import SelfContained, as_call, pytree, static
+from cgjax.line_search._bracket import Bracket, open_bracket
 from cgjax.line_search._plain_wolfe import PlainWolfe
 from cgjax.line_search._scalars import (
     Point,
     as_measured,
-    between,
-    beyond,
     cubic,
     decreases,
     denoised,
-    levels_off,
     origin,
     secant,
+    strong_curvature,
     verdict,
 )
 
 # The constants that cite no source were tuned on Table 1 and on CUTEst's standard starts.
-# How far φ may depart from a parabola, as a part of t |φ′(0)|, to count as exactly quadratic.
+# How far φ may depart from a parabola, as a fraction of t |φ′(0)|, to count as exactly quadratic.
 _EXACTLY = 1e-8
 # After a quadratic step, or this many without a restart, the conjugacy built up is worth an evaluation to protect.
 _LONG_RUN = 20
@@ -36,17 +35,15 @@ _FLATTENING = 0.9
 
 class _State(NamedTuple):
     """Attributes:
-    low: The end of the bracket at which φ still falls.
-    high: Its other end, which is infinite until a step proves too long.
-    width: The bracket's width.
+    bracket: The interval that holds an acceptable step.
+    width: Its width.
     earlier_width: Its width one trial before.
     trials: The trials made on this line.
     quadratic_steps: The accepted steps in a row along which f was quadratic.
     lines: The lines begun, counted up to 2.
     """
 
-    low: Point
-    high: Point
+    bracket: Bracket
     width: Array
     earlier_width: Array
     trials: Array
@@ -78,14 +75,14 @@ class TunedWolfe(SelfContained):
 
     def __repr__(self) -> str:
         sigma = self.sigma if np.array_equal(self.sigma, self.opening_sigma) else None
-        return as_call("strong_wolfe", delta=self.delta, sigma=sigma, restarts=self.restarts, **self._further())
+        return as_call("strong_wolfe", delta=self.delta, sigma=sigma, restarts=self.restarts, **self._flags())
 
-    def _further(self) -> dict[str, Any]:
+    def _flags(self) -> dict[str, Any]:
         return {"interpolate": True} if self.interpolate else {}
 
     def init(self, line: Line) -> _State:
-        infinite, none = beyond(line).step, xp.int32(0)
-        return _State(origin(line), beyond(line), infinite, infinite, none, none, none)
+        bracket, zero = open_bracket(line), xp.int32(0)
+        return _State(bracket, bracket.high.step, bracket.high.step, zero, zero, zero)
 
     def start(self, line: Line, state: _State) -> tuple[Array, _State]:
         lines = xp.minimum(state.lines + 1, 2)
@@ -97,38 +94,37 @@ class TunedWolfe(SelfContained):
 
         enough = decreases(line, point, self.delta)
         departure = (departure_from_parabola(origin(line), measured) - line.noise) / (-point.step * line.slope)
-        invested = (state.quadratic_steps > 0) | (line.steps_since_restart >= _LONG_RUN)
-        quadratic = departure <= xp.where(invested, self.refine_invested_below, self.refine_below)
-        refine = first & quadratic & ~levels_off(line, point, xp.finfo(departure.dtype).eps ** 0.5)
+        has_conjugacy = (state.quadratic_steps > 0) | (line.steps_since_restart >= _LONG_RUN)
+        quadratic = departure <= xp.where(has_conjugacy, self.refine_invested_below, self.refine_below)
+        refine = first & quadratic & ~strong_curvature(line, point, xp.finfo(departure.dtype).eps ** 0.5)
         sigma = xp.where(state.lines == 1, self.opening_sigma, xp.where(first, self.sigma, self.later_sigma))
-        accept = enough & levels_off(line, point, sigma) & ~refine
+        accept = enough & strong_curvature(line, point, sigma) & ~refine
 
-        falling = enough & (point.slope < 0) & (point.rise <= state.low.rise + line.noise)
-        low, high = vectors.where(falling, point, state.low), vectors.where(falling, state.high, point)
-        width = high.step - low.step
+        falling = enough & (point.slope < 0) & (point.rise <= state.bracket.low.rise + line.noise)
+        bracket = state.bracket.narrowed(point, falling)
+        width = bracket.width
         step = xp.one_of(
             xp.where(accept, 0, xp.where(xp.isinf(width), 1, 2)),
             lambda: point.step,
-            lambda: _extrapolate(state.low, point, line.noise, state.trials),
-            lambda: _zoom(low, high, line.noise, state),
+            lambda: _extrapolate(state.bracket.low, point, line.noise, state.trials),
+            lambda: _zoom(bracket, line.noise, state),
         )
 
-        run = xp.where(departure <= dai_kou.TOLERANCE, state.quadratic_steps + 1, 0)
+        streak = xp.where(departure <= dai_kou.TOLERANCE, state.quadratic_steps + 1, 0)
         age = line.steps_since_restart + 1
-        due = dai_kou.restart_is_due(
-            run, age, line.size, cycles=xp.where(run >= age, _QUADRATIC_CYCLES, dai_kou.CYCLES)
-        )
-        answer = verdict(accept, between(step, low.step, high.step))
+        cycles = xp.where(streak >= age, _QUADRATIC_CYCLES, dai_kou.CYCLES)
+        due = dai_kou.restart_is_due(streak, age, line.size, cycles=cycles)
+        answer = verdict(accept, bracket.contains(step))
         answer = xp.where(accept & due & self.restarts, Verdict.RESTART.value, answer)
-        run = xp.where(accept, run, state.quadratic_steps)
-        return answer, step, _State(low, high, width, state.width, state.trials + 1, run, state.lines)
+        streak = xp.where(accept, streak, state.quadratic_steps)
+        return answer, step, _State(bracket, width, state.width, state.trials + 1, streak, state.lines)
 
 
 @pytree
 class MetricWolfe(TunedWolfe):
     def __repr__(self) -> str:
         return as_call(
-            "metric_wolfe", delta=self.delta, sigma=self.sigma, later_sigma=self.later_sigma, **self._further()
+            "metric_wolfe", delta=self.delta, sigma=self.sigma, later_sigma=self.later_sigma, **self._flags()
         )
 
 
@@ -151,17 +147,17 @@ def _extrapolate(a: Point, b: Point, noise: Array, trials: Array) -> Array:
     flattening = ~parabolic & (ratio < 1) & (root < _FLATTENING)
     step = xp.where(flattening, a.step + width / (1 - xp.exp(log_ratio * xp.maximum(root, 0.25))), step)
     step = xp.where(step > b.step, xp.minimum(step, 1000 * b.step), 10 * b.step)
-    # A model that keeps falling short is wrong, as under an inexact gradient, so the strides must soon grow.
+    # A model that keeps falling short is wrong, as under an inexact gradient, so the steps must soon grow.
     return xp.where(trials >= 2, xp.maximum(step, b.step + xp.where(trials >= 5, 4, 1.1) * width), step)
 
 
-def _zoom(low: Point, high: Point, noise: Array, state: _State) -> Array:
+def _zoom(bracket: Bracket, noise: Array, state: _State) -> Array:
     """A step inside the bracket: by interpolation, or by bisection if the bracket has been shrinking slowly."""
-    width = high.step - low.step
+    low, high, width = bracket.low, bracket.high, bracket.width
     step = xp.where(xp.isinf(high.rise), low.step + width / 10, _interpolate(low, high, noise)[0])
     wide = (low.step > 0) & (high.step > 10 * low.step)
     middle = xp.where(wide, low.step * xp.sqrt(high.step / low.step), low.step + width / 2)
-    step = xp.where(between(step, low.step, high.step) & (width <= 0.66 * state.earlier_width), step, middle)
+    step = xp.where(bracket.contains(step) & (width <= 0.66 * state.earlier_width), step, middle)
     return xp.where(state.trials == 0, step, xp.clip(step, low.step + 1e-5 * width, low.step + 0.99 * width))
 
 

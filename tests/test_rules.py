@@ -169,8 +169,8 @@ def test_a_product_that_is_not_read_costs_nothing():
         compiled = jax.jit(lambda x: cgjax.solve(chained, x, rule=rule).x).lower(np.ones(1000)).compile()
         return compiled.as_text().count(" reduce(")
 
-    own = sums(rules.from_info(lambda info: info.gg / info.pp))
-    assert own == sums("fr") < sums(rules.from_info(lambda info: info.yy / info.pp))
+    by_formula = sums(rules.from_info(lambda info: info.gg / info.pp))
+    assert by_formula == sums("fr") < sums(rules.from_info(lambda info: info.yy / info.pp))
 
 
 @pytest.mark.thorough

@@ -3,16 +3,17 @@
 In the formulas g is the new gradient, p the previous one, d the previous direction, y = g − p and s = αd.
 """
 
+from collections.abc import Callable as _Callable
 from typing import Any as _Any
 
+from cgjax._base import checks as _checks
 from cgjax._base import vectors as _vectors
 from cgjax._base.protocols import Direction, Info, RestartTest, RuleLike
 from cgjax._base.protocols import RuleOption as _RuleOption
-from cgjax.rules import _base, _own_loop
+from cgjax.rules import _base, _compose, _conditions, _own_loop
 from cgjax.rules._base import Rule, from_info
 from cgjax.rules._beyond_beta import spectral, tths, ttprp
 from cgjax.rules._classic import cd, dy, fr, hs, ls, none, prp, rmil
-from cgjax.rules._compose import clip, restart, switch
 from cgjax.rules._conditions import dai_kou, every, powell
 from cgjax.rules._dai_liao import dk_plus, dl, dl_plus, hz
 from cgjax.rules._hybrid import gn, hprp, hs_dy, hs_plus, prp_plus, prp_star, rmil_plus, ts, za
@@ -25,22 +26,58 @@ __all__ = [
     "spectral", "switch", "ts", "tths", "ttprp", "wyl", "za",
 ]  # fmt: skip
 
-_base.BY_NAME.update({
+_FACTORIES: dict[str, _Callable[[], Rule]] = {
     "za": za, "hs": hs, "fr": fr, "prp": prp, "prp+": prp_plus, "hs+": hs_plus, "gn": gn, "ts": ts, "wyl": wyl,
     "nprp": nprp, "dprp": dprp, "hprp": hprp, "prp*": prp_star, "dl": dl,
     "hz": hz, "dk+": dk_plus, "dy": dy, "cd": cd, "ls": ls, "dl+": dl_plus, "hs-dy": hs_dy, "rmil": rmil,
     "rmil+": rmil_plus, "ttprp": ttprp, "tths": tths, "spectral": spectral, "none": none,
-})  # fmt: skip
+}  # fmt: skip
 
 
 def names() -> tuple[str, ...]:
     """The names of the built-in rules, the paper's 14 first."""
-    return tuple(name for name in _base.BY_NAME if name != "none")
+    return tuple(name for name in _FACTORIES if name != "none")
 
 
 def get(rule: _RuleOption = None) -> Rule:
     """The `Rule` that `solve` would use for `rule`: a name, a rule, a transform, a plain function or None."""
-    return za() if rule is None else _base.wrap(rule)
+    return za() if rule is None else _resolve(rule)
+
+
+def _resolve(rule: _Any) -> Rule:
+    if not isinstance(rule, str):
+        return _base.as_rule(rule)
+    spelled = rule.lower().replace("_plus", "+").replace("_star", "*")
+    return _checks.look_up("`rule`", spelled if spelled in _FACTORIES else rule, _FACTORIES)()
+
+
+def clip(rule: _Any, *, lower: _Any = 0.0, upper: _Any = None) -> Rule:
+    """`rule` with β held between two bounds, each a number, another rule or None.
+
+    Examples:
+        >>> from cgjax import rules
+        >>> float(rules.clip(rules.prp())([1.0], [2.0], [-2.0]))
+        0.0
+    """
+
+    def bound(name: str, value: _Any) -> _Any:
+        if isinstance(value, str) or callable(value) or hasattr(value, "update"):
+            return _resolve(value)
+        if value is not None:
+            _checks.concrete(name, value, scalar=False)
+        return value
+
+    return _compose.Clipped(_resolve(rule), bound("lower", lower), bound("upper", upper))
+
+
+def restart(rule: _Any, test: _Any) -> Rule:
+    """`rule`, restarted whenever `test` holds: `powell()`, `every(k)`, `dai_kou()`, `test(info)` or a `RestartTest`."""
+    return _compose.Restarted(_resolve(rule), _conditions.as_test(test))
+
+
+def switch(test: _Any, if_true: _Any, if_false: _Any) -> Rule:
+    """One rule where `test` holds, and another where it does not. The states of both advance on every step."""
+    return _compose.Switched(_conditions.as_test(test), _resolve(if_true), _resolve(if_false))
 
 
 def next_direction(

@@ -52,10 +52,10 @@ class BareInfo(Info):
 
 def _bare_info(g: Tree, p: Tree, d: Tree, alpha: Any) -> Info:
     one = jnp.int32(1)
-    whole = make_info(g, p, d, alpha=alpha, value=0.0, value_prev=0.0, num_steps=one, steps_since_restart=one)
+    complete = make_info(g, p, d, alpha=alpha, value=0.0, value_prev=0.0, num_steps=one, steps_since_restart=one)
     unknown = ("value", "value_prev", "alpha" if alpha is None else "")
     info = object.__new__(BareInfo)
-    vars(info).update({name: value for name, value in vars(whole).items() if name not in unknown})
+    vars(info).update({name: value for name, value in vars(complete).items() if name not in unknown})
     return info
 
 
@@ -96,7 +96,7 @@ class Plain(Rule):
         return direction, state
 
 
-def _in_metric(info: Info, model: Array) -> list[Array]:
+def _in_metric(info: Info, like: Array) -> list[Array]:
     """Stand-ins for g, p and d whose plain inner products are those of the metric that `memory` has learnt."""
     p = jnp.sqrt(vectors.dot(info.g_prev, info.precondition(info.g_prev)))
     g_along = info.gp / p
@@ -104,7 +104,7 @@ def _in_metric(info: Info, model: Array) -> list[Array]:
     d_along = info.pd / p
     d_across = jnp.where(g_across > 0, (info.gd - g_along * d_along) / g_across, 0)
     pairs = ((g_along, g_across), (p, jnp.zeros_like(p)), (d_along, d_across))
-    return [jnp.pad(jnp.stack(pair).astype(model.dtype), (0, max(model.size - 2, 0))) for pair in pairs]
+    return [jnp.pad(jnp.stack(pair).astype(like.dtype), (0, max(like.size - 2, 0))) for pair in pairs]
 
 
 @pytree
@@ -173,15 +173,8 @@ def advise(rule: RuleLike, info: Info, state: Any) -> tuple[Direction, Any]:
     return as_direction(answer[0]), answer[1]
 
 
-# The factory of each named rule. The package fills it in, since some of them are composed by `wrap` themselves.
-BY_NAME: dict[str, Callable[[], Rule]] = {}
-
-
-def wrap(rule: Any) -> Rule:
-    """Any name, transform or plain function, as a `Rule`."""
-    if isinstance(rule, str):
-        spelled = rule.lower().replace("_plus", "+").replace("_star", "*")
-        return checks.look_up("`rule`", spelled if spelled in BY_NAME else rule, BY_NAME)()
+def as_rule(rule: Any) -> Rule:
+    """A transform or a plain function, as a `Rule`."""
     if isinstance(rule, Rule) and not jax.tree_util.all_leaves([rule]):
         return rule
     if isinstance(rule, type):

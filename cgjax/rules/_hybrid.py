@@ -5,7 +5,7 @@ from jax import Array
 from cgjax._base.protocols import Info
 from cgjax.rules._base import Rule, built_in
 from cgjax.rules._classic import dy, fr, hs, prp, rmil
-from cgjax.rules._compose import clip, restart, switch
+from cgjax.rules._compose import Clipped, Restarted, Switched
 from cgjax.rules._conditions import built_in_test, powell
 from cgjax.rules._wyl import nprp
 
@@ -22,7 +22,7 @@ def za() -> Rule:
         >>> round(float(rules.za()([3.0, 2.0], [-1.0, 0.0], [1.0, 1.0])), 4)
         2.6667
     """
-    return restart(hs(), powell(nu=1.0))
+    return Restarted(hs(), powell(nu=1.0))
 
 
 def prp_star() -> Rule:
@@ -30,7 +30,7 @@ def prp_star() -> Rule:
 
     Source: Salleh and Alhawarat, J. Inequal. Appl. 2016, equation (20).
     """
-    return restart(prp(), powell(nu=1.0))
+    return Restarted(prp(), powell(nu=1.0))
 
 
 def hprp() -> Rule:
@@ -38,7 +38,7 @@ def hprp() -> Rule:
 
     Source: Alhawarat, Mamat, Rivaie and Salleh, Math. Probl. Eng. 2015, article 103517.
     """
-    return switch(powell(nu=1.0), nprp(), prp())
+    return Switched(powell(nu=1.0), nprp(), prp())
 
 
 def hs_plus() -> Rule:
@@ -46,7 +46,7 @@ def hs_plus() -> Rule:
 
     Source: Gilbert and Nocedal, SIAM J. Optim. 2 (1992).
     """
-    return clip(hs())
+    return Clipped(hs(), lower=0.0)
 
 
 def prp_plus() -> Rule:
@@ -54,7 +54,7 @@ def prp_plus() -> Rule:
 
     Source: Gilbert and Nocedal, SIAM J. Optim. 2 (1992).
     """
-    return clip(prp())
+    return Clipped(prp(), lower=0.0)
 
 
 def _minus_fr(info: Info) -> Array:
@@ -66,7 +66,7 @@ def gn() -> Rule:
 
     Source: Gilbert and Nocedal, SIAM J. Optim. 2 (1992).
     """
-    return clip(prp(), lower=built_in("-fr", _minus_fr), upper=fr())
+    return Clipped(prp(), lower=built_in("-fr", _minus_fr), upper=fr())
 
 
 def _prp_within_fr(info: Info) -> Array:
@@ -78,7 +78,7 @@ def ts() -> Rule:
 
     Source: Touati-Ahmed and Storey, J. Optim. Theory Appl. 64 (1990).
     """
-    return switch(built_in_test("0 <= prp <= fr", _prp_within_fr), prp(), fr())
+    return Switched(built_in_test("0 <= prp <= fr", _prp_within_fr), prp(), fr())
 
 
 def hs_dy() -> Rule:
@@ -86,7 +86,7 @@ def hs_dy() -> Rule:
 
     Source: Dai and Yuan, Ann. Oper. Res. 103 (2001).
     """
-    return clip(clip(hs(), lower=None, upper=dy()))
+    return Clipped(Clipped(hs(), upper=dy()), lower=0.0)
 
 
 def _overlap_out_of_range(info: Info) -> Array:
@@ -98,4 +98,4 @@ def rmil_plus() -> Rule:
 
     Source: Z. Dai, Appl. Math. Comput. 276 (2016).
     """
-    return restart(rmil(), built_in_test("not 0 <= gp <= gg", _overlap_out_of_range))
+    return Restarted(rmil(), built_in_test("not 0 <= gp <= gg", _overlap_out_of_range))

@@ -14,7 +14,7 @@ from cgjax.rules._base import BareInfo, advise, kept_like
 
 
 class LoopState(NamedTuple):
-    """A rule's own state, and the counts that `solve` would keep for it."""
+    """A rule's state, and the counts that `solve` would keep for it."""
 
     own: Any
     num_steps: Array
@@ -44,10 +44,10 @@ class _InfoWithStep(BareInfo):
 
 def first_state(rule: RuleLike, like: Tree) -> LoopState:
     real = vectors.real_dtype(like)
-    own = jax.tree.map(
+    rule_state = jax.tree.map(
         lambda leaf: xp.asarray(leaf, real if isinstance(leaf, float) else jnp.result_type(leaf)), rule.init(like)
     )
-    return LoopState(own, xp.int32(0), xp.int32(0))
+    return LoopState(rule_state, xp.int32(0), xp.int32(0))
 
 
 def info_of(g: Tree, p: Tree, d: Tree, s: Tree, state: LoopState, **known: Any) -> Info:
@@ -63,7 +63,7 @@ def info_of(g: Tree, p: Tree, d: Tree, s: Tree, state: LoopState, **known: Any) 
 
 def following(rule: RuleLike, info: Info, state: LoopState, safeguard: Any) -> tuple[Tree, LoopState]:
     """d = −θg + βd + extra. After a restart `steps_since_restart` is 0."""
-    answer, own = advise(rule, info, state.own)
+    answer, rule_state = advise(rule, info, state.own)
     beta, theta, asked = answer.beta, answer.theta, asks_for_restart(answer)
     slope = beta * info.gd - theta * info.gg
     if answer.extra is not None:
@@ -75,4 +75,4 @@ def following(rule: RuleLike, info: Info, state: LoopState, safeguard: Any) -> t
     rest = rest if answer.extra is None else vectors.add_scaled(rest, 1, answer.extra)
     d = jax.tree.map(lambda g, rest: (xp.where(restart, 0, rest) - theta * g).astype(g.dtype), info.g, rest)
     age = xp.where(restart, 0, info.steps_since_restart)
-    return d, LoopState(kept_like(own, state.own, "The state of `rule`"), info.num_steps, age)
+    return d, LoopState(kept_like(rule_state, state.own, "The state of `rule`"), info.num_steps, age)

@@ -85,8 +85,8 @@ def test_solutions_and_their_derivatives_are_the_closed_forms(name, kind):
         return jax.jit(jax.grad(seen, has_aux=True))(0.0)
 
     found = measures(lambda a: unique(cgjax.solve(fun, x0, args=(a,), manifold=manifold).x))
-    for own, expected in zip(found, measures(closed_form), strict=True):
-        np.testing.assert_allclose(own, expected, rtol=1e-5, atol=1e-6)
+    for actual, expected in zip(found, measures(closed_form), strict=True):
+        np.testing.assert_allclose(actual, expected, rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.parametrize("kind", [float, complex])

@@ -27,8 +27,8 @@ from cgjax._tracing.objective import DERIVATIVE_ERRORS, Objective
 from cgjax._tracing.staging import Staged, stage
 
 
-class _Aids(NamedTuple):
-    """The user's preconditioner and the projection onto a null space of H, if there are any; and the linear solve."""
+class _HessianSolve(NamedTuple):
+    """How to solve with H: the user's preconditioner and the projection onto a null space, if any; and the solver."""
 
     preconditioner: Staged | None
     normal: Staged | None
@@ -50,7 +50,7 @@ def attach(
     region = options.region
     if not may_be_differentiated(objective, region, x0):
         return result
-    solved, at, place, nudge, normal = is_stationary(result), result, None, None, None
+    solved, at, place, offset, normal = is_stationary(result), result, None, None, None
     if isinstance(region, Product):
         try:
             objective, normal = unconstrained.in_chart(objective, region, result.x)
@@ -61,23 +61,25 @@ def attach(
         region = region.rest
     if isinstance(region, Box):
         objective, place = unconstrained.with_held_entries_fixed(objective, region, at, solved, x0)
-        nudge = unconstrained.off_infinite_slopes(frozen(region), at)
-    attached = _attached_once if objective.function.program.is_whole else _attached
-    aids = _Aids(frozen(options.metric.preconditioner), normal, Partial(solver))
-    x, value, aux = attached(objective, aids, at.x, at.value, at.aux, solved, nudge)
+        offset = unconstrained.off_infinite_slopes(frozen(region), at)
+    attached = _attached_jitted if objective.function.program.is_whole else _attached
+    inverse = _HessianSolve(frozen(options.metric.preconditioner), normal, Partial(solver))
+    x, value, aux = attached(objective, inverse, at.x, at.value, at.aux, solved, offset)
     x, aux = aux if normal else (place(x) if place else x, aux)
     return replace(result, x=x, value=value, aux=aux)
 
 
-def _attached(objective: Objective, aids: _Aids, x: Tree, value: Array, aux: Any, solved: Array, nudge: Tree) -> Any:
-    x = _solution(objective, aids, x, solved, nudge)
+def _attached(
+    objective: Objective, inverse: _HessianSolve, x: Tree, value: Array, aux: Any, solved: Array, offset: Tree
+) -> Any:
+    x = _solution(objective, inverse, x, solved, offset)
     return x, _value(objective, x, value, solved), aux if aux is None else _aux(objective, x, aux, solved)
 
 
-_attached_once = jit_loop(_attached)
+_attached_jitted = jit_loop(_attached)
 
 
-def _stiffened(fixed: Objective, at: Tree, normal: Staged) -> Callable[[Objective, Tree, Tree], Tree]:
+def _regularised_hessian(fixed: Objective, at: Tree, normal: Staged) -> Callable[[Objective, Tree, Tree], Tree]:
     """H + NSN, where N projects onto a null space of H, and S is about as large as H on each leaf.
 
     That has the same solution, and spares the linear solve from telling those directions from soft ones.
@@ -93,7 +95,7 @@ def _stiffened(fixed: Objective, at: Tree, normal: Staged) -> Callable[[Objectiv
     return times
 
 
-def _along(function: Callable[..., Any], objective: Objective, point: Any, tangent: Any, solved: Array) -> Any:
+def _guarded_jvp(function: Callable[..., Any], objective: Objective, point: Any, tangent: Any, solved: Array) -> Any:
     """The derivative of `function` through the perturbed leaves alone, since the others may have infinite ones.
 
     It is NaN unless `solved`. Even then a zero cotangent gives zero, so a lane that is masked out spoils nothing.
@@ -103,14 +105,14 @@ def _along(function: Callable[..., Any], objective: Objective, point: Any, tange
     moving = [i for i, t in enumerate(given) if not isinstance(t, jax.custom_derivatives.SymbolicZero)]
     at, tangents = [leaves[i] for i in moving], [given[i] for i in moving]
 
-    def partial(some: list[Any]) -> Any:
+    def restricted(some: list[Any]) -> Any:
         changed = dict(zip(moving, some, strict=True))
         return function(jax.tree.unflatten(structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
     def linear(tangents: list[Any]) -> Any:
-        return derivative(partial, objective, at, tangents)
+        return derivative(restricted, objective, at, tangents)
 
-    # A failed lane's own derivatives may be infinite. In reverse, this choice drops whatever they make of a zero.
+    # A failed lane's derivatives may be infinite. In reverse, this choice drops whatever they make of a zero.
     # Inside `shard_map`, a tangent that devices share cannot depend on one device's success.
     gated = [
         jnp.where(solved, t, 0) if vectors.varying_axes(solved) <= vectors.varying_axes(t) else t for t in tangents
@@ -122,12 +124,12 @@ def _along(function: Callable[..., Any], objective: Objective, point: Any, tange
     def checked(leaf: Any) -> Any:
         if leaf.dtype == jax.dtypes.float0:
             return leaf
-        return leaf + _spoilt(solved, _shared_as(link, leaf), leaf)
+        return leaf + _nan_unless_solved(solved, _replicated_like(link, leaf), leaf)
 
     return jax.tree.map(checked, change)
 
 
-def _shared_as(value: Array, like: Array) -> Array:
+def _replicated_like(value: Array, like: Array) -> Array:
     """Inside `shard_map`, a value that is the same on every device that shares `like`, and now typed so."""
     apart = vectors.varying_axes(value) - vectors.varying_axes(like)
     return lax.pmean(value, tuple(apart)) if apart else value
@@ -156,7 +158,7 @@ def _through_jacobian(linear: Callable[..., Any], tangents: list[Any]) -> Any:
     return jax.tree.map(product, columns)
 
 
-def _spoilt(solved: Array, link: Array, like: Array) -> Array:
+def _nan_unless_solved(solved: Array, link: Array, like: Array) -> Array:
     """Zeros if `solved`, and otherwise NaN: always in forward mode, and in reverse for a cotangent that is not zero.
 
     No linear map does that, but the solver given to `custom_linear_solve` need not be linear.
@@ -173,20 +175,20 @@ def _spoilt(solved: Array, link: Array, like: Array) -> Array:
 
 
 @jax.custom_jvp
-def _solution(objective: Objective, aids: _Aids, x: Tree, solved: Array, nudge: Tree) -> Tree:
+def _solution(objective: Objective, inverse: _HessianSolve, x: Tree, solved: Array, offset: Tree) -> Tree:
     return x
 
 
 @standard_modes
 @full_precision
 def _solution_jvp(primals: Any, tangents: Any) -> tuple[Tree, Tree]:
-    objective, (preconditioner, normal, solver), _, solved, nudge = primals
+    objective, (preconditioner, normal, solver), _, solved, offset = primals
     x = _solution(*primals)
 
     def gradient(moved: Objective) -> Tree:
-        return (moved if nudge is None else replace(moved, args=[nudge]))(x)[1]
+        return (moved if offset is None else replace(moved, args=[offset]))(x)[1]
 
-    push = _along(gradient, objective, objective, tangents[0], solved)
+    mixed_derivative = _guarded_jvp(gradient, objective, objective, tangents[0], solved)
 
     # The solve runs on real and imaginary parts, where the Hessian is symmetric.
     at, (fixed, like) = vectors.split_complex(x), frozen((objective, x))
@@ -194,18 +196,18 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Tree, Tree]:
     def on_parts(function: Callable[..., Tree]) -> Callable[..., Tree]:
         return lambda *parts: vectors.split_complex(function(*(vectors.join_complex(part, like) for part in parts)))
 
-    stiffened = _stiffened(fixed, like, normal) if normal else hessian_times
+    regularised = _regularised_hessian(fixed, like, normal) if normal else hessian_times
     system = linear_solve.System(
-        hessian_times=stage(on_parts(lambda x, v: stiffened(fixed, x, v)), frozen(at), frozen(at)),
+        hessian_times=stage(on_parts(lambda x, v: regularised(fixed, x, v)), frozen(at), frozen(at)),
         x=frozen(at),
         grad=vectors.split_complex(fixed(like)[1]),
         preconditioner=preconditioner and stage(on_parts(preconditioner), frozen(at)),
     )
-    times = on_parts(lambda v: stiffened(objective, x, v))
+    times = on_parts(lambda v: regularised(objective, x, v))
     solution = lax.custom_linear_solve(
-        times, vectors.split_complex(push), lambda _, b: solver(system, b), symmetric=True
+        times, vectors.split_complex(mixed_derivative), lambda _, b: solver(system, b), symmetric=True
     )
-    return x, vectors.scale(-1, jax.tree.map(_shared_as, vectors.join_complex(solution, x), x))
+    return x, vectors.scale(-1, jax.tree.map(_replicated_like, vectors.join_complex(solution, x), x))
 
 
 @jax.custom_jvp
@@ -218,7 +220,7 @@ def _value(objective: Objective, x: Tree, value: Array, solved: Array) -> Array:
 def _value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # The gradient in x is zero, so the value needs no linear solve.
     objective, x, value, solved = primals
-    change = _along(lambda moved: moved(x)[0], objective, objective, tangents[0], solved)
+    change = _guarded_jvp(lambda moved: moved(x)[0], objective, objective, tangents[0], solved)
     return _value(*primals), change.astype(value.dtype)
 
 
@@ -230,9 +232,9 @@ def _aux(objective: Objective, x: Tree, aux: Any, solved: Array) -> Any:
 @standard_modes
 @full_precision
 def _aux_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    return _aux(*primals), _along(
-        lambda moved: moved[0](moved[1])[2], primals[0], primals[:2], tangents[:2], primals[3]
-    )
+    objective, x, _, solved = primals
+    change = _guarded_jvp(lambda moved: moved[0](moved[1])[2], objective, (objective, x), tangents[:2], solved)
+    return _aux(*primals), change
 
 
 _solution.defjvp(_solution_jvp, symbolic_zeros=True)

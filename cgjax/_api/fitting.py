@@ -28,11 +28,11 @@ from cgjax._tracing.layout import AS_IT_IS, Layout, split_model
 from cgjax._tracing.objective import DERIVATIVE_ERRORS, stage_objective
 from cgjax._tracing.staging import Staged, stage
 
-# The sum of squares has underflowed if its root is under this part of the length of the residuals.
-_SEEN = 0.99
+# The sum of squares has underflowed if its root is under this fraction of the length of the residuals.
+_UNDERFLOW = 0.99
 # A fit is exact if that length is within this many rounding units of the model's terms.
 _EXACT = 30
-# x is the least squares solution if the Gauss-Newton step would remove no more than this part of that length.
+# x is the least squares solution if the Gauss-Newton step would remove no more than this fraction of that length.
 _NEAR = 0.02
 
 
@@ -89,7 +89,7 @@ def least_squares(
     box, n = checked_box(options.get("bounds"), options.get("fixed"), x, AS_IT_IS), vectors.size(x)
     if options.get("manifold") is not None or n > MOST_UNKNOWNS or n * count > MOST_ENTRIES:
         fault = Fault.TOO_LARGE if options.get("manifold") is None else Fault.ON_MANIFOLD
-        own, dof = _unmeasured(x, box, count, fault.value)
+        fields, dof = _unmeasured(x, box, count, fault.value)
     else:
         data, rebuild = split_data(tuple(args))
 
@@ -98,9 +98,9 @@ def least_squares(
 
         bare = replace(result, x=x, aux=None, history=None, _packed=None)
         linearised = _linearised(_staged_jacobian(flat, x, data), data, x, box)
-        own, dof, status, cause = _of_fit(linearised, bare, box, absolute_sigma)
+        fields, dof, status, cause = _fit_errors(linearised, bare, box, absolute_sigma)
         result = replace(result, status=status, _cause=cause)
-    return Fit(result, dof, Uncertainty(result.x, *own))
+    return Fit(result, dof, Uncertainty(result.x, *fields))
 
 
 def _staged_jacobian(function: Callable[..., Array], x: Tree, data: list[Any]) -> Staged:
@@ -121,15 +121,17 @@ class _Linearised(NamedTuple):
     """All that the errors need of the data. Nothing here has their length, so one compilation serves what follows.
 
     Attributes:
-        factors: The Jacobian in the free entries, `factorised`.
-        pull: Jᵀr, with J scaled in the same way and r of length 1.
+        triangle: The R of J = QR, for the Jacobian in the free entries with its columns scaled.
+        scales: The scale of each column.
+        gradient: Jᵀr, with J scaled in the same way and r of length 1.
         points: The residuals that are data.
         length: The 2-norm of the residuals.
         is_finite: Whether that Jacobian is.
     """
 
-    factors: tuple[Array, Array]
-    pull: Array
+    triangle: Array
+    scales: Array
+    gradient: Array
     points: Array
     length: Array
     is_finite: Array
@@ -143,28 +145,25 @@ def _linearised(with_jacobian: Staged, data: list[Any], x: Tree, box: Box | None
     # A point that is masked, padded or of weight 0 is no datum: its residual is 0 whatever x is.
     points = jnp.sum((values != 0) | jnp.any(jacobian != 0, axis=1))
     is_finite = jnp.all(jnp.isfinite(jacobian) | ~free)
-    factors = covariance.factorised(jnp.where(is_finite, jacobian, 0), free)
+    triangle, scales = covariance.factorised(jnp.where(is_finite, jacobian, 0), free)
     length = vectors.norm(values, 2)
-    return _Linearised(
-        factors, (values / length) @ jnp.where(free, jacobian / factors[1], 0), points, length, is_finite
-    )
+    gradient = (values / length) @ jnp.where(free, jacobian / scales, 0)
+    return _Linearised(triangle, scales, gradient, points, length, is_finite)
 
 
 @Jitted
-def _of_fit(data: _Linearised, result: Result, box: Box | None, absolute_sigma: Any) -> Any:
+def _fit_errors(data: _Linearised, result: Result, box: Box | None, absolute_sigma: Any) -> Any:
     x, entries, eps = result.x, _entries(result.x, box), vectors.coarsest_eps(result.x)
     free = vectors.flatten_real(entries, x) == Entry.MEASURED.value
-    inverse, is_too_few = covariance.of_jacobian(*data.factors, free, eps), data.points < jnp.sum(free)
+    inverse, is_too_few = covariance.of_jacobian(data.triangle, data.scales, free, eps), data.points < jnp.sum(free)
     flat = free & (vectors.flatten_real(result._undetermined, x) > 0)
     dof = data.points - jnp.sum(free) + jnp.where(data.is_finite & ~is_too_few, inverse.nullity, 0)
     # The solve cannot see a residual whose square is 0. That is no harm if it is only rounding, or x is right anyway.
-    is_unseen = (jnp.sqrt(result.value) < _SEEN * data.length) & (
-        data.length < xp.finfo(data.length.dtype).tiny ** 0.25
-    )
-    is_exact = data.length <= _EXACT * eps * vectors.max_abs(jnp.where(free, data.factors[1] * vectors.flatten(x), 0))
-    has_underflowed = (
-        is_unseen & ~is_exact & ~(jnp.linalg.norm(data.pull @ (data.factors[1][:, None] * inverse.basis)) <= _NEAR)
-    )
+    is_tiny = data.length < xp.finfo(data.length.dtype).tiny ** 0.25
+    is_unseen = (jnp.sqrt(result.value) < _UNDERFLOW * data.length) & is_tiny
+    is_exact = data.length <= _EXACT * eps * vectors.max_abs(jnp.where(free, data.scales * vectors.flatten(x), 0))
+    is_near = jnp.linalg.norm(data.gradient @ (data.scales[:, None] * inverse.basis)) <= _NEAR
+    has_underflowed = is_unseen & ~is_exact & ~is_near
     faults = {
         Fault.BAD_START: (result.status == Status.NON_FINITE_START.value) & ~jnp.isfinite(data.length),
         Fault.TOO_FEW: is_too_few,
@@ -174,12 +173,11 @@ def _of_fit(data: _Linearised, result: Result, box: Box | None, absolute_sigma: 
         Fault.NO_FREEDOM: (dof == 0) & ~jnp.asarray(absolute_sigma),
     }
     scatter = jnp.where(absolute_sigma, 1, data.length / jnp.sqrt(dof)).astype(inverse.basis.dtype)
-    own = _assembled(x, entries, scatter * inverse.basis, inverse.undetermined | flat, faults)
+    fields = _uncertainty_fields(x, entries, scatter * inverse.basis, inverse.undetermined | flat, faults)
     failure = Status.PRECISION_LIMIT.value, result._cause - cause_of(result._cause) + Cause.SCALING.value
-    ending = vectors.where(
-        has_underflowed, vectors.cast_like(failure, (result.status, result._cause)), (result.status, result._cause)
-    )
-    return own, dof.astype(jnp.int32), *ending
+    ending = result.status, result._cause
+    ending = vectors.where(has_underflowed, vectors.cast_like(failure, ending), ending)
+    return fields, dof.astype(jnp.int32), *ending
 
 
 @standard_modes
@@ -221,18 +219,18 @@ def uncertainty(
 
     gradient = stage(partial(on_vectors, lambda at: objective(at)[1]), like)
     times = stage(partial(on_vectors, partial(hessian_times, objective)), like, like)
-    own = _of_likelihood(gradient, times, unknowns, checked_box(bounds, fixed, unknowns, AS_IT_IS))
-    return Uncertainty(layout.whole(unknowns), *own)
+    fields = _likelihood_errors(gradient, times, unknowns, checked_box(bounds, fixed, unknowns, AS_IT_IS))
+    return Uncertainty(layout.whole(unknowns), *fields)
 
 
 @Jitted
-def _of_likelihood(gradient: Staged, times: Staged, x: Tree, box: Box | None) -> Any:
+def _likelihood_errors(gradient: Staged, times: Staged, x: Tree, box: Box | None) -> Any:
     entries, at = _entries(x, box), vectors.flatten(x)
     free, grad = vectors.flatten_real(entries, x) == Entry.MEASURED.value, gradient(at)
     inverse = covariance.of_hessian(times, at, grad, free, vectors.coarsest_eps(x))
     is_finite = jnp.all(jnp.isfinite(at) & (jnp.isfinite(grad + times(at, free.astype(at.dtype))) | ~free))
     faults = {Fault.NOT_FINITE: ~is_finite, Fault.NOT_CONVEX: ~inverse.is_convex}
-    return _assembled(x, entries, inverse.basis, inverse.undetermined, faults)
+    return _uncertainty_fields(x, entries, inverse.basis, inverse.undetermined, faults)
 
 
 def _entries(x: Tree, box: Box | None) -> Tree:
@@ -247,21 +245,20 @@ def _entries(x: Tree, box: Box | None) -> Tree:
     return jax.tree.map(leaf, box.blocked(x, ones), box.blocked(x, vectors.scale(-1, ones)))
 
 
-def _assembled(x: Tree, entries: Tree, basis: Array, undetermined: Array, faults: dict[Fault, Any]) -> Any:
+def _uncertainty_fields(x: Tree, entries: Tree, basis: Array, undetermined: Array, faults: dict[Fault, Any]) -> Any:
     """The last fields of an `Uncertainty`. The covariance is BBᵀ. The first of the `faults` that holds is reported."""
-    fault = jnp.select(list(faults.values()), [own.value for own in faults]).astype(np.int32)
+    fault = jnp.select(list(faults.values()), [kind.value for kind in faults]).astype(np.int32)
     codes = vectors.flatten_real(entries, x)
     is_fixed, errors, matrix = codes == Entry.FIXED.value, covariance.row_norms(basis), basis @ basis.T
-    undetermined = (undetermined | ~jnp.isfinite(errors)) & (fault == Fault.NONE.value) & (codes == 0)
+    is_measured = (fault == Fault.NONE.value) & (codes == Entry.MEASURED.value)
+    undetermined = (undetermined | ~jnp.isfinite(errors)) & is_measured
     unknown = (fault != Fault.NONE.value) | (codes == Entry.ON_BOUND.value) | undetermined
     # The product of two errors may be out of range, though they are not.
     limits, product = xp.finfo(errors.dtype), errors * errors[:, None]
-    is_lost = (
-        (errors > 0) & (errors[:, None] > 0) & ~((product >= limits.tiny / limits.eps**0.5) & (product <= limits.max))
-    )
-    matrix = jnp.where(
-        is_fixed | is_fixed[:, None], 0, jnp.where(unknown | unknown[:, None] | is_lost, jnp.nan, matrix)
-    )
+    in_range = (product >= limits.tiny / limits.eps**0.5) & (product <= limits.max)
+    is_lost = (errors > 0) & (errors[:, None] > 0) & ~in_range
+    matrix = jnp.where(unknown | unknown[:, None] | is_lost, jnp.nan, matrix)
+    matrix = jnp.where(is_fixed | is_fixed[:, None], 0, matrix)
     errors = jnp.where(is_fixed, 0, jnp.where(unknown, jnp.nan, errors))
     marks = vectors.unflatten(undetermined.astype(matrix.dtype), x)
     entries = jax.tree.map(lambda code, mark: jnp.where(mark != 0, Entry.UNDETERMINED.value, code), entries, marks)

@@ -35,7 +35,7 @@ def minima(result: Result, *, by: str = "x", tol: float | None = None) -> Minima
         result: From `multistart`, or from `solve` under `vmap`.
         by: "x" compares points, in the maximum norm. "value" compares values, for problems with symmetries.
         tol: An absolute distance. None follows the problem's units: for each entry of x it is 1e-3 of the lesser of
-            the typical way from a start and max(|x|, 1). For values it is 1e-6. Below float64, 1e-2 and 1e-4.
+            the typical distance from a start and max(|x|, 1). For values it is 1e-6. Below float64, 1e-2 and 1e-4.
 
     Examples:
         >>> import cgjax, jax.numpy as jnp
@@ -75,28 +75,30 @@ def minima(result: Result, *, by: str = "x", tol: float | None = None) -> Minima
             known = result._start is not None and np.shape(result._start)[:-1] == np.shape(result.value)
             starts = rows(result._start, order)[rows(result.num_steps, order) > 0] if known else np.zeros((0, 2))
             moved = points[rows(result.num_steps, order) > 0] if known else points[:0]
-            part = defaults[eps > 1e-10]
-            tol = part * _units(moved, starts[:, :1] if by_value else starts[:, 1:], by_value, eps)
-            relative += 0 if by_value or not len(moved) else part * part
-        leaders, counts = leaders_of(_in_tolerances(points, tol, relative), np.ones(points.shape[1]))
+            fraction = defaults[eps > 1e-10]
+            tol = fraction * _units(moved, starts[:, :1] if by_value else starts[:, 1:], by_value, eps)
+            relative += 0 if by_value or not len(moved) else fraction * fraction
+        leaders, counts = leaders_of(_in_tolerances(points, tol, relative))
         chosen = order[leaders]
     return Minima(rows(result.x, chosen), values[chosen], counts)
 
 
 def _units(ends: np.ndarray, starts: np.ndarray, by_value: bool, eps: float) -> Any:
-    """A length for each coordinate, from the runs that moved. Their accuracy follows the way that they came."""
+    """A length for each coordinate, from the runs that moved. Their accuracy follows how far they came."""
     if not len(ends):
         return 1.0
     # Of a large problem's start only the size is known.
-    ways = np.abs(starts - ends) if starts.shape == ends.shape else np.maximum(starts[:, :1], np.abs(ends))
-    way = np.median(ways, axis=0) if by_value else np.minimum(ways, _usual(ways)).mean(axis=0)
-    size = np.ptp(ends, axis=0) if by_value else _usual(np.abs(ends))
+    distances = np.abs(starts - ends) if starts.shape == ends.shape else np.maximum(starts[:, :1], np.abs(ends))
     # Far starts must not merge minima that are plainly apart, nor near ones split a minimum by its rounding.
-    units = np.minimum(way, np.maximum(np.maximum(size, 1), way * (100 * eps if by_value else 1e-3)))
-    return units if by_value else np.maximum(units, size * (1e-3 if eps < 1e-10 else 1e-2))
+    if by_value:
+        distance, size = np.median(distances, axis=0), np.ptp(ends, axis=0)
+        return np.clip(np.maximum(size, 1), distance * (100 * eps), distance)
+    distance, size = np.minimum(distances, _upper_decile(distances)).mean(axis=0), _upper_decile(np.abs(ends))
+    units = np.clip(np.maximum(size, 1), distance * 1e-3, distance)
+    return np.maximum(units, size * (1e-3 if eps < 1e-10 else 1e-2))
 
 
-def _usual(sizes: np.ndarray) -> np.ndarray:
+def _upper_decile(sizes: np.ndarray) -> np.ndarray:
     """The largest in each column but for its top tenth, so that a few runs that jump far set no tolerance."""
     return np.quantile(sizes, 0.9, axis=0, method="lower")
 
@@ -105,9 +107,8 @@ def _in_tolerances(points: np.ndarray, absolute: Any, relative: float) -> np.nda
     """Coordinates u with du = dx / (absolute + relative |x|), in which points are alike if they are within 1."""
     absolute = np.maximum(absolute, np.finfo(float).tiny ** 0.5)
     with np.errstate(over="ignore"):
-        return (
-            np.sign(points) * np.log1p(np.minimum(relative * np.abs(points) / absolute, np.finfo(float).max)) / relative
-        )
+        ratio = np.minimum(relative * np.abs(points) / absolute, np.finfo(float).max)
+        return np.sign(points) * np.log1p(ratio) / relative
 
 
 def _coordinates(tree: Any) -> np.ndarray:

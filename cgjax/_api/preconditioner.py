@@ -88,8 +88,8 @@ def _inverse_diagonal(hessian_times: Staged, x: Tree, colours: Array, key: Array
     flat = vectors.flatten(magnitudes)
     peak = jnp.max(jnp.where(jnp.isfinite(flat), flat, 0))
 
-    def sound(m: Array) -> Array:
+    def is_usable(m: Array) -> Array:
         return jnp.isfinite(m) & (m > jnp.finfo(dtype).eps ** 2 * peak)
 
-    typical = jnp.exp(jnp.sum(jnp.log(jnp.where(sound(flat), flat, 1))) / jnp.maximum(jnp.sum(sound(flat)), 1))
-    return jax.tree.map(lambda m: 1 / jnp.where(sound(m), m, typical), magnitudes)
+    typical = jnp.exp(jnp.sum(jnp.log(jnp.where(is_usable(flat), flat, 1))) / jnp.maximum(jnp.sum(is_usable(flat)), 1))
+    return jax.tree.map(lambda m: 1 / jnp.where(is_usable(m), m, typical), magnitudes)

@@ -18,7 +18,7 @@ from cgjax._tracing.staging import Staged, stage
 
 
 def in_chart(objective: Objective, region: Product, x: Tree) -> tuple[Objective, Staged]:
-    """f(chart(z)), whose aux is the pair of that point and its own; and the projection onto the normal space.
+    """f(chart(z)), whose aux is the pair of that point and the aux of f; and the projection onto the normal space.
 
     The solution is z = `region.scale(x)`, and f does not change along the normal space.
     """

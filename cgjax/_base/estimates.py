@@ -89,7 +89,7 @@ class Uncertainty:
         return " ".join(_remarks(self)) or "Every error was measured."
 
     def __repr__(self) -> str:
-        return _shown("Uncertainty", self, self, {})
+        return _report(self, self, {})
 
 
 @pytree
@@ -141,13 +141,13 @@ class Fit:
         return ("\n" if np.ndim(self.status) else " ").join([self.result.message, *_remarks(self._uncertainty)])
 
     def __repr__(self) -> str:
-        return _shown("Fit", self, self._uncertainty, {"chi_square": self.chi_square, "dof": self.dof})
+        return _report(self, self._uncertainty, {"chi_square": self.chi_square, "dof": self.dof})
 
 
-def _remarks(own: Uncertainty) -> list[str]:
-    if vectors.is_traced(own._fault):
+def _remarks(uncertainty: Uncertainty) -> list[str]:
+    if vectors.is_traced(uncertainty._fault):
         raise TypeError("`message` is text, so read it outside `jit`, `vmap` and `grad`.")
-    faults, remarks = np.asarray(own._fault), []
+    faults, remarks = np.asarray(uncertainty._fault), []
 
     def among(rows: Any) -> str:
         return f"{np.sum(rows)} of {faults.size}: " * bool(faults.ndim)
@@ -155,7 +155,7 @@ def _remarks(own: Uncertainty) -> list[str]:
     for fault in np.unique(faults[faults != Fault.NONE]):
         remarks.append(among(faults == fault) + _FAULTS[Fault(fault)])
     for entry in (Entry.ON_BOUND, Entry.UNDETERMINED):
-        masks = jax.tree.map(lambda codes, entry=entry: np.asarray(codes) == entry, own._entries)
+        masks = jax.tree.map(lambda codes, entry=entry: np.asarray(codes) == entry, uncertainty._entries)
         rows = np.any([mask.any(tuple(range(faults.ndim, mask.ndim))) for mask in jax.tree.leaves(masks)], axis=0)
         if rows.any():
             listed = names.listed(masks, "x", faults.ndim)
@@ -163,30 +163,32 @@ def _remarks(own: Uncertainty) -> list[str]:
     return remarks
 
 
-def _shown(title: str, whole: Fit | Uncertainty, own: Uncertainty, figures: dict[str, Any]) -> str:
-    if not isinstance(own._fault, jax.Array | np.ndarray | np.generic) or not vectors.is_readable(whole):
-        return f"{title}(x={whole.x!r}, errors={own.errors!r}, ...)"
-    if own._fault.ndim:
-        return f"{title}, a batch of shape {own._fault.shape}\n{whole.message}"
+def _report(whole: Fit | Uncertainty, uncertainty: Uncertainty, figures: dict[str, Any]) -> str:
+    title = type(whole).__name__
+    if not isinstance(uncertainty._fault, jax.Array | np.ndarray | np.generic) or not vectors.is_readable(whole):
+        return f"{title}(x={whole.x!r}, errors={uncertainty.errors!r}, ...)"
+    if uncertainty._fault.ndim:
+        return f"{title}, a batch of shape {uncertainty._fault.shape}\n{whole.message}"
     heading = ", ".join([title, *(f"{name} = {np.asarray(value):.6g}" for name, value in figures.items())])
-    return "\n".join([heading, *(f"  {line}" for line in _table(own)), whole.message])
+    return "\n".join([heading, *(f"  {line}" for line in _table(uncertainty)), whole.message])
 
 
-def _table(own: Uncertainty) -> list[str]:
+def _table(uncertainty: Uncertainty) -> list[str]:
     """Names, values and errors, and then the strong correlations."""
-    x = jax.tree.map(lambda e, leaf: None if e is None else leaf, own.errors, own.x, is_leaf=lambda e: e is None)
-    if own.covariance is None:
+    errors = uncertainty.errors
+    x = jax.tree.map(lambda e, leaf: None if e is None else leaf, errors, uncertainty.x, is_leaf=lambda e: e is None)
+    if uncertainty.covariance is None:
         return [f"{vectors.size(x):,} unknowns"]
     labels = names.of_real_entries(x, "x")
-    values, errors = (vectors.flatten(jax.device_get(tree)) for tree in (x, own.errors))
-    entries = vectors.flatten_real(jax.device_get(own._entries), x)
+    values, errors = (vectors.flatten(jax.device_get(tree)) for tree in (x, errors))
+    entries = vectors.flatten_real(jax.device_get(uncertainty._entries), x)
     width = max(map(len, labels[:_MOST_ROWS]))
     lines = [f"{'':{width}}  {'value':>14}  {'error':>10}"]
     for label, value, error, entry in list(zip(labels, values, errors, entries, strict=True))[:_MOST_ROWS]:
         lines.append(f"{label:{width}}  {value:14.7g}  {error:10.3g}  {_NOTES.get(entry, '')}".rstrip())
     lines += [f"and {len(labels) - _MOST_ROWS:,} more"] * (len(labels) > _MOST_ROWS)
     with np.errstate(all="ignore"):
-        correlations = np.triu(np.nan_to_num(np.asarray(own.covariance) / errors / errors[:, None]), 1)
+        correlations = np.triu(np.nan_to_num(np.asarray(uncertainty.covariance) / errors / errors[:, None]), 1)
     strong = np.argwhere(np.abs(correlations) >= _STRONG)
     strong = strong[np.argsort(-np.abs(correlations[tuple(strong.T)]), kind="stable")][:_MOST_ROWS]
     return lines + [f"correlation of {labels[i]} and {labels[j]}: {correlations[i, j]:+.4f}" for i, j in strong]

@@ -37,7 +37,7 @@ def checked_box(bounds: Any, fixed: Any, unknowns: Tree, layout: Layout) -> Box 
             "Write it as `(np.array(lower), np.array(upper))`, which has one meaning and gets no warning.",
             stacklevel=7,
         )
-    lower, upper = _spread(bounds[0], unknowns, "x0", "lower"), _spread(bounds[1], unknowns, "x0", "upper")
+    lower, upper = _spread(bounds[0], unknowns, "lower"), _spread(bounds[1], unknowns, "upper")
     leaves, structure = jax.tree.flatten(unknowns)
     pairs = []
     for (name, low), (_, high), leaf in zip(lower, upper, leaves, strict=True):
@@ -56,14 +56,14 @@ def in_full(bounds: Any, x0: Tree) -> tuple[Tree, Tree]:
     leaves, structure = jax.tree.flatten(x0)
 
     def side(bound: Any, name: str) -> Tree:
-        parts = zip(_spread(bound, x0, "x0", name), leaves, strict=True)
+        parts = zip(_spread(bound, x0, name), leaves, strict=True)
         return jax.tree.unflatten(structure, [jnp.broadcast_to(part, leaf.shape) for (_, part), leaf in parts])
 
     return side(bounds[0], "lower"), side(bounds[1], "upper")
 
 
 def _reads_as_pairs(*sides: Any) -> bool:
-    """Whether the sides, taken as (min, max) for each of two unknowns, would be another box with room for both."""
+    """Whether the sides, taken as (min, max) for each of two unknowns, would be another box that is not empty."""
     if not all(type(side) in (tuple, list) and len(side) == 2 for side in sides):
         return False
     (a, b), (c, d) = sides
@@ -104,10 +104,10 @@ def _inward(bound: Any, dtype: Any, sign: int) -> tuple[Any, Any]:
     return nearest, inner + library.where(library.isfinite(fixed), nearest - fixed, 0) if on_device else inner
 
 
-def _spread(bound: Any, x: Tree, name: str, side: str) -> list[tuple[str, Any]]:
+def _spread(bound: Any, x: Tree, side: str) -> list[tuple[str, Any]]:
     """The name of each leaf of `x`, and its part of `bound`."""
-    parts = prefixes.spread(bound, x, name, f"The {side} side of `bounds`")
-    return [(own, _for_leaf(part, leaf, own, side)) for own, leaf, part in parts]
+    parts = prefixes.spread(bound, x, "x0", f"The {side} side of `bounds`")
+    return [(name, _for_leaf(part, leaf, name, side)) for name, leaf, part in parts]
 
 
 def _for_leaf(bound: Any, leaf: Any, name: str, side: str) -> Any:

@@ -25,7 +25,7 @@ def _nowhere(x: Array, *_: Array) -> Array:
 
 @pytree
 class Box(FeasibleSet):
-    """The bounds, and flags of the fixed entries or None, as trees like x whose leaves broadcast against its own."""
+    """The bounds, and flags of the fixed entries or None, as trees like x whose leaves broadcast against those of x."""
 
     lower: Tree
     upper: Tree
@@ -53,9 +53,8 @@ class Box(FeasibleSet):
         if self.fixed is not None:
             shifts = vectors.moduli(vectors.subtract(x, inside))
             masks += jax.tree.leaves(vectors.tree_map(lambda flag, shift: flag & (shift > 0), self.fixed, shifts))
-        return self._if_fixed(x, inside), Status.INVALID_BOUNDS.value * functools.reduce(
-            xp.logical_or, map(xp.any, masks)
-        )
+        is_invalid = functools.reduce(xp.logical_or, map(xp.any, masks))
+        return self._if_fixed(x, inside), Status.INVALID_BOUNDS.value * is_invalid
 
     def path(self, x: Tree, t: Any, d: Tree) -> tuple[Tree, Tree]:
         return self._if_fixed(x, self._clip(vectors.add_scaled(x, t, d))), d

@@ -24,17 +24,22 @@ from cgjax.manifolds._base import Manifold, check_leaf
 
 def on_manifolds(manifold: Any, x: Tree, layout: Layout, rest: FeasibleSet) -> FeasibleSet:
     factors = list(_factors(manifold, x, layout.fixed, "x0", itertools.count()))
-    for factor in factors if isinstance(rest, Box) else ():
-        sides = jax.tree.leaves([factor.part_of(side) for side in (rest.lower, rest.upper)])  # type: ignore[attr-defined]
-        if vectors.is_traced(sides) or any(np.isfinite(side).any() for side in sides):
-            raise ValueError(
-                f"`{factor.name}` is on a manifold, so it cannot have `bounds` too. Give it None in both sides, "
-                "or write the manifold as the `eq` of `cgjax.constrained.solve`, which takes both."
-            )
-        flags = () if rest.fixed is None else jax.tree.leaves(factor.part_of(rest.fixed))  # type: ignore[attr-defined]
-        if vectors.is_traced(flags) or any(map(np.any, flags)):
-            raise ValueError(f"`{factor.name}` is on a manifold, so it cannot be `fixed` too. Leave it out of one.")
+    if isinstance(rest, Box):
+        for factor in factors:
+            _check_unbounded(factor, rest)
     return Product(factors, rest) if factors else rest
+
+
+def _check_unbounded(factor: Factor, box: Box) -> None:
+    sides = jax.tree.leaves([factor.part_of(box.lower), factor.part_of(box.upper)])
+    if vectors.is_traced(sides) or any(np.isfinite(side).any() for side in sides):
+        raise ValueError(
+            f"`{factor.name}` is on a manifold, so it cannot have `bounds` too. Give it None in both sides, "
+            "or write the manifold as the `eq` of `cgjax.constrained.solve`, which takes both."
+        )
+    flags = () if box.fixed is None else jax.tree.leaves(factor.part_of(box.fixed))
+    if vectors.is_traced(flags) or any(map(np.any, flags)):
+        raise ValueError(f"`{factor.name}` is on a manifold, so it cannot be `fixed` too. Leave it out of one.")
 
 
 def _factors(spec: Any, x: Tree, fixed: Tree, name: str, positions: Iterator[int]) -> Iterator[Factor]:
@@ -45,24 +50,27 @@ def _factors(spec: Any, x: Tree, fixed: Tree, name: str, positions: Iterator[int
         leaves, structure = jax.tree.flatten(x)
         for leaf in (leaf for leaf in leaves if leaf.size):
             check_leaf(leaf, name)
-        staged = _staged_level_set(lambda own: spec.c(Layout(fixed).whole(jax.tree.unflatten(structure, own))), leaves)
-        yield Factor(staged, tuple(next(positions) for _ in leaves), name)
+
+        def c(unknowns: list[Any]) -> Tree:
+            return spec.c(Layout(fixed).whole(jax.tree.unflatten(structure, unknowns)))
+
+        yield Factor(_staged_level_set(c, leaves), tuple(next(positions) for _ in leaves), name)
     elif jax.tree_util.all_leaves([x]):
         position = next(positions)
         if spec is not None:
             yield Factor(_for_leaf(spec, x, name), position, name)
     else:
-        children, structure = jax.tree.flatten_with_path(x, is_leaf=lambda node: node is not x)
+        children, structure = prefixes.flatten_once(x)
         parts = [spec] * len(children)
         itemised = not (spec is None or _own.is_manifold(spec) or jax.tree_util.all_leaves([spec]))
         if itemised:
             parts = prefixes.parts_of(spec, x, name, "`manifold`")
-        held = [None] * len(children) if fixed is None else structure.flatten_up_to(fixed)  # type: ignore[attr-defined]
-        for (path, child), part, own in zip(children, parts, held, strict=True):
+        held = [None] * len(children) if fixed is None else structure.flatten_up_to(fixed)
+        for (path, child), part, fixed_part in zip(children, parts, held, strict=True):
             where = name + jax.tree_util.keystr(path)
-            if itemised and child is None and part is not None and hasattr(own, "shape"):
+            if itemised and child is None and part is not None and hasattr(fixed_part, "shape"):
                 raise ValueError(f"`{where}` is held fixed, so it cannot be on a manifold. Is it an array of floats?")
-            yield from _factors(part, child, own, where, positions)
+            yield from _factors(part, child, fixed_part, where, positions)
 
 
 def _for_leaf(spec: Any, leaf: Any, name: str) -> Manifold:

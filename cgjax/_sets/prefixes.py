@@ -3,30 +3,30 @@
 from typing import Any
 
 import jax
+from jax.tree_util import keystr
 
 from cgjax._base.vectors import Tree
 
 
-def children_of(x: Tree) -> list[tuple[str, Tree]]:
-    """The parts of one node, each with its key as text."""
-    pairs, _ = jax.tree.flatten_with_path(x, is_leaf=lambda node: node is not x)
-    return [(jax.tree_util.keystr(path), child) for path, child in pairs]
+def flatten_once(x: Tree) -> tuple[list[tuple[Any, Tree]], Any]:
+    """The children of one node, each with its key path; and the node's structure."""
+    return jax.tree.flatten_with_path(x, is_leaf=lambda node: node is not x)
 
 
 def parts_of(given: Any, x: Tree, name: str, option: str) -> list[Any]:
     """The part of `given` for each child of the node `x`, called `name`. A dict may leave some out, as None."""
-    pairs, structure = jax.tree.flatten_with_path(x, is_leaf=lambda node: node is not x)
-    keys = [getattr(key, "key", getattr(key, "name", None)) for (key,), _ in pairs]
+    children, structure = flatten_once(x)
+    keys = [getattr(key, "key", getattr(key, "name", None)) for (key,), _ in children]
     if isinstance(given, dict) and None not in keys:
         for key in given.keys() - keys:
             raise ValueError(f"{option} names {key!r}, which `{name}` lacks. It has {', '.join(map(repr, keys))}.")
         return [given.get(key) for key in keys]
     if type(given) in (list, tuple) and isinstance(x, list | tuple) and len(given) == len(x):
         return list(given)
-    parts, own = jax.tree.flatten(given, is_leaf=lambda node: node is not given)
-    if own != structure:  # type: ignore[operator]
-        raise ValueError(f"{option} does not fit `{name}`, which is {structure}, but it is {own}. Use None if free.")
-    return parts
+    parts, found = flatten_once(given)
+    if found != structure:
+        raise ValueError(f"{option} does not fit `{name}`, which is {structure}, but it is {found}. Use None if free.")
+    return [part for _, part in parts]
 
 
 def spread(given: Any, x: Tree, name: str, option: str) -> list[tuple[str, Any, Any]]:
@@ -35,7 +35,7 @@ def spread(given: Any, x: Tree, name: str, option: str) -> list[tuple[str, Any, 
         return []
     if jax.tree_util.all_leaves([x]):
         return [(name, x, given)]
-    children = children_of(x)
+    children, _ = flatten_once(x)
     if given is not None and not jax.tree_util.all_leaves([given]):
         parts = parts_of(given, x, name, option)
     elif getattr(given, "ndim", 0) and isinstance(x, list | tuple) and all(_is_scalar(child) for _, child in children):
@@ -43,7 +43,7 @@ def spread(given: Any, x: Tree, name: str, option: str) -> list[tuple[str, Any, 
     else:
         parts = [given] * len(children)
     pairs = zip(children, parts, strict=True)
-    return [leaf for (key, child), part in pairs for leaf in spread(part, child, name + key, option)]
+    return [leaf for (path, child), part in pairs for leaf in spread(part, child, name + keystr(path), option)]
 
 
 def _is_scalar(leaf: Any) -> bool:
@@ -53,4 +53,4 @@ def _is_scalar(leaf: Any) -> bool:
 def fits(array: Any, leaf: Any) -> bool:
     """Whether `array` broadcasts to the shape of `leaf`."""
     pairs = zip(array.shape[::-1], leaf.shape[::-1], strict=False)
-    return array.ndim <= leaf.ndim and all(own in (1, wanted) for own, wanted in pairs)
+    return array.ndim <= leaf.ndim and all(length in (1, wanted) for length, wanted in pairs)

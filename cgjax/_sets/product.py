@@ -69,16 +69,17 @@ class Product(FeasibleSet):
             # A point that is on the manifold already is left as it is, so that a run resumes exactly.
             new = vectors.where(reached & ~factor.manifold._is_rounding(old, new), new, old)
             regular = xp.isfinite(vectors.max_abs(factor.manifold._tangent(new, new)))  # NaN if a row of J is zero.
-            own = xp.where(reached, xp.where(regular, 0, Status.DEPENDENT_CONSTRAINTS.value), Status.INFEASIBLE.value)
-            own = xp.where(xp.isfinite(vectors.max_abs(old)), own, 0)  # Such a start has a status of its own.
-            x, fault = factor.put(x, new), xp.where(fault != 0, fault, own)
+            status = xp.where(regular, 0, Status.DEPENDENT_CONSTRAINTS.value)
+            status = xp.where(reached, status, Status.INFEASIBLE.value)
+            status = xp.where(xp.isfinite(vectors.max_abs(old)), status, 0)  # Such a start has a status of its own.
+            x, fault = factor.put(x, new), xp.where(fault != 0, fault, status)
         return x, fault
 
     def path(self, x: Tree, t: Any, d: Tree) -> tuple[Tree, Tree]:
         point, velocity = self.rest.path(x, t, d)
         for factor in self.factors:
-            own = factor.part_of(x)
-            ends = factor.manifold._path(own, xp.asarray(t, vectors.real_dtype(own)), factor.part_of(d))
+            part = factor.part_of(x)
+            ends = factor.manifold._path(part, xp.asarray(t, vectors.real_dtype(part)), factor.part_of(d))
             point, velocity = factor.put(point, ends[0]), factor.put(velocity, ends[1])
         return point, velocity
 
@@ -110,7 +111,8 @@ class Product(FeasibleSet):
         return jax.jvp(self.gradient, (x, grad), (along, product))
 
     def is_near_edge(self, x: Tree) -> Any:
-        return functools.reduce(operator.or_, (own.manifold._is_near_edge(own.part_of(x)) for own in self.factors))
+        flags = (factor.manifold._is_near_edge(factor.part_of(x)) for factor in self.factors)
+        return functools.reduce(operator.or_, flags)
 
     def chart(self, x: Tree, z: Tree) -> Tree:
         """A smooth map onto the set from a neighbourhood of z = `scale(x)`, which it takes to `x`."""

@@ -105,6 +105,6 @@ def check_leaf(leaf: Any, name: str) -> None:
         raise TypeError(f"`{name}` is {leaf.dtype}, but a manifold needs float32 or wider.")
 
 
-def check_matrices(leaf: Any, name: str, manifold: str, fits: bool, wanted: str) -> None:
+def check_shape(leaf: Any, name: str, manifold: str, fits: bool, wanted: str) -> None:
     if not fits:
         raise ValueError(f"`{name}` has shape {leaf.shape}, but `{manifold}()` needs {wanted}.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,9 @@ from cgjax.manifolds._base import ROUNDINGS, Manifold
 # J is dense, and is factorised several times in a step.
 _MOST_CONSTRAINTS, _MOST_ENTRIES = 1000, 2**27
 # The most trials in bringing a start onto the set, and in a retraction.
-_FOR_START, _FOR_RETRACTION = 1000, 40
+_START_TRIALS, _RETRACTION_TRIALS = 1000, 40
 # Levenberg and Marquardt's √μ, for rows of unit size: its first value, and the factor of each change.
-_FIRST_DAMPING, _CHANGE = 0.1, 2
+_FIRST_DAMPING, _DAMPING_FACTOR = 0.1, 2
 # A row of J follows from the others if they leave under this many roundings of it.
 _DEPENDENT = 100
 
@@ -80,7 +80,7 @@ def _factor(rows: Array) -> tuple[Array, Array]:
     return r, jnp.all(jnp.abs(jnp.diag(r)) > _DEPENDENT * jnp.finfo(r.dtype).eps * jnp.linalg.norm(rows, axis=1))
 
 
-def _ranked(matrix: Array) -> tuple[Array, Array, Array, Array]:
+def _truncated_svd(matrix: Array) -> tuple[Array, Array, Array, Array]:
     """Its SVD, and a mask of the singular values that are more than rounding."""
     u, s, vt = jnp.linalg.svd(matrix, full_matrices=False)
     return u, s, vt, s > _DEPENDENT * jnp.finfo(s.dtype).eps * s[0]
@@ -90,20 +90,26 @@ def _least_norm(jacobian: Array, b: Array, damping: Array | None = None) -> Arra
     """Jᵀ(JJᵀ + μI)⁺b, by the seminormal equations. With no `damping` √μ, it is NaN if a row of J is zero."""
     weights = _row_weights(jacobian)
     rows = weights[:, None] * jacobian
-    whole = rows if damping is None else jnp.hstack([rows, jnp.diag(jnp.full_like(b, damping))])
-    (r, independent), has_zero_row = _factor(whole), jnp.any(jnp.all(whole == 0, axis=1))
+    augmented = rows if damping is None else jnp.hstack([rows, jnp.diag(jnp.full_like(b, damping))])
+    (r, independent), has_zero_row = _factor(augmented), jnp.any(jnp.all(augmented == 0, axis=1))
 
     def by_inverse(b: Array) -> Array:
         return jax.scipy.linalg.cho_solve((r, False), b)
 
     def by_pseudoinverse(b: Array) -> Array:
-        _, s, vt, kept = _ranked(r)
+        _, s, vt, kept = _truncated_svd(r)
         return jnp.where(has_zero_row, jnp.nan, jnp.where(kept, vt @ b / s / s, 0) @ vt)
 
     def solve(_: Any, b: Array) -> Array:
         return lax.cond(independent, by_inverse, by_pseudoinverse, b) if damping is None else by_inverse(b)
 
-    return lax.custom_linear_solve(lambda y: whole @ (y @ whole), weights * b, solve, symmetric=True) @ rows
+    return lax.custom_linear_solve(lambda y: augmented @ (y @ augmented), weights * b, solve, symmetric=True) @ rows
+
+
+class _Iterate(NamedTuple):
+    x: Array
+    c: Array
+    jacobian: Array
 
 
 @pytree
@@ -118,54 +124,54 @@ class LevelSet(Manifold):
     linearised: Any
     eps: float = static()
 
-    def _failing(self, at: tuple[Array, Array, Array], start: Array, *, loosely: bool = False) -> Array:
+    def _violated(self, at: _Iterate, start: Array, *, loosely: bool = False) -> Array:
         """The rows of c that rounding in x does not explain. Loosely, terms that cancel may cost a third of its digits.
 
         An entry whose root is 0 has no size of its own, so each gets a tiny share of the largest that c depends on.
         """
         x, c, jacobian = at
-        own, shared = (self.eps ** (2 / 3), self.eps**1.5) if loosely else (self.eps, self.eps**2)
+        relative, shared = (self.eps ** (2 / 3), self.eps**1.5) if loosely else (self.eps, self.eps**2)
         largest = jnp.max(jnp.where(jnp.any(jacobian != 0, axis=0), jnp.maximum(jnp.abs(x), jnp.abs(start)), 0))
-        explained = jnp.abs(jacobian) @ (own * jnp.abs(x) + shared * largest)
+        explained = jnp.abs(jacobian) @ (relative * jnp.abs(x) + shared * largest)
         return ~((jnp.abs(c) <= explained) & jnp.isfinite(explained))
 
-    def _settled(self, x: Array, *, damped: bool) -> Array:
+    def _gauss_newton(self, x: Array, *, damped: bool) -> Array:
         """Steps x ← x − Jᵀ(JJᵀ + μI)⁺c from `x`, or NaN if they do not reach the set.
 
         A far start needs damping. A retraction has none, so that its path is smooth, and fails as soon as ‖c‖ does not
         fall. The search then takes that for a step too long.
         """
-        first, limits, start = (x, *self.linearised(x)), jnp.finfo(x.dtype), lax.stop_gradient(x)
-        weights, least, most = _row_weights(first[2]), 1000 * limits.eps, float(limits.max) ** 0.45
+        first, limits, start = _Iterate(x, *self.linearised(x)), jnp.finfo(x.dtype), lax.stop_gradient(x)
+        weights, least, most = _row_weights(first.jacobian), 1000 * limits.eps, float(limits.max) ** 0.45
 
-        def misfit(at: Any) -> Array:
+        def violation(at: _Iterate) -> Array:
             # The rounding of a large row must not hide what a small one gains.
-            return vectors.norm(jnp.where(self._failing(at, start), weights * at[1], 0), 2)
+            return vectors.norm(jnp.where(self._violated(at, start), weights * at.c, 0), 2)
 
-        def holds(at: Any, straight: Any = False) -> Array:
+        def holds(at: _Iterate, linear: Any = False) -> Array:
             # If J hardly changes over Newton's step, there is a root nearby (Kantorovich), and only rounding hides it.
-            return ~jnp.any(self._failing(at, start)) | (straight & ~jnp.any(self._failing(at, start, loosely=True)))
+            return ~jnp.any(self._violated(at, start)) | (linear & ~jnp.any(self._violated(at, start, loosely=True)))
 
-        def going(state: Any) -> Array:
-            at, fell, straight, damping, trials = state
-            may_fall = fell | (damped & (damping < most) & ~holds(at, straight))
-            return may_fall & ~holds(at) & (trials < (_FOR_START if damped else _FOR_RETRACTION))
+        def continues(state: Any) -> Array:
+            at, fell, linear, damping, trials = state
+            may_fall = fell | (damped & (damping < most) & ~holds(at, linear))
+            return may_fall & ~holds(at) & (trials < (_START_TRIALS if damped else _RETRACTION_TRIALS))
 
         def step(state: Any) -> Any:
-            (x, c, jacobian), _, _, damping, trials = state
-            y = x - _least_norm(jacobian, c, damping if damped else None)
-            new = y, *self.linearised(y)
-            fell = misfit(new) < misfit(state[0])
-            straight = vectors.max_abs(_row_weights(jacobian)[:, None] * (new[2] - jacobian)) < 0.5
+            old, _, _, damping, trials = state
+            y = old.x - _least_norm(old.jacobian, old.c, damping if damped else None)
+            new = _Iterate(y, *self.linearised(y))
+            fell = violation(new) < violation(old)
+            linear = vectors.max_abs(_row_weights(old.jacobian)[:, None] * (new.jacobian - old.jacobian)) < 0.5
             # A high damping says nothing of a place where J is quite different.
-            lower = jnp.clip(damping / _CHANGE, least, jnp.where(straight, jnp.inf, 1))
-            damping = jnp.where(fell, lower, damping * _CHANGE)
-            return vectors.where(fell, new, state[0]), fell, straight, damping, trials + 1
+            lower = jnp.clip(damping / _DAMPING_FACTOR, least, jnp.where(linear, jnp.inf, 1))
+            damping = jnp.where(fell, lower, damping * _DAMPING_FACTOR)
+            return vectors.where(fell, new, old), fell, linear, damping, trials + 1
 
         finite = jnp.isfinite(vectors.max_abs(x))
-        begun = first, finite, finite & False, vectors.cast_like(_FIRST_DAMPING, x), jnp.int32(0)
-        last, _, straight, *_ = lax.while_loop(going, step, begun)
-        return jnp.where(holds(last, straight), last[0], jnp.nan)
+        initial = first, finite, finite & False, vectors.cast_like(_FIRST_DAMPING, x), jnp.int32(0)
+        last, _, linear, *_ = lax.while_loop(continues, step, initial)
+        return jnp.where(holds(last, linear), last.x, jnp.nan)
 
     @xp.by_jax
     def _project(self, x: Tree) -> Tree:
@@ -175,7 +181,7 @@ class LevelSet(Manifold):
         stuck = jnp.any((c != 0) & jnp.all(jacobian == 0, axis=1)) | ~jnp.all(jnp.isfinite(jacobian))
         size = jnp.max(jnp.abs(flat))
         flat += stuck * jnp.where(size > 0, size / 100, 1) * jnp.abs(vectors.mixed_signs(flat, jnp.int32(1)))
-        return vectors.unflatten(self._settled(flat, damped=True), x)
+        return vectors.unflatten(self._gauss_newton(flat, damped=True), x)
 
     @xp.by_jax
     def _is_rounding(self, x: Tree, projected: Tree) -> Array:
@@ -196,14 +202,14 @@ class LevelSet(Manifold):
 
     def retract(self, x: Tree, v: Tree) -> Tree:
         moved = vectors.flatten(x) + vectors.flatten(v)
-        return vectors.unflatten(self._settled(moved, damped=False), x)
+        return vectors.unflatten(self._gauss_newton(moved, damped=False), x)
 
     def _chart(self, x: Tree, v: Tree) -> Tree:
         """x + v + Jᵀλ, where λ solves c = 0. Its derivatives, also in what c closes over, are implicit."""
         fixed = vectors.frozen(self)
         jacobian = fixed.linearised(vectors.flatten(x))[1]
         weights = _row_weights(jacobian)
-        u, _, vt, kept = _ranked(weights[:, None] * jacobian)
+        u, _, vt, kept = _truncated_svd(weights[:, None] * jacobian)
         normals = vt.T * kept
         moved = vectors.flatten(x) + vectors.flatten(v) - normals @ (vectors.flatten(v) @ normals)
 

@@ -45,11 +45,12 @@ def autodiff_errors(tangent: Callable[..., Array], retract: Callable[..., Array]
 
     zero = jnp.zeros((), jnp.finfo(x.dtype).dtype)
     first, second = jax.jvp(velocity, (zero,), (zero + 1,))
-    bend, speed = jax.jvp(lambda at: tangent(at, v), (x,), (v,))[1], vectors.max_abs(v)
-    # On a flat manifold both sides are rounding, which is judged beside the bend of a circle through x.
-    curvature = vectors.max_abs(bend) + speed**2 / vectors.max_abs(x)
-    errors = vectors.max_abs(first - v) / speed, vectors.max_abs(second - tangent(x, second) - bend) / curvature
-    return jnp.where(speed > 0, jnp.maximum(*errors), 0)
+    normal_acceleration, speed = jax.jvp(lambda at: tangent(at, v), (x,), (v,))[1], vectors.max_abs(v)
+    # On a flat manifold both sides are rounding, which is judged beside the curvature of a circle through x.
+    curvature = vectors.max_abs(normal_acceleration) + speed**2 / vectors.max_abs(x)
+    velocity_error = vectors.max_abs(first - v) / speed
+    acceleration_error = vectors.max_abs(second - tangent(x, second) - normal_acceleration) / curvature
+    return jnp.where(speed > 0, jnp.maximum(velocity_error, acceleration_error), 0)
 
 
 @pytree
@@ -57,6 +58,7 @@ class Own(Manifold):
     """The three functions of `methods_of`, staged.
 
     Autodiff of a retraction can be wrong, as that of an SVD is where singular values meet. So it is checked.
+    Results files hold a digest of this class's name.
     """
 
     project: Any

@@ -10,10 +10,10 @@ from jax import Array, lax
 
 from cgjax._base import xp
 from cgjax._base.pytree import pytree
-from cgjax.manifolds._base import Manifold, adjoint, check_matrices, hermitian
+from cgjax.manifolds._base import Manifold, adjoint, check_shape, hermitian
 
 
-def _divided(x: Array, a: Array) -> Array:
+def _solve_lower(x: Array, a: Array) -> Array:
     """L⁻¹A."""
     return lax.linalg.triangular_solve(jnp.linalg.cholesky(x), a, left_side=True, lower=True)
 
@@ -42,14 +42,14 @@ class PositiveDefinite(Manifold):
     @xp.by_jax
     def _path(self, x: Array, t: Array, d: Array) -> tuple[Array, Array]:
         """The geodesic L exp(tW) Lᴴ, which is positive definite for every t."""
-        rates, basis = jnp.linalg.eigh(d)
-        frame, rates = jnp.linalg.cholesky(x) @ basis, rates[..., None, :]
+        eigenvalues, basis = jnp.linalg.eigh(d)
+        frame, eigenvalues = jnp.linalg.cholesky(x) @ basis, eigenvalues[..., None, :]
         # Only the change is formed, so that a short step brings no rounding of its own.
-        change = (frame * jnp.expm1(t * rates)) @ adjoint(frame)
-        root = frame * jnp.exp(t * rates / 2)
-        point = hermitian(jnp.where(jnp.max(jnp.abs(t * rates)) < 1, x + change, root @ adjoint(root)))
-        turned = _divided(point, root)
-        return point, (turned * rates) @ adjoint(turned)
+        change = (frame * jnp.expm1(t * eigenvalues)) @ adjoint(frame)
+        root = frame * jnp.exp(t * eigenvalues / 2)
+        point = hermitian(jnp.where(jnp.max(jnp.abs(t * eigenvalues)) < 1, x + change, root @ adjoint(root)))
+        transported = _solve_lower(point, root)
+        return point, (transported * eigenvalues) @ adjoint(transported)
 
     @xp.by_jax
     def _gradient(self, x: Array, grad: Array) -> Array:
@@ -66,7 +66,7 @@ class PositiveDefinite(Manifold):
 
     @xp.by_jax
     def _from_ambient(self, x: Array, v: Array) -> Array:
-        return hermitian(_divided(x, adjoint(_divided(x, v))))
+        return hermitian(_solve_lower(x, adjoint(_solve_lower(x, v))))
 
     def _rounding(self, x: Array, projected: Array) -> Any:
         return 0  # Every iterate is exactly Hermitian.
@@ -85,7 +85,7 @@ class PositiveDefinite(Manifold):
 
     def _check(self, leaf: Any, name: str) -> None:
         square = leaf.ndim >= 2 and leaf.shape[-2] == leaf.shape[-1]
-        check_matrices(leaf, name, "positive_definite", square, "square matrices")
+        check_shape(leaf, name, "positive_definite", square, "square matrices")
 
 
 def positive_definite() -> Manifold:

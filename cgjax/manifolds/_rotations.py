@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cgjax._base.pytree import pytree
-from cgjax.manifolds._base import Manifold, check_matrices
+from cgjax.manifolds._base import Manifold, check_shape
 from cgjax.manifolds._stiefel import Stiefel
 
 
@@ -19,7 +19,7 @@ class Rotations(Stiefel):
     def _check(self, leaf: Any, name: str) -> None:
         if jnp.iscomplexobj(leaf):
             raise TypeError(f"`{name}` is complex, but `rotations()` are real. `stiefel()` holds unitary matrices.")
-        check_matrices(leaf, name, "rotations", leaf.ndim >= 2 and leaf.shape[-2] == leaf.shape[-1], "square matrices")
+        check_shape(leaf, name, "rotations", leaf.ndim >= 2 and leaf.shape[-2] == leaf.shape[-1], "square matrices")
 
 
 def rotations() -> Manifold:

@@ -7,7 +7,7 @@ from jax import Array
 
 from cgjax._base import xp
 from cgjax._base.pytree import pytree
-from cgjax.manifolds._base import Manifold, unit_vector_scale
+from cgjax.manifolds._base import Manifold, check_shape, unit_vector_scale
 
 
 def _dot(a: Array, b: Array) -> Array:
@@ -43,8 +43,7 @@ class Sphere(Manifold):
         return unit_vector_scale(x, x.shape[-1])
 
     def _check(self, leaf: Any, name: str) -> None:
-        if not leaf.ndim:
-            raise ValueError(f"`{name}` has shape {leaf.shape}, but `sphere()` needs vectors along its last axis.")
+        check_shape(leaf, name, "sphere", leaf.ndim > 0, "vectors along its last axis")
 
 
 def sphere() -> Manifold:

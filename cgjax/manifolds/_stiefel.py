@@ -7,7 +7,7 @@ from jax import Array
 
 from cgjax._base import xp
 from cgjax._base.pytree import pytree
-from cgjax.manifolds._base import Manifold, adjoint, check_matrices, hermitian, unit_vector_scale
+from cgjax.manifolds._base import Manifold, adjoint, check_shape, hermitian, unit_vector_scale
 
 
 @pytree
@@ -40,7 +40,7 @@ class Stiefel(Manifold):
 
     def _check(self, leaf: Any, name: str) -> None:
         tall = leaf.ndim >= 2 and leaf.shape[-2] >= leaf.shape[-1]
-        check_matrices(leaf, name, type(self).__name__.lower(), tall, "matrices with no more columns than rows")
+        check_shape(leaf, name, type(self).__name__.lower(), tall, "matrices with no more columns than rows")
 
 
 def stiefel() -> Manifold:

@@ -51,9 +51,9 @@ def test_a_fixed_entry_has_no_error_and_one_on_a_bound_has_nan():
     held = cgjax.least_squares(misfit, START, bounds=(None, {"level": 100}))
     assert held.success and np.isnan(held.errors["level"]) and "on a bound: x['level']" in held.message
     np.testing.assert_allclose(held.covariance[::2, ::2], covariance, rtol=1e-4)
-    own = cgjax.uncertainty(half_squares(misfit), held.x, bounds=(None, {"level": 100}), fixed={"rate": True})
-    assert np.isnan(own.errors["level"]) and own.errors["rate"] == 0 and "x['level']" in own.message
-    assert np.isclose(own.errors["height"], np.sum((np.exp(-held.x["rate"] * TIMES) / SIGMA) ** 2) ** -0.5)
+    estimate = cgjax.uncertainty(half_squares(misfit), held.x, bounds=(None, {"level": 100}), fixed={"rate": True})
+    assert np.isnan(estimate.errors["level"]) and estimate.errors["rate"] == 0 and "x['level']" in estimate.message
+    assert np.isclose(estimate.errors["height"], np.sum((np.exp(-held.x["rate"] * TIMES) / SIGMA) ** 2) ** -0.5)
 
 
 @PRECISIONS
@@ -68,9 +68,9 @@ def test_only_what_is_not_determined_has_nan(x64, slope):
 
     with jax.enable_x64(x64):
         fit = cgjax.least_squares(residuals, np.array([1.0, 1, 2]), absolute_sigma=True)
-        for own in (fit, cgjax.uncertainty(half_squares(residuals), fit.x)):
-            assert np.isclose(own.errors[0], wanted, rtol=1e-3) and np.isnan(own.errors[2])
-            assert np.isnan(own.errors[1]) == (slope([0, 2, 3]) != 2) and "not determined" in own.message
+        for estimate in (fit, cgjax.uncertainty(half_squares(residuals), fit.x)):
+            assert np.isclose(estimate.errors[0], wanted, rtol=1e-3) and np.isnan(estimate.errors[2])
+            assert np.isnan(estimate.errors[1]) == (slope([0, 2, 3]) != 2) and "not determined" in estimate.message
     assert fit.success and fit.dof == 28
 
 
@@ -84,9 +84,9 @@ def test_errors_in_raw_units_are_right_or_nan(x64, degree):
     with jax.enable_x64(x64):
         x0, residuals = np.zeros(degree + 1), lambda p: design @ p
         fit = cgjax.least_squares(residuals, x0, absolute_sigma=True)
-        for own in (fit, cgjax.uncertainty(half_squares(residuals), x0)):
-            known = np.isfinite(own.errors)
-            np.testing.assert_allclose(np.asarray(own.errors)[known], wanted[known], rtol=0.03)
+        for estimate in (fit, cgjax.uncertainty(half_squares(residuals), x0)):
+            known = np.isfinite(estimate.errors)
+            np.testing.assert_allclose(np.asarray(estimate.errors)[known], wanted[known], rtol=0.03)
             assert known.all() or degree > (2 if x64 else 1)
 
 
@@ -96,9 +96,9 @@ def test_a_likelihood_with_a_closed_form():
     def normal(p, data):
         return jnp.sum((data - p["mean"]) ** 2) / (2 * p["width"] ** 2) + data.size * jnp.log(p["width"])
 
-    own = cgjax.uncertainty(normal, {"mean": data.mean(), "width": data.std()}, args=(data,))
-    np.testing.assert_allclose(list(own.errors.values()), data.std() / np.sqrt([200, 400]), rtol=1e-6)
-    upside_down = cgjax.uncertainty(lambda p: -normal(p, data), own.x)
+    estimate = cgjax.uncertainty(normal, {"mean": data.mean(), "width": data.std()}, args=(data,))
+    np.testing.assert_allclose(list(estimate.errors.values()), data.std() / np.sqrt([200, 400]), rtol=1e-6)
+    upside_down = cgjax.uncertainty(lambda p: -normal(p, data), estimate.x)
     assert np.isnan(upside_down.errors["mean"]) and "no minimum" in upside_down.message
 
 
@@ -111,12 +111,12 @@ def test_many_data_sets_under_jit_and_vmap_scatter_as_predicted():
         fit = cgjax.least_squares(misfit, START, args=(y,), absolute_sigma=True)
         return fit, cgjax.uncertainty(half_squares(lambda p: misfit(p, y)), fit.x)
 
-    fit, own = jax.jit(jax.vmap(both))(data)
+    fit, estimate = jax.jit(jax.vmap(both))(data)
     assert fit.success[1:].all() and "1 of 400: Some residuals are not finite" in repr(fit)
     for name in START:
-        assert np.isnan(fit.errors[name][0]) and np.isnan(own.errors[name][0])
+        assert np.isnan(fit.errors[name][0]) and np.isnan(estimate.errors[name][0])
         np.testing.assert_allclose(fit.errors[name][1:], np.std(fit.x[name][1:]), rtol=0.15)
-        np.testing.assert_allclose(own.errors[name][1:], fit.errors[name][1:], rtol=0.05)
+        np.testing.assert_allclose(estimate.errors[name][1:], fit.errors[name][1:], rtol=0.05)
 
 
 def test_a_printed_fit_is_a_table_and_it_pickles():

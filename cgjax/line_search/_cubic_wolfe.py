@@ -54,7 +54,8 @@ class CubicWolfe(Bracketing):
             # The cubic goes through the trial and the end that it does not replace, or the last point if there is none.
             closed = ~falling | xp.isfinite(high.step)
             last = low._replace(slope=xp.where(low.step > 0, low.slope, line.slope))
-            step = _next_trial(*vectors.where(falling & closed, (point, high), (last, point)), closed, exact)
+            a, b = vectors.where(falling & closed, (point, high), (last, point))
+            step = _next_trial(a, b, closed, exact)
             return step, xp.where(xp.stack([falling, ~falling])[:, None], xp.stack(point)[None], state)
 
         step, bracket = xp.one_of(accept, narrowed, lambda: (point.step, xp.asarray(state, point.step.dtype)))

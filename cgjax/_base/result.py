@@ -1,6 +1,5 @@
 """What a solve returns."""
 
-from collections import Counter
 from typing import Any, NamedTuple
 
 import jax
@@ -73,8 +72,38 @@ class History:
         vars(self).update({"interpolated": np.zeros(np.shape(fields["value"]), bool), "recorded": None} | fields)
 
 
+class BaseResult:
+    """What the results of `solve`, `constrained.solve` and `monotone.solve` share. It has no fields of its own."""
+
+    status: Array
+    _cause: Any
+
+    @property
+    def success(self) -> Array:
+        """Whether `x` is finite and passes the convergence test."""
+        return self.status == Status.SUCCESS.value
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try next. A batch gets a line for each ending in it, with a count."""
+        if vectors.is_traced(self.status):
+            raise TypeError("`message` is text, so read it outside `jit`, `vmap` and `grad`. Inside them use `status`.")
+        statuses = np.asarray(self.status)
+        causes = np.broadcast_to(self._cause, statuses.shape)
+        lines = []
+        for status, cause in sorted(set(zip(statuses.ravel().tolist(), causes.ravel().tolist(), strict=True))):
+            rows = (statuses == status) & (causes == cause)
+            count = f"{rows.sum()} of {rows.size}: " if rows.ndim else ""
+            lines.append(count + self._explanation(Status(status), cause, rows))
+        return "\n".join(lines)
+
+    def _explanation(self, status: Status, cause: int, rows: np.ndarray) -> str:
+        """The message for one ending. `rows` is a mask of the runs in the batch that ended so."""
+        raise NotImplementedError
+
+
 @pytree
-class Result:
+class Result(BaseResult):
     """The outcome of a solve, as a frozen pytree. Under `vmap` and from `multistart`, each field has a row a start.
 
     Attributes:
@@ -84,6 +113,8 @@ class Result:
             a model's fixed leaves.
         grad_norm: Its norm, of the order `norm`. With bounds, entries that a bound holds are left out.
         status: A `Status`, as an integer array.
+        success: Whether `x` is finite and passes the convergence test.
+        message: What happened and what to try next. A batch gets a line for each ending in it, with a count.
         num_steps: Accepted moves.
         num_evals: Evaluations of value and gradient, the start's included.
         num_restarts: Steps after the first that dropped the previous direction.
@@ -125,11 +156,6 @@ class Result:
         return None if self._packed is None else State(point, (self.aux, self.history), self._packed)
 
     @property
-    def success(self) -> Array:
-        """Whether `x` is finite and passes the convergence test."""
-        return self.status == Status.SUCCESS.value
-
-    @property
     def flat(self) -> Array:
         """Whether f has no measurable curvature along some free direction, so that `x` is not determined.
 
@@ -137,31 +163,23 @@ class Result:
         """
         return cause_of(self._cause) == Cause.FLAT.value
 
-    @property
-    def message(self) -> str:
-        """What happened and what to try next. A batch gets a line for each ending in it, with a count."""
-        if vectors.is_traced(self.status):
-            raise TypeError("`message` is text, so read it outside `jit`, `vmap` and `grad`. Inside them use `status`.")
-        statuses = np.asarray(self.status)
-        causes = np.broadcast_to(self._cause, statuses.shape)
-        endings = sorted(Counter(zip(statuses.ravel().tolist(), causes.ravel().tolist(), strict=True)).items())
+    def _explanation(self, status: Status, cause: int, rows: np.ndarray) -> str:
         caller = "afresh" if self._packed is None else "solve"
-        flat = names.listed(self._undetermined, "x", statuses.ndim)
-        lines = [(count, explain(Status(status), cause, caller, flat)) for (status, cause), count in endings]
-        return "\n".join(f"{count} of {statuses.size}: " * bool(statuses.ndim) + text for count, text in lines)
+        return explain(status, cause, caller, names.listed(self._undetermined, "x", rows.ndim))
 
     def __repr__(self) -> str:
-        return shown(self, unknowns_of(self), ("value", "grad_norm", "num_steps", "num_evals", "num_restarts"))
+        return as_table(self, unknowns_of(self), ("value", "grad_norm", "num_steps", "num_evals", "num_restarts"))
 
 
-def shown(result: Any, x: Tree, fields: tuple[str, ...]) -> str:
+def as_table(result: Any, x: Tree, fields: tuple[str, ...]) -> str:
     """A result as a short table of its status, those fields, x and its message."""
     columns = {name: getattr(result, name) for name in fields}
     readable = all(map(_is_readable, (result.status, *columns.values())))
     if not readable or not np.isin(result.status, list(Status)).all() or not np.size(result.status):
         return f"Result(x={result.x!r}, status={result.status!r}, ...)"
     statuses = np.asarray(result.status)
-    rows = {"status": ", ".join(f"{n} " * bool(statuses.ndim) + Status(code).name for code, n in _tally(statuses))}
+    tally = zip(*np.unique(statuses, return_counts=True), strict=True)
+    rows = {"status": ", ".join(f"{n} " * bool(statuses.ndim) + Status(code).name for code, n in tally)}
     for name, column in columns.items():
         values = np.asarray(column)
         values = values[np.isfinite(values)] if statuses.ndim else values
@@ -176,10 +194,6 @@ def shown(result: Any, x: Tree, fields: tuple[str, ...]) -> str:
 
 def _is_readable(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.generic) and vectors.is_readable(leaf)
-
-
-def _tally(statuses: np.ndarray) -> list[tuple[int, int]]:
-    return sorted(Counter(statuses.ravel().tolist()).items())
 
 
 def _brief(leaf: Any) -> str:

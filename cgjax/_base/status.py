@@ -79,9 +79,12 @@ def cause_of(code: Any) -> Any:
 
 def explain(status: Status, code: int, caller: str, undetermined: str = "") -> str:
     """The message for an ending, with advice in the terms of `caller`: "solve", "afresh" or "scipy"."""
-    cause, stalled = Cause(cause_of(code)), status in (Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED)
+    cause = Cause(cause_of(code))
+    stalled = status in (Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED)
     is_explained = (stalled and cause in _STALLS) or cause in (Cause.SINGULAR, Cause.NO_GRADIENT)
-    parts = [_STALLS[cause]] if is_explained else [_MESSAGES[status]] + [_SLOW] * (cause == Cause.SLOW)
+    parts = [_STALLS[cause] if is_explained else _MESSAGES[status]]
+    if cause == Cause.SLOW:
+        parts.append(_SLOW)
     if cause == Cause.CHECKING:
         parts.append((_CHECKING,))
     if cause == Cause.FLAT:

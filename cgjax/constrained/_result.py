@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from cgjax._base import names, vectors
+from cgjax._base import names
 from cgjax._base.pytree import pytree
-from cgjax._base.result import shown
+from cgjax._base.result import BaseResult, as_table
 from cgjax._base.status import Cause, InForce, Status, cause_of, explain
 from cgjax._base.vectors import Tree
 
@@ -28,7 +28,7 @@ class Multipliers(NamedTuple):
 
 
 @pytree
-class Result:
+class Result(BaseResult):
     """The outcome of `constrained.solve`, as a frozen pytree. Under `vmap` each field has a row a run.
 
     Attributes:
@@ -36,6 +36,8 @@ class Result:
             the lowest of those that were nearly feasible.
         value: The objective at `x`.
         status: A `cgjax.Status`, as an integer array.
+        success: Whether `x` is finite, every constraint holds there, and it passes the convergence test with λ.
+        message: What happened and what to try next. It names the constraints that do not hold.
         violation: The worst violation at `x`, as a part of its constraint's size. It is at most 1, or NaN.
         multipliers: The `Multipliers`.
         grad_norm: The norm of ∇f − Σλ∇c, without the entries that a bound holds.
@@ -63,27 +65,13 @@ class Result:
     # Masks of the equalities and the inequalities that do not hold, or are not finite.
     _failing: tuple[Tree, Tree]
 
-    @property
-    def success(self) -> Array:
-        """Whether `x` is finite, every constraint holds there, and it passes the convergence test with λ."""
-        return self.status == Status.SUCCESS.value
-
-    @property
-    def message(self) -> str:
-        """What happened and what to try next. A batch gets a line for each ending in it, with a count."""
-        if vectors.is_traced(self.status):
-            raise TypeError("`message` is text, so read it outside `jit`, `vmap` and `grad`. Inside them use `status`.")
-        statuses, causes, lines = np.asarray(self.status), np.asarray(self._cause), []
-        for status, cause in sorted(set(zip(statuses.ravel().tolist(), causes.ravel().tolist(), strict=True))):
-            rows = (statuses == status) & (causes == cause)
-            masks = jax.tree.map(lambda mask, rows=rows: np.asarray(mask)[rows], self._failing)
-            listed = [names.listed(own, root, 1) for own, root in zip(masks, ("eq(x)", "ineq(x)"), strict=True)]
-            text = explanation(Status(status), cause, "afresh", "; ".join(filter(None, listed)))
-            lines.append(f"{rows.sum()} of {rows.size}: " * bool(rows.ndim) + text)
-        return "\n".join(lines)
+    def _explanation(self, status: Status, cause: int, rows: np.ndarray) -> str:
+        eq, ineq = jax.tree.map(lambda mask: np.asarray(mask)[rows], self._failing)
+        failing = names.listed(eq, "eq(x)", 1), names.listed(ineq, "ineq(x)", 1)
+        return explanation(status, cause, "afresh", "; ".join(filter(None, failing)))
 
     def __repr__(self) -> str:
-        return shown(self, self.x, ("value", "violation", "num_steps", "num_evals", "num_rounds"))
+        return as_table(self, self.x, ("value", "violation", "num_steps", "num_evals", "num_rounds"))
 
 
 def explanation(status: Status, cause: int, caller: str, failing: str) -> str:

@@ -1,13 +1,11 @@
 """What the projection method returns."""
 
-from collections import Counter
-
 import numpy as np
 from jax import Array
 
-from cgjax._base import vectors
 from cgjax._base.pytree import pytree
-from cgjax._base.status import Status
+from cgjax._base.result import BaseResult
+from cgjax._base.status import Cause, Status
 from cgjax._base.vectors import Tree
 
 _MESSAGES = {
@@ -32,13 +30,15 @@ _MESSAGES = {
 
 
 @pytree
-class Result:
+class Result(BaseResult):
     """The outcome of `monotone.solve`. Under `vmap` each field has a row a run.
 
     Attributes:
         x: The iterate of least ‖F‖. It is in the set.
         residual_norm: ‖F(x)‖.
         status: A `cgjax.Status` code.
+        success: Whether `x` is finite and passes the convergence test.
+        message: What happened and what to try next.
         num_steps: Steps taken.
         num_evals: Evaluations of F.
         num_restarts: Directions after the first that dropped the previous one.
@@ -51,16 +51,8 @@ class Result:
     num_evals: Array
     num_restarts: Array
 
-    @property
-    def success(self) -> Array:
-        """Whether `x` is finite and passes the convergence test."""
-        return self.status == Status.SUCCESS.value
+    # The status alone chooses the message, so this is a constant and not a field.
+    _cause = Cause.NONE.value
 
-    @property
-    def message(self) -> str:
-        """What happened and what to try next. A batch gets a line for each ending in it, with a count."""
-        if vectors.is_traced(self.status):
-            raise TypeError("`message` is text, so read it outside `jit` and `vmap`. Inside them use `status`.")
-        codes = np.asarray(self.status)
-        counts = sorted(Counter(codes.ravel().tolist()).items())
-        return "\n".join(f"{n} of {codes.size}: " * bool(codes.ndim) + _MESSAGES[Status(code)] for code, n in counts)
+    def _explanation(self, status: Status, cause: int, rows: np.ndarray) -> str:
+        return _MESSAGES[status]

@@ -1,6 +1,6 @@
 """An inner solve: one of a sequence of like minimisations, each run to a tolerance from the metric of the last.
 
-The caller holds the carry, and reads it only through `standing` and `metric`.
+The caller holds the carry, and reads it only through `standing` and `inverse_hessian`.
 """
 
 from collections.abc import Callable
@@ -9,12 +9,12 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from jax import Array
+from jax.tree_util import Partial
 
 from cgjax._base import vectors, xp
 from cgjax._base.vectors import Tree
 from cgjax._core import beginning, loops
 from cgjax._core.carry import Carry, Limits
-from cgjax._core.common.metric import Map
 from cgjax._core.common.options import Options
 from cgjax._core.common.report import Point, Reason, Report
 from cgjax._core.metric.escalating import Escalating
@@ -56,11 +56,6 @@ def solve(objective: Objective, options: Options, carry: Carry, limits: Limits, 
     return loops.run(objective, options, carry, limits, partial(_is_wanted, tolerance))
 
 
-def turn(objective: Objective, options: Options, carry: Carry, limits: Limits) -> Carry:
-    """The carry after what `solve` would do next, while it `is_running`. Its arrays must be NumPy's."""
-    return loops.turn(objective, options, carry, limits)
-
-
 def is_running(options: Options, carry: Carry, limits: Limits, tolerance: Tolerance) -> Array:
     return loops.is_running(options, carry, limits) & _is_wanted(tolerance, carry)
 
@@ -76,9 +71,10 @@ def standing(options: Options, carry: Carry) -> Standing:
     return Standing(carry.step.report(options), carry.step.counts, carry.outcome.status, carry.outcome.end.cause)
 
 
-def metric(options: Options, carry: Carry) -> Map | None:
-    """The approximation to the inverse Hessian, if it is a whole matrix."""
-    return Map(options.metric, carry.metric) if options.metric.is_complete else None
+def inverse_hessian(options: Options, carry: Carry) -> Partial | None:
+    """The product with the approximate inverse Hessian, as a pytree. It is None unless that is a whole matrix."""
+    metric = options.metric
+    return Partial(type(metric).whole_product, metric, carry.metric) if metric.is_complete else None
 
 
 def following(
@@ -89,8 +85,9 @@ def following(
     If the objective `is_alike`, the sizes of f and x that the run has seen still apply. If x is thought to be the
     solution, it is checked before any step is taken.
     """
-    old, new = carry.step.after_probes(evals), beginning.begin(options, x, carry.step.aux)
+    old = carry.step.after_probes(evals)
+    new = beginning.begin_again(options, carry._replace(step=old), x)
     start, largest = vectors.where(is_alike, (old.start, old.largest), (new.step.start, new.step.largest))
     reason = xp.where(options.checked & is_solution, Reason.SHORT_STEP.value, new.step.reason)
-    step = new.step._replace(counts=old.counts, start=start, largest=largest, reason=reason)
+    step = new.step._replace(start=start, largest=largest, reason=reason)
     return new._replace(step=step, metric=vectors.where(keeps_metric, carry.metric, new.metric))

@@ -26,7 +26,7 @@ from cgjax._core.curvature import saddle
 from cgjax._sets.box import Box
 from cgjax._tracing.objective import stage_objective
 from cgjax.constrained._iteration import Outcome
-from cgjax.constrained._kkt import Jacobian, Scaling
+from cgjax.constrained._kkt import Jacobian, Scaling, scaled_norm
 from cgjax.constrained._lagrangian import Values
 from cgjax.constrained._method import Method
 from cgjax.constrained._staging import Functions
@@ -114,7 +114,7 @@ def _nan_at_kinks_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # One vector can miss a tie by chance.
     nulls = jax.vmap(in_null_space)(signs)
     is_tied = ~jnp.all(jnp.abs(nulls) <= _DEPENDENT, axis=0)
-    meets_bound = vectors.max_abs(vectors.multiply(reach, jax.vmap(jacobian.transposed)(roots * nulls))) > _DEPENDENT
+    meets_bound = scaled_norm(reach, jax.vmap(jacobian.transposed)(roots * nulls)) > _DEPENDENT
     is_kink = is_tied & (meets_bound | jnp.any(is_tied & is_inequality))
 
     def spoilt(_: Any, change: Array) -> Array:

@@ -17,7 +17,7 @@ from jax import Array
 from cgjax._base import vectors, xp
 from cgjax._base.status import Cause, Status
 from cgjax._base.vectors import Tree
-from cgjax._core import beginning, finishing, inner
+from cgjax._core import beginning, finishing, inner, loops
 from cgjax._core.carry import Carry, Limits
 from cgjax._core.common import feasible
 from cgjax._core.common.options import Options
@@ -106,9 +106,9 @@ def run(method: Method, state: State, pause: Array | None = None) -> State:
         return xp.in_place_if(is_over, lambda state: _following(method, state), state)
 
     def is_going(state: State) -> Array:
-        return (
-            is_running(state) if pause is None else is_running(state) & (standing(method, state).counts.evals < pause)
-        )
+        if pause is None:
+            return is_running(state)
+        return is_running(state) & (standing(method, state).counts.evals < pause)
 
     return xp.while_loop(is_going, one_round, state)
 
@@ -117,7 +117,7 @@ def turn(method: Method, state: State) -> State:
     """The state after what `run` would do next. Its arrays must be NumPy's."""
     options, limits, tolerance = _inner_solve(method, state)
     if inner.is_running(options, state.carry, limits, tolerance):
-        return state._replace(carry=inner.turn(method.problem.lagrangian(state.terms), options, state.carry, limits))
+        return state._replace(carry=loops.turn(method.problem.lagrangian(state.terms), options, state.carry, limits))
     return _following(method, state)
 
 
@@ -167,13 +167,10 @@ def _is_enough(method: Method, state: State, point: Point, fall: Array) -> Array
 def _following(method: Method, state: State) -> State:
     """The state after a round: with a status, and ready for the next."""
     terms, end, is_first = state.terms, standing(method, state), state.progress.rounds == 0
-    point = end.at.point
-    updated = terms.updated(point.aux.c, method.problem.equalities)
-    scales = _scales.measured(method, state.scales, point, updated, terms.share == 0, is_first)
-    last = Round(method, end, terms, state.progress, state.best, state.scales, scales)
-    verdict = last.verdict()
+    last = Round(method, end, terms, state.progress, state.best, state.scales)
+    point, scales, verdict = end.at.point, last.scales, last.verdict()
 
-    here = Candidate(point.x, point.aux, point.grad, last.multipliers, scales.sizes, xp.zeros_like(updated) > 0)
+    here = Candidate(point.x, point.aux, point.grad, last.multipliers, scales.sizes, xp.zeros_like(point.aux.c) > 0)
     is_answer = (verdict.status == Status.INFEASIBLE.value) | (verdict.status == Status.UNBOUNDED.value)
     # Where a violated constraint has no slope, as a product has none at the origin, there is no way back to the set.
     is_dead_end = xp.any_of(scales.is_flat(point.aux.c) & (last.errors > 0))
@@ -184,7 +181,7 @@ def _following(method: Method, state: State) -> State:
     best, scales, verdict, multipliers, point = xp.once((best, scales, verdict, last.multipliers, point))
 
     at = end.at._replace(point=point._replace(x=scales.x))
-    newton = Newton(method, at, last.calls_for_differences, scales, inner.metric(method.options, state.carry))
+    newton = Newton(method, at, last.calls_for_differences, scales, inner.inverse_hessian(method.options, state.carry))
     evals_left = state.limits.evals - end.counts.evals
     found = newton.solution(multipliers, last.calls_for_newton & ~verdict.ran_off, evals_left)
     is_polished = found.is_solution & ~last.is_falling(found.point)

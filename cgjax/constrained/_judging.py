@@ -15,6 +15,8 @@ from cgjax._base.vectors import Tree
 from cgjax._core.common import feasible, precision
 from cgjax._core.common.report import RUNNING, Point
 from cgjax._core.inner import Standing
+from cgjax.constrained import _scales
+from cgjax.constrained._kkt import scaled_norm
 from cgjax.constrained._lagrangian import Candidate, Terms, Values, errors
 from cgjax.constrained._method import Method
 from cgjax.constrained._scales import Scales
@@ -95,9 +97,10 @@ def no_progress(method: Method, zeros: Values) -> Progress:
 
 
 class Round:
-    """The end of a round, which minimised L with these `terms`. `before` and `scales` are from its two ends.
+    """The end of a round, which minimised L with these `terms`. `before` are the scales from its start.
 
     Attributes:
+        scales: Those at its end.
         has_ended: Whether the inner solve ended by itself, and was not stopped.
         has_passed: Whether that was in success.
         has_failed: Whether it was in any other way.
@@ -113,20 +116,14 @@ class Round:
     """
 
     def __init__(
-        self,
-        method: Method,
-        end: Standing,
-        terms: Terms,
-        old: Progress,
-        best: Candidate,
-        before: Scales,
-        scales: Scales,
+        self, method: Method, end: Standing, terms: Terms, old: Progress, best: Candidate, before: Scales
     ) -> None:
-        self.method, self.end, self.terms, self.old, self.before, self.scales = method, end, terms, old, before, scales
+        self.method, self.end, self.terms, self.old, self.before = method, end, terms, old, before
         point, equalities = end.at.point, method.problem.equalities
         c, updated = point.aux.c, terms.updated(point.aux.c, equalities)
         self.has_ended, self.has_passed = end.status != RUNNING, end.status == Status.SUCCESS.value
         self.has_failed, self.restored = self.has_ended & ~self.has_passed, terms.share == 0
+        self.scales = scales = _scales.measured(method, before, point, updated, self.restored, old.rounds == 0)
 
         self.errors = xp.where(method.fails(c, updated, scales.sizes), errors(c, updated, equalities), 0)
         self.worst = vectors.max_abs(self.errors / scales.units)
@@ -156,7 +153,7 @@ class Round:
 
     def _slope(self, point: Point, sizes: Tree) -> Array:
         """The most that the projected gradient changes L by, if one unknown moves by its size."""
-        return vectors.max_abs(vectors.multiply(sizes, feasible.projected(self.method.options.region, point)))
+        return scaled_norm(sizes, feasible.projected(self.method.options.region, point))
 
     def is_falling(self, point: Point) -> Array:
         """Whether f has come further from its start than rounding lets a search go, and its slope has hardly eased."""
@@ -262,7 +259,7 @@ class Round:
         # Where x is far from zero its size overstates every distance, and the penalty can be too low by orders. Then
         # the violation pulls on x far less than f does.
         pull = vectors.max_abs(weights * self.errors * scales.slopes)
-        shortfall = vectors.max_abs(vectors.multiply(scales.reach, scales.grad)) / pull
+        shortfall = scaled_norm(scales.reach, scales.grad) / pull
         is_weak = is_stuck & (shortfall > _RISE)
         rise = xp.select([is_weak, is_slow], [xp.minimum(shortfall, _MOST_RISE), _RISE], 1.0)
         return rise, xp.where(is_stuck, old.stuck + ~is_weak, 0)

@@ -16,7 +16,6 @@ from cgjax._base import vectors, xp
 from cgjax._base.pytree import pytree, static
 from cgjax._base.vectors import Tree
 from cgjax._core.common import feasible, precision
-from cgjax._core.common.metric import Map
 from cgjax._core.curvature import linear_cg
 
 # A least-squares solve ends once its residual has shrunk by the rounding unit to this power.
@@ -29,6 +28,11 @@ _FORCING = 1e-4
 _FLOOR = 1e-6
 
 
+def scaled_norm(sizes: Tree, grad: Tree) -> Array:
+    """‖diag(sizes) g‖∞: the most that a function changes, to first order, if one unknown moves by its size."""
+    return vectors.max_abs(vectors.multiply(sizes, grad))
+
+
 @pytree
 class Scaling:
     """The positive definite G⁻¹ that takes the units out of x, and the W that takes them out of c.
@@ -37,7 +41,7 @@ class Scaling:
         held: A mask of the unknowns that may not move, or None if all may.
         reach: The size of each unknown.
         unit: What f changes by over that size.
-        metric: An approximate inverse Hessian of the augmented Lagrangian, or None.
+        inverse_hessian: The product with an approximation to that of the augmented Lagrangian, or None.
         weights: W. It is 0 for a row that is left out.
         eps: The rounding unit of a product with J.
     """
@@ -45,7 +49,7 @@ class Scaling:
     held: Tree
     reach: Tree
     unit: Array
-    metric: Map | None
+    inverse_hessian: Callable[[Tree], Tree] | None
     weights: Array
     eps: float = static()
 
@@ -53,17 +57,16 @@ class Scaling:
         """G⁻¹v."""
         v = self.free_part(v)
         scaled = vectors.multiply(self.reach, vectors.scale(1 / self.unit, vectors.multiply(self.reach, v)))
-        if self.metric is None:
+        if self.inverse_hessian is None:
             return scaled
-        learnt = self.metric.metric.whole_product(self.metric.state, v)
-        return self.free_part(vectors.add_scaled(learnt, _FLOOR, scaled))
+        return self.free_part(vectors.add_scaled(self.inverse_hessian(v), _FLOOR, scaled))
 
     def free_part(self, v: Tree) -> Tree:
         return v if self.held is None else feasible.without(self.held, v)
 
     def size(self, grad: Tree) -> Array:
         """The most that a slope in the free unknowns changes f by."""
-        return vectors.max_abs(vectors.multiply(self.reach, self.free_part(grad)))
+        return scaled_norm(self.reach, self.free_part(grad))
 
 
 class _LeastSquares(NamedTuple):
@@ -205,8 +208,6 @@ def newton_step(
 
     zeros, zero, no = vectors.zeros_like(grad), xp.zeros_like(scaling.unit), xp.bool_(False)
     first = Step(linear_cg.Krylov(zeros, grad, zeros, zero), xp.zeros_like(c), c, xp.int32(0), zero, zero, no, no)
-    first, most = (
-        vectors.varying_over(first, vectors.varying_axes(c)),
-        xp.minimum(most, min(2 * vectors.size(grad) + 10, 2**30)),
-    )
+    first = vectors.varying_over(first, vectors.varying_axes(c))
+    most = xp.minimum(most, min(2 * vectors.size(grad) + 10, 2**30))
     return xp.while_loop(lambda own: ~own.is_done, iteration, first, lean=True)

@@ -9,6 +9,7 @@ errors, so they show which multipliers can be trusted.
 """
 
 import operator
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,11 +19,10 @@ from jax import Array
 from cgjax._base import vectors, xp
 from cgjax._base.vectors import Tree
 from cgjax._core.common import feasible, precision
-from cgjax._core.common.metric import Map
 from cgjax._core.common.report import Point, Report
 from cgjax._core.curvature import products
 from cgjax.constrained import _kkt
-from cgjax.constrained._kkt import Scaling, Step
+from cgjax.constrained._kkt import Scaling, Step, scaled_norm
 from cgjax.constrained._lagrangian import Candidate, Terms, is_equality
 from cgjax.constrained._method import Method
 from cgjax.constrained._scales import Scales
@@ -92,14 +92,14 @@ class Newton(NamedTuple):
     at: The end of the round, whose gradient is that of the Lagrangian with the updated multipliers.
     by_differences: Whether products with the Hessian come from differences of gradients.
     scales: Those measured there.
-    metric: What the rounds have learnt of the inverse Hessian, or None.
+    inverse_hessian: The product with what the rounds have learnt of it, or None.
     """
 
     method: Method
     at: Report
     by_differences: Any
     scales: Scales
-    metric: Map | None
+    inverse_hessian: Callable[[Tree], Tree] | None
 
     def solution(self, multipliers: Array, is_wanted: Array, most: Array) -> Iterate:
         """The last iterate, after at most `most` evaluations."""
@@ -113,7 +113,7 @@ class Newton(NamedTuple):
             new = old._replace(evals=old.evals + step.products)
             moved = partial(self._moved, scaling=scaling, step=step, most=most)
             new = xp.in_place_if(~old.is_solution, moved, new)
-            return new._replace(**self._tested(old, new, scaling, step, most))
+            return self._tested(old, new, scaling, step, most)
 
         none, no, endless = xp.int32(0), xp.bool_(False), xp.full_like(self.scales.unit, xp.inf)
         first = Iterate(
@@ -134,7 +134,7 @@ class Newton(NamedTuple):
         scales, options = self.scales, self.method.options
         held = options.region.held(point.x, point.grad) if options.region.has_boundary else None
         weights = xp.where(is_active, scales.unit / scales.slopes / scales.slopes, 0)
-        return Scaling(held, scales.reach, scales.unit, self.metric, weights, options.value_eps)
+        return Scaling(held, scales.reach, scales.unit, self.inverse_hessian, weights, options.value_eps)
 
     def _level(self, scaling: Scaling) -> Array:
         """The `scaling.size` of a gradient that is as good as zero."""
@@ -237,21 +237,18 @@ class Newton(NamedTuple):
     def _rounding_errors(self, at: Iterate) -> tuple[Array, Tree, Array]:
         """The constraints with next to no slack, and samples of the errors in the gradient and in c."""
         x, c, eps = at.point.x, at.point.aux.c, self.method.options.value_eps
+        grad_error = self.at.gradient_eps * scaled_norm(self.scales.reach, self.scales.grad)
 
         def with_error(grad: Array, sign: Array, size: Array) -> Array:
-            return xp.astype(grad + sign * (self._gradient_error / size), grad.dtype)
+            return xp.astype(grad + sign * (grad_error / size), grad.dtype)
 
         grad = jax.tree.map(with_error, at.point.grad, vectors.mixed_signs(x, at.changes), self.scales.reach)
         is_tight = self._active(at) | (c <= _SLACK_ROUNDINGS * eps * at.sizes)
         signs = xp.where(at.signs != 0, xp.astype(at.signs, c.dtype) / 2, vectors.mixed_signs(c, at.changes + 1))
         return is_tight, grad, eps * at.sizes * signs
 
-    @property
-    def _gradient_error(self) -> Array:
-        return self.at.gradient_eps * vectors.max_abs(vectors.multiply(self.scales.reach, self.scales.grad))
-
-    def _tested(self, old: Iterate, new: Iterate, scaling: Scaling, step: Step, most: Array) -> dict[str, Any]:
-        """The fields of the new iterate, given that the step was a test if `old` is a solution."""
+    def _tested(self, old: Iterate, new: Iterate, scaling: Scaling, step: Step, most: Array) -> Iterate:
+        """The new iterate, with what the step has shown of λ. That step was a test only if `old` is a solution."""
         slopes, eps = self.scales.slopes, self.method.options.value_eps
         allowed = xp.maximum(
             max(eps**_KNOWN, _KNOWN_AT_BEST) * vectors.max_abs(old.multipliers * slopes), self._level(scaling)
@@ -259,12 +256,12 @@ class Newton(NamedTuple):
         errors = xp.abs(step.y) * slopes / allowed
         # Random errors may all but cancel. Those with the signs of y do not (Hager, 1984).
         is_in_doubt = ~xp.any_of(old.signs != 0) & (vectors.max_abs(errors) > _IN_DOUBT) & (new.evals < most)
-        return {
-            "signs": xp.astype(xp.where(old.is_solution, xp.sign(step.y), 0), old.signs.dtype),
-            "is_going": xp.where(old.is_solution, is_in_doubt, new.is_going),
-            "is_unknown": old.is_solution & (old.is_unknown | ~(errors <= 1)),
-            "is_vertex": self._is_vertex(old, scaling, step),
-        }
+        return new._replace(
+            signs=xp.astype(xp.where(old.is_solution, xp.sign(step.y), 0), old.signs.dtype),
+            is_going=xp.where(old.is_solution, is_in_doubt, new.is_going),
+            is_unknown=old.is_solution & (old.is_unknown | ~(errors <= 1)),
+            is_vertex=self._is_vertex(old, scaling, step),
+        )
 
     def _is_vertex(self, at: Iterate, scaling: Scaling, step: Step) -> Array:
         """Whether the constraints spanned a random vector, and f clearly rises away from each, and from each bound."""

@@ -8,6 +8,7 @@ from jax import Array
 from cgjax._base import vectors, xp
 from cgjax._base.vectors import Tree
 from cgjax._core.common.report import Point
+from cgjax.constrained._kkt import scaled_norm
 from cgjax.constrained._method import Method
 
 # Zero has no size. So a constraint whose terms all vanish takes this part of their past size.
@@ -76,7 +77,7 @@ def measured(method: Method, old: Scales, at: Point, multipliers: Array, without
     grad = jax.tree.map(lambda a, b: xp.nan_to_num(a + b, posinf=0, neginf=0), at.grad, pull)
     grad = vectors.where(without_f, old.grad, vectors.cast_like(grad, old.grad))
     move = vectors.max_abs(jax.tree.map(lambda a, b, size: xp.abs(a - b) / size, at.x, old.x, reach))
-    slope, change = (vectors.max_abs(vectors.multiply(reach, g)) for g in (grad, vectors.subtract(grad, old.grad)))
+    slope, change = scaled_norm(reach, grad), scaled_norm(reach, vectors.subtract(grad, old.grad))
     rise = xp.abs(at.aux.f - old.value) + xp.abs(vectors.dot(grad, vectors.subtract(at.x, old.x)))
     secant = xp.minimum(change / move, _ACCOUNTED * (rise + method.options.value_eps * xp.abs(old.value)) / move / move)
     is_resolved = (move > _RESOLVED * method.options.gradient_eps) & ~without_f

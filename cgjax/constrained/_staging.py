@@ -14,6 +14,7 @@ from jax import Array, lax
 from cgjax._base import checks, vectors, xp
 from cgjax._base.pytree import pytree, split_data, static
 from cgjax._base.vectors import Tree
+from cgjax._core.curvature import covariance
 from cgjax._tracing.layout import Layout
 from cgjax._tracing.objective import Objective, checked_args, jvp_through, stage_objective, value_and_aux
 from cgjax._tracing.staging import Staged, stage
@@ -137,14 +138,14 @@ def _asks_for_args(c: Callable[..., Tree]) -> bool:
 
 
 def traced(own: Functions, equalities: int, x: Tree) -> Traced:
-    rows = own.c.program.jaxpr.outvars[0].aval
+    vector = own.c.program.jaxpr.outvars[0].aval
+    scalar = vector.update(shape=())
 
     def lagrangian(x: Tree, data: list[Any], *terms: Array) -> tuple[Array, Values]:
         value, aux = own.f(x, data)
-        at = Values(value.astype(rows.dtype), own.c(x, data), aux)
+        at = Values(value.astype(vector.dtype), own.c(x, data), aux)
         return Terms(*terms).value(at, equalities), at
 
-    vector, scalar = rows, rows.update(shape=())
     objective = stage_objective(
         lagrangian, x, (own.data,), has_aux=True, value_and_grad=False, batched_args=(vector, vector, scalar, scalar)
     )
@@ -176,8 +177,6 @@ def _row_norms(jacobian: _Jacobian, sizes: list[Tree], like: Array) -> list[Arra
         indices = jnp.arange(min(n, _PRODUCTS), dtype=jnp.int32)
         if _PRODUCTS * (n + like.size) > _AT_ONCE:
             return lax.scan(lambda norms, index: (jnp.hypot(norms, row(index)), None), 0 * like, indices)[0]
-        rows = jnp.abs(jax.vmap(row)(indices))
-        peaks = jnp.max(rows, axis=0)
-        return peaks * jnp.linalg.norm(rows / jnp.where(peaks > 0, peaks, 1), axis=0)
+        return covariance.row_norms(jax.vmap(row)(indices).T)
 
     return [norms(size) for size in sizes]

@@ -45,6 +45,7 @@ class _Problem:
         self.values, self.equalities = with_present_settings(constraints.values), constraints.equalities
         # f, ∇f, c and J at the last two points. A round begins where one ended, and Newton's method compares two.
         self._remembered = functools.lru_cache(2)(lambda key: self.functions(np.frombuffer(key)))
+        # J is kept apart, since the differences in a Newton step push its point out of that cache.
         self._matrices = functools.lru_cache(2)(lambda key: _Matrix(self._remembered(key)[3]))
 
     def _at(self, x: np.ndarray) -> Any:
@@ -73,7 +74,7 @@ def iterates(
     """The end of each round, and last the answer. A round is the major iteration that SLSQP counts."""
     called.differences.keeps_step = True
     objective, error = _runs.by_best_gradient(called, x0)
-    if options.max_evals != NO_LIMIT and objective is called and not (called.jac is True or callable(called.jac)):
+    if options.max_evals != NO_LIMIT and objective is called and not called.has_gradient:
         options = replace(options, max_evals=options.max_evals // called.differences.calls(x0.size))
     options, x0 = in_float64(stepped.on_host, (options, x0))
     options = replace(

@@ -44,6 +44,8 @@ class Cg:
     # The default c2 of its line search, and the least default budget of steps.
     c2: ClassVar[float] = 0.4
     least_steps: ClassVar[int] = 0
+    # Whether `disp` reports a failure as a warning.
+    warns: ClassVar[bool] = True
     # The code and message of each ending, where `STOPPED` is by the callback and None stands for any other.
     endings: ClassVar[dict[Status | None, tuple[int, str]]] = {
         Status.SUCCESS: (0, "Optimization terminated successfully."),
@@ -106,7 +108,7 @@ class Cg:
         return self.endings.get(at.status, self.endings[None])
 
     def show(self, found: OptimizeResult) -> None:
-        if self.name in ("CG", "BFGS", "L-BFGS-B") and not found.success and found.message != _HALTED:
+        if self.warns and not found.success and found.message != _HALTED:
             warnings.warn(found.message, OptimizeWarning, stacklevel=4)
         else:
             print(found.message)
@@ -139,6 +141,7 @@ class Bfgs(LbfgsB):
 
 class Slsqp(Cg):
     name, unused_options, least_steps = "SLSQP", ("iprint",), 15_000
+    warns = False
     endings: ClassVar[dict[Status | None, tuple[int, str]]] = {
         Status.SUCCESS: (0, "Optimization terminated successfully"),
         Status.INFEASIBLE: (4, "Inequality constraints incompatible"),
@@ -164,6 +167,7 @@ class Slsqp(Cg):
 
 class TrustConstr(Cg):
     name, least_steps = "trust-constr", 15_000
+    warns = False
     unused_options = (
         "xtol", "barrier_tol", "sparse_jacobian", "verbose", "initial_constr_penalty", "initial_tr_radius",
         "initial_barrier_parameter", "initial_barrier_tolerance", "factorization_method",

@@ -42,6 +42,7 @@ class NumpyObjective:
     """`x -> (value, gradient)`, by calls to the user's functions.
 
     Attributes:
+        has_gradient: Whether the user gives one.
         first: What `fun` returned at the start.
         dtype: The precision of its value.
         differences: Those to take, if there is no gradient.
@@ -52,6 +53,7 @@ class NumpyObjective:
         self, fun: Bound, jac: Any, x0: np.ndarray, eps: Any, relative_step: Any, spread: Any, box: Any
     ) -> None:
         self.fun, self.jac, self.spread, self.calls = fun, jac, spread, 1
+        self.has_gradient = jac is True or callable(jac)
         self.convert: Callable[[np.ndarray], Any] = np.copy
         try:
             self.first = fun(x0.copy())

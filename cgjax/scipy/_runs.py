@@ -23,8 +23,11 @@ from cgjax._tracing.objective import Objective, stage_objective
 from cgjax.scipy import _stepping
 from cgjax.scipy._objective import NumpyObjective, scalar
 
-# Endings that a better gradient may mend.
-_GRADIENT_TROUBLE = (Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED, Status.NON_FINITE, Status.NON_FINITE_START)
+# For a `jac`, the difference schemes to try in turn, where None is autodiff.
+_FALLBACKS = {None: (None, "2-point", "3-point"), "2-point": ("2-point", "3-point")}
+# Endings that another gradient may mend. Differences cannot mend a stall of an exact one.
+_NON_FINITE = Status.NON_FINITE, Status.NON_FINITE_START
+_STALLS = Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED
 # A value in float32 is taken to be within the effect of this relative change in f and in x.
 _AGREEMENT = 2.0**-14
 
@@ -72,14 +75,15 @@ def iterates(called: NumpyObjective, options: Options, x0: np.ndarray, watched: 
 
 def _results(called: NumpyObjective, options: Options, x0: np.ndarray, watched: bool) -> Iterator[Result]:
     """The run by the best gradient at hand. If that fails it goes on by the next: autodiff, then differences."""
-    if called.jac is True or callable(called.jac):
+    if called.has_gradient:
         yield from _stepping.results(called, options, x0, watched)
         return
     steps = evals = 0
-    for scheme in {None: (None, "2-point", "3-point"), "2-point": ("2-point", "3-point")}.get(called.jac, [called.jac]):
+    for scheme in _FALLBACKS.get(called.jac, [called.jac]):
         # The budget of evaluations is SciPy's `maxfun`, which counts the calls to `fun`.
         called.differences.scheme = scheme or "2-point"
-        cost, spent = called.differences.calls(x0.size) if scheme else 1, max(called.calls - 1, evals)
+        cost = called.differences.calls(x0.size) if scheme else 1
+        spent = max(called.calls - 1, evals)
         room = options.max_evals if options.max_evals == NO_LIMIT else max(0, options.max_evals - spent) // cost
         left = replace(options, max_steps=np.int32(options.max_steps - steps), max_evals=np.int32(room))
         if scheme is None:
@@ -91,44 +95,50 @@ def _results(called: NumpyObjective, options: Options, x0: np.ndarray, watched: 
             yield replace(last, num_steps=last.num_steps + steps, num_evals=last.num_evals + evals) if evals else last
         if last is None:
             continue
-        # Differences cannot mend a stall of an exact gradient.
-        if int(last.status) not in _GRADIENT_TROUBLE[2 * (scheme is None) :] or not np.isfinite(np.asarray(last.value)):
+        mendable = _NON_FINITE if scheme is None else _NON_FINITE + _STALLS
+        if int(last.status) not in mendable or not np.isfinite(np.asarray(last.value)):
             return
         x0, steps, evals = np.array(last.x), steps + int(last.num_steps), evals + int(last.num_evals)
 
 
 def _by_autodiff(called: NumpyObjective, options: Options, x0: np.ndarray, watched: bool) -> Iterator[Result]:
     """The run on JAX's gradient. It is empty if JAX cannot give one."""
-    for objective, x64 in _by_jax(called, x0):
-        eps = float(jnp.finfo(objective.output_shapes[0].dtype).eps)
-        own = replace(options, value_eps=eps, gradient_eps=eps)
-        if x64 and not watched:
-            with jax.enable_x64(True):
-                task = Task(objective.ready_for_products(x0) if own.checked else objective, own, x0)
-                result = eager.run(Solving(task), Placement.of(task), None)  # type: ignore[arg-type]
-            yield jax.device_get(result)
-        else:
-            yield from _stepping.results(_in_precision(objective, x64), own, x0, watched)
+    if (traced := _by_jax(called, x0)) is None:
         return
+    objective, x64, eps = traced
+    options = replace(options, value_eps=eps, gradient_eps=eps)
+    if x64 and not watched:
+        with jax.enable_x64(True):
+            task = Task(objective.ready_for_products(x0) if options.checked else objective, options, x0)
+            result = eager.run(Solving(task), Placement.of(task), None)  # type: ignore[arg-type]
+        yield jax.device_get(result)
+    else:
+        yield from _stepping.results(_in_precision(objective, x64), options, x0, watched)
 
 
 def by_best_gradient(called: NumpyObjective, x0: np.ndarray) -> tuple[_stepping.Evaluate, float]:
     """`x -> (value, gradient)` by the user's `jac`, or autodiff, or central differences; and that gradient's error."""
-    if called.jac is True or callable(called.jac):
+    if called.has_gradient:
         return called, float(jnp.finfo(called.dtype).eps)
-    for objective, x64 in _by_jax(called, x0) if called.jac is None else ():
-        return _in_precision(objective, x64), float(jnp.finfo(objective.output_shapes[0].dtype).eps)
+    if called.jac is None and (traced := _by_jax(called, x0)) is not None:
+        objective, x64, eps = traced
+        return _in_precision(objective, x64), eps
     called.differences.scheme = "cs" if called.jac == "cs" else "3-point"
     return called, called.differences.error
 
 
-def _by_jax(called: NumpyObjective, x0: np.ndarray) -> Iterator[tuple[Objective, bool]]:
-    """The objective as JAX traces it, and whether that is in float64. It is, if that leaves the objective as it is."""
+def _by_jax(called: NumpyObjective, x0: np.ndarray) -> tuple[Objective, bool, float] | None:
+    """The objective as JAX traces it, whether that is in float64, and its rounding unit; or None if JAX cannot.
+
+    Float64 is tried first, and is kept if it leaves the objective as it is.
+    """
     if vectors.is_traced((called.first, jnp.zeros(()))):
         raise TypeError("`cgjax.scipy` returns NumPy arrays, so it cannot be traced. Use `cgjax.solve`.")
-    for x64 in dict.fromkeys((True, jax.config.jax_enable_x64)) if isinstance(called.first, jax.Array) else ():  # type: ignore[attr-defined]
-        if (objective := _staged(called, x0, x64)) is not None:
-            yield objective, x64
+    if isinstance(called.first, jax.Array):
+        for x64 in dict.fromkeys((True, jax.config.jax_enable_x64)):  # type: ignore[attr-defined]
+            if (objective := _staged(called, x0, x64)) is not None:
+                return objective, x64, float(jnp.finfo(objective.output_shapes[0].dtype).eps)
+    return None
 
 
 @full_precision

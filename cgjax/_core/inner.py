@@ -1,6 +1,6 @@
-"""An inner solve: one of a sequence of like minimisations, each run to a tolerance from the metric of the last.
+"""An inner solve: one of a sequence of similar minimisations, each run to a tolerance from the metric of the last.
 
-The caller holds the carry, and reads it only through `standing` and `inverse_hessian`.
+The caller holds the carry, and reads it only through `summary` and `inverse_hessian`.
 """
 
 from collections.abc import Callable
@@ -28,7 +28,7 @@ _MOST_STORED, _FEWEST_PAIRS = 2**18, 3
 Tolerance = Callable[[Point, Array], Array]
 
 
-class Standing(NamedTuple):
+class Summary(NamedTuple):
     """Attributes:
     at: The iterate.
     counts: The work so far, in all the solves.
@@ -44,11 +44,11 @@ class Standing(NamedTuple):
 
 def options_for(options: Options, x: Tree) -> Options:
     """The options under which each iterate is evaluated in full, and is never left for another start."""
-    own = replace(options, interpolate=False, may_jump=False, stops_early=False, inherits_metric=True)
+    options = replace(options, interpolate=False, may_jump=False, stops_early=False, inherits_metric=True)
     if isinstance(chosen := options.metric, Escalating):
         pairs = min(chosen.limited.memory, max(_FEWEST_PAIRS, _MOST_STORED // vectors.size(x)))
-        own = replace(own, metric=replace(chosen, limited=replace(chosen.limited, memory=pairs)))
-    return own
+        options = replace(options, metric=replace(chosen, limited=replace(chosen.limited, memory=pairs)))
+    return options
 
 
 def solve(objective: Objective, options: Options, carry: Carry, limits: Limits, tolerance: Tolerance) -> Carry:
@@ -67,8 +67,8 @@ def _is_wanted(tolerance: Tolerance, carry: Carry) -> Array:
     return ~((step.value_prev < xp.inf) & tolerance(step.point, fall))
 
 
-def standing(options: Options, carry: Carry) -> Standing:
-    return Standing(carry.step.report(options), carry.step.counts, carry.outcome.status, carry.outcome.end.cause)
+def summary(options: Options, carry: Carry) -> Summary:
+    return Summary(carry.step.report(options), carry.step.counts, carry.outcome.status, carry.outcome.end.cause)
 
 
 def inverse_hessian(options: Options, carry: Carry) -> Partial | None:
@@ -77,17 +77,17 @@ def inverse_hessian(options: Options, carry: Carry) -> Partial | None:
     return Partial(type(metric).whole_product, metric, carry.metric) if metric.is_complete else None
 
 
-def following(
-    options: Options, carry: Carry, x: Tree, *, evals: Any, is_alike: Any, keeps_metric: Any, is_solution: Any
+def warm_start(
+    options: Options, carry: Carry, x: Tree, *, evals: Any, is_similar: Any, keeps_metric: Any, is_solution: Any
 ) -> Carry:
     """The carry for the next solve, from `x`. The caller has made `evals` evaluations of its own.
 
-    If the objective `is_alike`, the sizes of f and x that the run has seen still apply. If x is thought to be the
+    If the objective `is_similar`, the sizes of f and x that the run has seen still apply. If x is thought to be the
     solution, it is checked before any step is taken.
     """
     old = carry.step.after_probes(evals)
     new = beginning.begin_again(options, carry._replace(step=old), x)
-    start, largest = vectors.where(is_alike, (old.start, old.largest), (new.step.start, new.step.largest))
+    start, largest = vectors.where(is_similar, (old.start, old.largest), (new.step.start, new.step.largest))
     reason = xp.where(options.checked & is_solution, Reason.SHORT_STEP.value, new.step.reason)
     step = new.step._replace(start=start, largest=largest, reason=reason)
     return new._replace(step=step, metric=vectors.where(keeps_metric, carry.metric, new.metric))

@@ -4,7 +4,7 @@ With each of those scaled by the root of its weight, z = (x, μ) is a stationary
 
     S(x, μ) = f − μᵀc + ‖c‖²/2,
 
-so `cgjax.solve`'s implicit derivatives apply. Only the linear solve differs, since z is a saddle.
+so `cgjax.solve`'s implicit derivatives apply. Only the linear solve differs, since z is a saddle point.
 """
 
 from dataclasses import replace
@@ -35,10 +35,10 @@ from cgjax.constrained._staging import Functions
 _DEPENDENT = 1e-2
 
 
-def attached(own: Functions, method: Method, options: Options, end: Outcome, x0: Tree) -> tuple[Tree, Values, Array]:
+def attached(staged: Functions, method: Method, options: Options, end: Outcome, x0: Tree) -> tuple[Tree, Values, Array]:
     """x, f with its aux, and λ, each differentiable in all that the functions and the bounds depend on."""
     best, region, equalities = end.best, options.region, method.problem.equalities
-    if not derivatives.may_be_differentiated(own, region, x0):
+    if not derivatives.may_be_differentiated(staged, region, x0):
         return best.x, best.at, best.multipliers
     is_inequality = np.arange(best.multipliers.size) >= equalities
     # Multipliers that rounding leaves unknown come from a KKT system that is as good as singular.
@@ -47,11 +47,13 @@ def attached(own: Functions, method: Method, options: Options, end: Outcome, x0:
     roots = jnp.where(is_active & (status == Status.SUCCESS.value), jnp.sqrt(end.weights), 0)
     held = vectors.frozen(region).held(best.x, best.grad) if region.has_boundary else None
     jacobian = vectors.frozen(method.problem.jacobian(best.x))
-    # What is left of c is within the tolerance. Times a large weight it would still bias λ, so it is taken off.
-    left = best.at.c + _nan_at_kinks(own.c(region.enter(best.x)[0], own.data), jacobian, held, is_inequality, roots)
+    # The residual of c is within the tolerance. Times a large weight it would still bias λ, so it is taken off.
+    c = staged.c(region.enter(best.x)[0], staged.data)
+    residual = best.at.c + _nan_at_kinks(c, jacobian, held, is_inequality, roots)
 
     def at_saddle(z: tuple[Tree, Array]) -> tuple[Array, Any]:
-        (value, aux), c = own.f(z[0], own.data), roots * (own.c(z[0], own.data) - left)
+        value, aux = staged.f(z[0], staged.data)
+        c = roots * (staged.c(z[0], staged.data) - residual)
         return value + jnp.sum(c * (c / 2 - z[1])), aux
 
     def with_mu(x: Tree, mu: Any) -> Any:
@@ -99,26 +101,26 @@ def _nan_at_kinks_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
     # Each column is scaled by what it gives a random vector, so that no unknown's unit hides its part.
     signs = jnp.stack([vectors.mixed_signs(zeros, jnp.int32(seed)) for seed in range(4)])
-    pulls = jax.vmap(jacobian.transposed)(roots * signs)
-    columns = jax.tree.map(lambda parts: jnp.max(jnp.abs(parts), axis=0), pulls)
-    reach = jax.tree.map(lambda size: jnp.where(size > 0, 1 / size, 0), columns)
-    scaling = Scaling(held, reach, jnp.ones((), roots.dtype), None, roots**2, vectors.coarsest_eps((pulls, roots)))
+    samples = jax.vmap(jacobian.transposed)(roots * signs)
+    columns = jax.tree.map(lambda parts: jnp.max(jnp.abs(parts), axis=0), samples)
+    typical_x = jax.tree.map(lambda size: jnp.where(size > 0, 1 / size, 0), columns)
+    eps = vectors.coarsest_eps((samples, roots))
+    scaling = Scaling(held, typical_x, jnp.ones((), roots.dtype), None, roots**2, eps)
 
     def in_null_space(v: Array) -> Array:
         """What no move of x can cancel of a change in the scaled constraints."""
-        r = jacobian.projected(
-            scaling, vectors.zeros_like(jax.tree.map(lambda p: p[0], pulls)), v / jnp.where(roots > 0, roots, 1)
-        )[1]
+        no_gradient = vectors.zeros_like(jax.tree.map(lambda rows: rows[0], samples))
+        _, r, _ = jacobian.projected(scaling, no_gradient, v / jnp.where(roots > 0, roots, 1))
         return jnp.where(roots > 0, v - roots * jacobian.times(scaling(r)), 0)
 
     # One vector can miss a tie by chance.
     nulls = jax.vmap(in_null_space)(signs)
     is_tied = ~jnp.all(jnp.abs(nulls) <= _DEPENDENT, axis=0)
-    meets_bound = scaled_norm(reach, jax.vmap(jacobian.transposed)(roots * nulls)) > _DEPENDENT
+    meets_bound = scaled_norm(typical_x, jax.vmap(jacobian.transposed)(roots * nulls)) > _DEPENDENT
     is_kink = is_tied & (meets_bound | jnp.any(is_tied & is_inequality))
 
-    def spoilt(_: Any, change: Array) -> Array:
+    def with_nan(_: Any, change: Array) -> Array:
         return jnp.where(is_kink & (change != 0), jnp.nan, 0 * change)
 
     # No linear map does that, but the solver given to `custom_linear_solve` need not be linear.
-    return zeros, lax.custom_linear_solve(lambda change: change, tangents[0], spoilt, symmetric=True)
+    return zeros, lax.custom_linear_solve(lambda change: change, tangents[0], with_nan, symmetric=True)

@@ -14,7 +14,7 @@ from cgjax._base.status import Status
 from cgjax._base.vectors import Tree
 from cgjax._core.common import feasible, precision
 from cgjax._core.common.report import RUNNING, Point
-from cgjax._core.inner import Standing
+from cgjax._core.inner import Summary
 from cgjax.constrained import _scales
 from cgjax.constrained._kkt import scaled_norm
 from cgjax.constrained._lagrangian import Candidate, Terms, Values, errors
@@ -22,19 +22,19 @@ from cgjax.constrained._method import Method
 from cgjax.constrained._scales import Scales
 
 # The first penalty, with a dense metric and with any other. A high one saves rounds, and makes L ill-conditioned.
-_FIRST_IF_DENSE, _FIRST = 100, 10
+_FIRST_PENALTY_IF_DENSE, _FIRST_PENALTY = 100, 10
 # The usual factor of a change in the penalty, and the most.
 _RISE, _MOST_RISE = 10.0, 1e4
 # A round is slow if it leaves this part of the squared violation.
 _SLOW = 0.25
 # It is stuck if it leaves this part, and after so many in a row the run goes back.
 _STUCK, _MOST_STUCK = 0.64, 3
-# The most rounds that may be in vain.
+# The most rounds that may be futile.
 _MOST_FAILURES = 6
-# Newton's method is tried once no constraint is off by more than this part of its unit.
+# Newton's method is tried once no constraint is off by more than this part of its typical size.
 _NEAR = 1e-2
 # An error of up to this many rounding units may be rounding.
-_FAINT = 120
+_ROUNDINGS = 120
 # A restoration that leaves under this part of the squared violation may only have stopped short of zero.
 _VANISHING = 1e-6
 # A function is stationary if its slope is under this part of what it would be if nothing cancelled.
@@ -46,15 +46,15 @@ _FALLING, _MOST_FALLS = 0.01, 3
 class Progress(NamedTuple):
     """Attributes:
     rounds: Those that have ended. The first only evaluates the start.
-    violation: The sum of the squared errors of the constraints at the end of the last one, each in its own unit.
-    penalty: ρ. The weight of a constraint is ρ times the unit of f, over the square of its own.
+    violation: The sum of the squared errors of the constraints at the end of the last one, each over its typical size.
+    penalty: ρ. The weight of a constraint is ρ · typical_f / typical_c².
     stuck: The rounds in a row that were stuck.
-    failures: The rounds so far that were in vain.
+    failures: The rounds so far that were futile, or after which the run went back.
     falls: Those that ended nearly feasible, with f lower by orders and still falling.
     was_feasible: Whether some iterate has been.
     is_polished: Whether the round under way began where Newton's method converged, which is then the best point.
     first_value: f at the start.
-    first_unit: Its unit there.
+    first_typical_f: Its typical size there.
     """
 
     rounds: Array
@@ -66,34 +66,35 @@ class Progress(NamedTuple):
     was_feasible: Array
     is_polished: Array
     first_value: Array
-    first_unit: Array
+    first_typical_f: Array
 
 
 class Verdict(NamedTuple):
     """Attributes:
     status: The run's `Status`, or `RUNNING`.
     progress: With this round counted, and the penalty for the next.
-    ran_off: Whether L had no minimum, so that nothing measured at the end of the round applies.
+    diverged: Whether L had no minimum, so that nothing measured at the end of the round applies.
     goes_back: Whether the next round starts from the best point.
     restores: Whether it minimises the violation alone.
     """
 
     status: Array
     progress: Progress
-    ran_off: Array
+    diverged: Array
     goes_back: Array
     restores: Array
 
 
 def _first_penalty(method: Method) -> float:
-    return float(_FIRST_IF_DENSE if method.options.metric.is_complete else _FIRST)
+    return float(_FIRST_PENALTY_IF_DENSE if method.options.metric.is_complete else _FIRST_PENALTY)
 
 
-def no_progress(method: Method, zeros: Values) -> Progress:
+def initial_progress(method: Method, zeros: Values) -> Progress:
     none, no = xp.int32(0), xp.bool_(False)
     return Progress(
-        none, zeros.f, zeros.f + _first_penalty(method), none, none, none, no, no, zeros.f, zeros.f + xp.inf
-    )
+        rounds=none, violation=zeros.f, penalty=zeros.f + _first_penalty(method), stuck=none, failures=none, falls=none,
+        was_feasible=no, is_polished=no, first_value=zeros.f, first_typical_f=zeros.f + xp.inf,
+    )  # fmt: skip
 
 
 class Round:
@@ -106,8 +107,8 @@ class Round:
         has_failed: Whether it was in any other way.
         restored: Whether the round was a restoration.
         errors: Those of the constraints that do not hold.
-        worst: The largest of them, as a part of its constraint's unit.
-        is_faint: Whether they may all be `rounding`.
+        worst: The largest of them, as a part of its constraint's typical size.
+        is_within_rounding: Whether they may all be `rounding`.
         kept_falling: Whether the inner solve ended where f `is_falling`.
         is_confirmed: Whether it found the point where Newton's method converged to be a minimum.
         is_solved: Whether that is so, or else its own end passes the test of success.
@@ -116,19 +117,19 @@ class Round:
     """
 
     def __init__(
-        self, method: Method, end: Standing, terms: Terms, old: Progress, best: Candidate, before: Scales
+        self, method: Method, end: Summary, terms: Terms, old: Progress, best: Candidate, before: Scales
     ) -> None:
         self.method, self.end, self.terms, self.old, self.before = method, end, terms, old, before
         point, equalities = end.at.point, method.problem.equalities
         c, updated = point.aux.c, terms.updated(point.aux.c, equalities)
         self.has_ended, self.has_passed = end.status != RUNNING, end.status == Status.SUCCESS.value
-        self.has_failed, self.restored = self.has_ended & ~self.has_passed, terms.share == 0
+        self.has_failed, self.restored = self.has_ended & ~self.has_passed, terms.f_weight == 0
         self.scales = scales = _scales.measured(method, before, point, updated, self.restored, old.rounds == 0)
 
         self.errors = xp.where(method.fails(c, updated, scales.sizes), errors(c, updated, equalities), 0)
-        self.worst = vectors.max_abs(self.errors / scales.units)
-        self.rounding = _FAINT * method.options.value_eps * scales.sizes
-        self.is_faint = ~xp.any_of(~(self.errors <= self.rounding))
+        self.worst = vectors.max_abs(self.errors / scales.typical_c)
+        self.rounding = _ROUNDINGS * method.options.value_eps * scales.sizes
+        self.is_within_rounding = ~xp.any_of(~(self.errors <= self.rounding))
         self.is_feasible = method.is_feasible(c, scales.sizes)
         # These rounds were stopped before they had minimised anything.
         self.is_early = (old.rounds == 0) | (self.is_feasible & ~old.was_feasible & ~self.has_ended)
@@ -136,9 +137,9 @@ class Round:
         # A high penalty can hide the slope of f from the core's check, so that settles the matter alone only if no
         # constraint is active. A `gtol` does too.
         is_falling = self.is_falling(point)
-        is_enough = ~(xp.any_of(terms.is_active(c, equalities)) | is_falling) | (not method.options.checked)
-        self.is_confirmed = self.has_passed & old.is_polished & self._leaves_standing(best)
-        self.is_solved = self.is_confirmed | (self.has_passed & (self.worst == 0) & ~self.restored & is_enough)
+        is_conclusive = ~(xp.any_of(terms.is_active(c, equalities)) | is_falling) | (not method.options.checked)
+        self.is_confirmed = self.has_passed & old.is_polished & self._confirms(best)
+        self.is_solved = self.is_confirmed | (self.has_passed & (self.worst == 0) & ~self.restored & is_conclusive)
         self.kept_falling = self.has_ended & is_falling & ~(self.restored | self.is_solved)
         self.multipliers = xp.where(self.restored | self.kept_falling, terms.multipliers, updated)
         self.calls_for_newton = (self.worst <= _NEAR) & ~(self.is_early | self.restored | self.is_solved)
@@ -149,32 +150,32 @@ class Round:
         return (not self.method.problem.has_products) or self.has_ended & (self.old.failures % 2 == 1)
 
     def _violation(self, scales: Scales) -> Array:
-        return xp.sum(xp.square(self.errors / scales.units))
+        return xp.sum(xp.square(self.errors / scales.typical_c))
 
-    def _slope(self, point: Point, sizes: Tree) -> Array:
+    def _scaled_gradient_norm(self, point: Point, sizes: Tree) -> Array:
         """The most that the projected gradient changes L by, if one unknown moves by its size."""
         return scaled_norm(sizes, feasible.projected(self.method.options.region, point))
 
     def is_falling(self, point: Point) -> Array:
         """Whether f has come further from its start than rounding lets a search go, and its slope has hardly eased."""
         fall = xp.abs(self.old.first_value - point.aux.f)
-        is_far = fall > self.old.first_unit * self.method.options.value_eps**-0.5
-        return is_far & ~(self._slope(point, vectors.moduli(point.x)) < _FALLING * fall)
+        is_far = fall > self.old.first_typical_f * self.method.options.value_eps**-0.5
+        return is_far & ~(self._scaled_gradient_norm(point, vectors.moduli(point.x)) < _FALLING * fall)
 
-    def _leaves_standing(self, start: Candidate) -> Array:
+    def _confirms(self, start: Candidate) -> Array:
         """Whether the round found nothing lower than its start, and that passes the test with the present sizes."""
         method, options, terms = self.method, self.method.options, self.terms
         of_c = vectors.dot(xp.abs(terms.multipliers), self.scales.sizes) / 2
         rounding = options.value_eps * (precision.ULPS * xp.abs(start.at.f) + of_c)
-        # Each round in vain is a sign that the rounding is more than was thought.
+        # Each futile round is a sign that the rounding is more than was thought.
         rounding *= xp.astype(1 << self.old.failures, rounding.dtype)
         is_no_lower = self.end.at.point.value >= terms.value(start.at, method.problem.equalities) - rounding
         # Newton's method may have raised a size, where it saw more rounding.
         sizes = xp.maximum(self.scales.sizes, xp.where(start.sizes > self.before.sizes, start.sizes, 0))
         if options.gtol is None:
-            # Newton's method judged the gradient by a unit of f that may since have proved too large.
-            slope = self._slope(Point(start.x, start.at.f, start.grad), self.scales.reach)
-            is_stationary = slope <= _CANCELLED * self.scales.unit
+            # Newton's method judged the gradient by a typical size of f that may since have proved too large.
+            slope = self._scaled_gradient_norm(Point(start.x, start.at.f, start.grad), self.scales.typical_x)
+            is_stationary = slope <= _CANCELLED * self.scales.typical_f
         else:
             is_stationary = start.gradient_norm(options) <= options.gtol
         return is_no_lower & is_stationary & method.holds(start.at.c, terms.multipliers, sizes)
@@ -187,15 +188,16 @@ class Round:
         was_feasible = old.was_feasible | is_restored | (self.is_feasible & ~(has_no_minimum | self.kept_falling))
         # Far enough out, any constraint nearly holds. So a fall counts only once the set is known not to be empty.
         is_fall = (self.kept_falling | (inner == Status.UNBOUNDED.value)) & (self.worst <= self.method.negligible**0.5)
-        falls, ran_off = old.falls + (is_fall & was_feasible), has_no_minimum | (is_fall & ~was_feasible)
+        falls = old.falls + (is_fall & was_feasible)
+        diverged = has_no_minimum | (is_fall & ~was_feasible)
 
-        rise, stuck = self._rise(has_no_minimum)
-        goes_back = ran_off | (stuck >= _MOST_STUCK)
+        rise, stuck = self._penalty_increase(has_no_minimum)
+        goes_back = diverged | (stuck >= _MOST_STUCK)
         restores = ~was_feasible & (is_fall | (stuck >= _MOST_STUCK))
-        # The constraints as good as hold, and yet there is no success. With λ right, a lower penalty leaves the minimum
-        # where it is, and makes it easier to verify.
-        is_in_vain = (self.is_faint | old.is_polished) & ~(self.is_early | self.restored)
-        is_too_high = self.has_ended & self.is_faint & ~self.restored
+        # A round is futile if the constraints hold to rounding and yet there is no success. With λ right, a lower
+        # penalty leaves the minimum where it is, and makes it easier to verify.
+        is_futile = (self.is_within_rounding | old.is_polished) & ~(self.is_early | self.restored)
+        is_too_high = self.has_ended & self.is_within_rounding & ~self.restored
         # The rises that were made while it was stuck did not help, so a run that goes back keeps only one.
         factors = [
             (is_fall, 1.0),
@@ -204,33 +206,39 @@ class Round:
             (is_too_high, 1 / _RISE),
         ]
         factor = xp.first_of(factors, rise)
-        failures = old.failures + (goes_back | is_in_vain)
+        failures = old.failures + (goes_back | is_futile)
 
-        is_spent = failures >= _MOST_FAILURES
+        is_exhausted = failures >= _MOST_FAILURES
         endings = [
             ((old.rounds == 0) & self.has_failed, inner),
             (self.is_solved, Status.SUCCESS.value),
-            ((falls >= _MOST_FALLS) | ((falls > 0) & (is_spent | ran_off)), Status.UNBOUNDED.value),
-            ((has_no_minimum & self.is_faint & was_feasible) | (inner == Status.BAD_DIRECTION.value), inner),
+            ((falls >= _MOST_FALLS) | ((falls > 0) & (is_exhausted | diverged)), Status.UNBOUNDED.value),
+            ((has_no_minimum & self.is_within_rounding & was_feasible) | (inner == Status.BAD_DIRECTION.value), inner),
             (is_least_infeasible, Status.INFEASIBLE.value),
-            (is_spent & self.has_failed & (self.is_faint | ran_off), inner),
-            (is_spent, Status.PRECISION_LIMIT.value),
+            (is_exhausted & self.has_failed & (self.is_within_rounding | diverged), inner),
+            (is_exhausted, Status.PRECISION_LIMIT.value),
         ]
-        first = self.end.at.point.aux.f, self.scales.unit
         progress = Progress(
-            old.rounds + 1, xp.where(ran_off, old.violation, self._violation(self.scales)),
-            factor * xp.where(ran_off, old.penalty, self._penalty()), xp.where(goes_back, 0, stuck), failures, falls,
-            was_feasible, xp.bool_(False), *vectors.where(old.rounds == 0, first, (old.first_value, old.first_unit)),
-        )  # fmt: skip
-        return Verdict(xp.first_of(endings, xp.int32(RUNNING)), progress, ran_off, goes_back, restores)
+            rounds=old.rounds + 1,
+            violation=xp.where(diverged, old.violation, self._violation(self.scales)),
+            penalty=factor * xp.where(diverged, old.penalty, self._penalty()),
+            stuck=xp.where(goes_back, 0, stuck),
+            failures=failures,
+            falls=falls,
+            was_feasible=was_feasible,
+            is_polished=xp.bool_(False),
+            first_value=vectors.where(old.rounds == 0, self.end.at.point.aux.f, old.first_value),
+            first_typical_f=vectors.where(old.rounds == 0, self.scales.typical_f, old.first_typical_f),
+        )
+        return Verdict(xp.first_of(endings, xp.int32(RUNNING)), progress, diverged, goes_back, restores)
 
     def after_newton(self, otherwise: Verdict, is_vertex: Array) -> Verdict:
         """The verdict if Newton's method has converged. The next round checks its point, unless that is a vertex."""
-        options, none, no, yes = self.method.options, xp.int32(0), xp.bool_(False), xp.bool_(True)
+        options = self.method.options
+        none, no, yes = xp.int32(0), xp.bool_(False), xp.bool_(True)
         # The penalty need only make L convex now, and the check must see the curvature of f beside it.
-        penalty = xp.minimum(
-            self._penalty() / xp.where(self.has_failed & self.is_faint, _RISE, 1), options.value_eps**-0.5
-        )
+        penalty = self._penalty() / xp.where(self.has_failed & self.is_within_rounding, _RISE, 1)
+        penalty = xp.minimum(penalty, options.value_eps**-0.5)
         progress = otherwise.progress._replace(
             penalty=penalty, stuck=none, falls=none, was_feasible=yes, is_polished=yes
         )
@@ -241,25 +249,23 @@ class Round:
         return Verdict(xp.first_of(endings, xp.int32(RUNNING)), progress, no, no, no)
 
     def _penalty(self) -> Array:
-        """The last one. But a unit of f that was too small has been made up for by it, which must not count twice."""
+        """The last penalty, less any part of it that only made up for a `typical_f` that was too small."""
         penalty = self.old.penalty
-        return xp.clip(
-            penalty * self.before.unit / self.scales.unit, xp.minimum(penalty, _first_penalty(self.method)), penalty
-        )
+        rescaled = penalty * self.before.typical_f / self.scales.typical_f
+        return xp.clip(rescaled, xp.minimum(penalty, _first_penalty(self.method)), penalty)
 
-    def _rise(self, has_no_minimum: Array) -> tuple[Array, Array]:
+    def _penalty_increase(self, has_no_minimum: Array) -> tuple[Array, Array]:
         """The factor by which the violation calls for a higher penalty, and the count of stuck rounds."""
         old, scales, weights = self.old, self.scales, self.terms.weights
         now, before = self._violation(self.before), old.violation
-        is_comparable = (
-            (old.rounds > 1) & (before > 0) & ~(self.is_early | self.restored | old.is_polished | has_no_minimum)
-        )
-        is_slow = is_comparable & ~self.is_faint & ~(now <= _SLOW * before)
+        is_irregular = self.is_early | self.restored | old.is_polished | has_no_minimum
+        is_comparable = (old.rounds > 1) & (before > 0) & ~is_irregular
+        is_slow = is_comparable & ~self.is_within_rounding & ~(now <= _SLOW * before)
         is_stuck = is_slow & ~(now <= _STUCK * before)
         # Where x is far from zero its size overstates every distance, and the penalty can be too low by orders. Then
-        # the violation pulls on x far less than f does.
-        pull = vectors.max_abs(weights * self.errors * scales.slopes)
-        shortfall = scaled_norm(scales.reach, scales.grad) / pull
+        # the gradient of the penalty term is far smaller than that of f.
+        penalty_slope = vectors.max_abs(weights * self.errors * scales.slopes)
+        shortfall = scaled_norm(scales.typical_x, scales.grad) / penalty_slope
         is_weak = is_stuck & (shortfall > _RISE)
         rise = xp.select([is_weak, is_slow], [xp.minimum(shortfall, _MOST_RISE), _RISE], 1.0)
         return rise, xp.where(is_stuck, old.stuck + ~is_weak, 0)
@@ -267,13 +273,13 @@ class Round:
     def _restoration(self) -> tuple[Array, Array]:
         """Whether a restoration has found a feasible point; and whether it has found the least violation instead."""
         at = self.end.at
-        has_vanished = self.is_faint | (at.point.value <= _VANISHING * at.start.value)
-        pulls, slope = self.terms.weights * self.scales.slopes, self._slope(at.point, self.scales.reach)
-        is_rounding = slope <= vectors.dot(pulls, xp.where(self.errors > 0, self.rounding, 0))
-        has_cancelled = slope <= _CANCELLED * vectors.dot(pulls, self.errors)
+        has_vanished = self.is_within_rounding | (at.point.value <= _VANISHING * at.start.value)
+        rates = self.terms.weights * self.scales.slopes
+        slope = self._scaled_gradient_norm(at.point, self.scales.typical_x)
+        is_rounding = slope <= vectors.dot(rates, xp.where(self.errors > 0, self.rounding, 0))
+        has_cancelled = slope <= _CANCELLED * vectors.dot(rates, self.errors)
         # A narrow wedge between two constraints looks the same. So unless the core's check has followed it, or the
         # violation is large, it must happen twice.
-        is_stationary = (is_rounding & (self.old.failures > 1)) | (
-            has_cancelled & (self.has_passed | (self.worst > _NEAR))
-        )
+        is_trusted = self.has_passed | (self.worst > _NEAR)
+        is_stationary = (is_rounding & (self.old.failures > 1)) | (has_cancelled & is_trusted)
         return self.restored & has_vanished, self.restored & self.has_ended & ~has_vanished & is_stationary

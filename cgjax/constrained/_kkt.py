@@ -19,7 +19,7 @@ from cgjax._core.common import feasible, precision
 from cgjax._core.curvature import linear_cg
 
 # A least-squares solve ends once its residual has shrunk by the rounding unit to this power.
-_POWER = 2 / 3
+_RESIDUAL_POWER = 2 / 3
 # Rows are dependent if a singular value is under this many rounding units of the largest.
 _DEPENDENT = 8
 # Projected CG ends once its residual has shrunk by this factor.
@@ -39,16 +39,16 @@ class Scaling:
 
     Attributes:
         held: A mask of the unknowns that may not move, or None if all may.
-        reach: The size of each unknown.
-        unit: What f changes by over that size.
+        typical_x: The typical size of each unknown.
+        typical_f: What f changes by over that size.
         inverse_hessian: The product with an approximation to that of the augmented Lagrangian, or None.
         weights: W. It is 0 for a row that is left out.
         eps: The rounding unit of a product with J.
     """
 
     held: Tree
-    reach: Tree
-    unit: Array
+    typical_x: Tree
+    typical_f: Array
     inverse_hessian: Callable[[Tree], Tree] | None
     weights: Array
     eps: float = static()
@@ -56,7 +56,8 @@ class Scaling:
     def __call__(self, v: Tree) -> Tree:
         """G⁻¹v."""
         v = self.free_part(v)
-        scaled = vectors.multiply(self.reach, vectors.scale(1 / self.unit, vectors.multiply(self.reach, v)))
+        scaled = vectors.scale(1 / self.typical_f, vectors.multiply(self.typical_x, v))
+        scaled = vectors.multiply(self.typical_x, scaled)
         if self.inverse_hessian is None:
             return scaled
         return self.free_part(vectors.add_scaled(self.inverse_hessian(v), _FLOOR, scaled))
@@ -65,8 +66,8 @@ class Scaling:
         return v if self.held is None else feasible.without(self.held, v)
 
     def size(self, grad: Tree) -> Array:
-        """The most that a slope in the free unknowns changes f by."""
-        return scaled_norm(self.reach, self.free_part(grad))
+        """The `scaled_norm` of a gradient's free part."""
+        return scaled_norm(self.typical_x, self.free_part(grad))
 
 
 class _LeastSquares(NamedTuple):
@@ -91,18 +92,6 @@ class _LeastSquares(NamedTuple):
     is_done: Array
 
 
-class Projection(NamedTuple):
-    """Attributes:
-    y: The multipliers.
-    residual: r − Jᵀy.
-    conflict: The least Jz + c, where no z can make that zero. Otherwise zeros.
-    """
-
-    y: Array
-    residual: Tree
-    conflict: Array
-
-
 class Jacobian:
     """J at one point."""
 
@@ -112,29 +101,31 @@ class Jacobian:
     def transposed(self, y: Array) -> Tree:
         raise NotImplementedError
 
-    def projected(self, scaling: Scaling, r: Tree, c: Array) -> Projection:
+    def projected(self, scaling: Scaling, r: Tree, c: Array) -> tuple[Array, Tree, Array]:
         """The y for which z = −G⁻¹(r − Jᵀy) has Jz = −c, or the least ‖Jz + c‖.
 
-        It is CGLS (Björck, 1996, section 7.4), which does not square the condition of J, as JG⁻¹Jᵀ would.
+        With it come the residual r − Jᵀy, and the conflict: the least Jz + c if no z makes that zero, or else zeros.
+        The method is CGLS (Björck, 1996, section 7.4), which does not square the condition of J, as JG⁻¹Jᵀ would.
         """
         weights = scaling.weights
         b = xp.where(weights > 0, self.times(scaling(r)) - c, 0)
         size = vectors.norm(xp.sqrt(weights) * b, 2)
-        most = min(10 * min(vectors.size(r), c.size) + 50, 2**30)
+        negligible = scaling.eps ** (2 * _RESIDUAL_POWER)
+        max_iterations = min(10 * min(vectors.size(r), c.size) + 50, 2**30)
 
         def iteration(old: _LeastSquares) -> _LeastSquares:
             weighted = weights * old.residual
-            pull = self.transposed(weighted)
-            z = scaling(pull)
-            gamma, squares = vectors.dot(pull, z).astype(b.dtype), vectors.dot(weighted, old.residual)
+            normal_residual = self.transposed(weighted)
+            z = scaling(normal_residual)
+            gamma, squares = vectors.dot(normal_residual, z).astype(b.dtype), vectors.dot(weighted, old.residual)
             beta = xp.where(old.gamma > 0, gamma / old.gamma, 0)
             direction, move = weighted + beta * old.direction, vectors.add_scaled(z, beta, old.move)
             image = xp.where(weights > 0, self.times(move), 0)
             alpha = gamma / vectors.dot(weights * image, image)
-            is_least = ~((gamma > (_DEPENDENT * scaling.eps) ** 2 * old.largest * squares) & precision.is_step(alpha))
-            largest, alpha = xp.fmax(old.largest, 1 / alpha), xp.where(is_least, 0, alpha)
+            is_minimum = ~((gamma > (_DEPENDENT * scaling.eps) ** 2 * old.largest * squares) & precision.is_step(alpha))
+            largest, alpha = xp.fmax(old.largest, 1 / alpha), xp.where(is_minimum, 0, alpha)
             residual = old.residual - alpha * image
-            is_done = is_least | ~(vectors.dot(weights * residual, residual) > scaling.eps ** (2 * _POWER))
+            is_done = is_minimum | ~(vectors.dot(weights * residual, residual) > negligible)
             return _LeastSquares(
                 old.iterations + 1, old.y + alpha * direction, direction, move, residual, gamma, largest, is_done
             )
@@ -142,12 +133,12 @@ class Jacobian:
         zeros, zero = xp.zeros_like(b), xp.zeros_like(size)
         first = _LeastSquares(xp.int32(0), zeros, zeros, vectors.zeros_like(r), b / size, zero, zero, ~(size > 0))
         first = vectors.varying_over(first, vectors.varying_axes(b))
-        last = xp.while_loop(lambda own: ~own.is_done & (own.iterations < most), iteration, first, lean=True)
+        last = xp.while_loop(lambda at: ~at.is_done & (at.iterations < max_iterations), iteration, first, lean=True)
         y = size * last.y
         squares = vectors.dot(weights * last.residual, last.residual)
-        conflicts = (squares > scaling.eps ** (2 * _POWER)) & ~(last.gamma > scaling.eps * last.largest * squares)
+        conflicts = (squares > negligible) & ~(last.gamma > scaling.eps * last.largest * squares)
         conflict = xp.where(conflicts, -size * last.residual, 0)
-        return Projection(y, vectors.add_scaled(r, -1, self.transposed(y)), conflict)
+        return y, vectors.add_scaled(r, -1, self.transposed(y)), conflict
 
 
 class Step(NamedTuple):
@@ -178,13 +169,13 @@ def newton_step(
     scaling: Scaling,
     grad: Tree,
     c: Array,
-    enough: Any,
+    tolerance: Any,
     radius: Any,
-    most: Any,
+    max_products: Any,
 ) -> Step:
-    """The step, by at most `most` products with H, and one at least.
+    """The step, by at most `max_products` products with H, and one at least.
 
-    CG ends once `scaling.size` of its residual is `enough`, or before it moves an unknown by `radius` times its size.
+    CG ends once its residual has the `scaling.size` `tolerance`, or before an unknown moves by `radius` times its size.
     """
 
     def iteration(old: Step) -> Step:
@@ -193,21 +184,21 @@ def newton_step(
         given = vectors.where(is_normal, (zeros, old.conflict), (old.cg.residual, xp.zeros_like(c)))
         y, r, conflict = jacobian.projected(scaling, *given)
         cg = linear_cg.turned(old.cg._replace(residual=r), scaling(r), afresh=old.products <= 1)
-        first, largest = vectors.where(
-            old.products == 1, (cg.rz, scaling.size(old.cg.residual)), (old.first, old.largest)
-        )
-        is_going = is_normal | ((cg.rz > _FORCING**2 * first) & (scaling.size(r) > enough) & (old.products < most))
+        at_start = cg.rz, scaling.size(old.cg.residual)
+        first, largest = vectors.where(old.products == 1, at_start, (old.first, old.largest))
+        is_unconverged = (cg.rz > _FORCING**2 * first) & (scaling.size(r) > tolerance)
+        is_going = is_normal | (is_unconverged & (old.products < max_products))
 
         product = xp.in_place_if(is_going, hessian_times, cg.direction)
         alpha = xp.where(is_normal, 1, cg.rz / vectors.dot(cg.direction, product))
-        is_short = (alpha > 0) & (alpha * precision.relative_size(cg.direction, scaling.reach) <= radius)
+        is_short = (alpha > 0) & (alpha * precision.relative_size(cg.direction, scaling.typical_x) <= radius)
         is_taken = is_normal | (is_going & is_short)
         r, y, conflict = vectors.where(is_normal, (old.cg.residual, old.y, conflict), (r, old.y + y, old.conflict))
         cg = linear_cg.moved(cg._replace(residual=r), xp.where(is_taken, alpha, 0), product)
         return Step(cg, y, conflict, old.products + is_going, largest, first, ~is_taken, is_going & ~is_taken)
 
-    zeros, zero, no = vectors.zeros_like(grad), xp.zeros_like(scaling.unit), xp.bool_(False)
+    zeros, zero, no = vectors.zeros_like(grad), xp.zeros_like(scaling.typical_f), xp.bool_(False)
     first = Step(linear_cg.Krylov(zeros, grad, zeros, zero), xp.zeros_like(c), c, xp.int32(0), zero, zero, no, no)
     first = vectors.varying_over(first, vectors.varying_axes(c))
-    most = xp.minimum(most, min(2 * vectors.size(grad) + 10, 2**30))
-    return xp.while_loop(lambda own: ~own.is_done, iteration, first, lean=True)
+    max_products = xp.minimum(max_products, min(2 * vectors.size(grad) + 10, 2**30))
+    return xp.while_loop(lambda step: ~step.is_done, iteration, first, lean=True)

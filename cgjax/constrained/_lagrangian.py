@@ -19,7 +19,7 @@ from cgjax.constrained._kkt import Jacobian
 
 
 class Values(NamedTuple):
-    """What an evaluation of L gives as its aux: f, c, and the user's own."""
+    """What an evaluation of L gives as its aux: f, c, and the user's aux."""
 
     f: Array
     c: Array
@@ -53,14 +53,14 @@ class Terms(NamedTuple):
     """Attributes:
     weights: w.
     multipliers: λ.
-    share: The factor of f. It is 1, or 0 to minimise the violation alone.
-    wall: Where Σ wᵢrᵢ²/2 is above this, L is NaN, so that a search turns back. It is infinite until f has run off.
+    f_weight: The factor of f. It is 1, or 0 to minimise the violation alone.
+    max_violation: Where Σ wᵢrᵢ²/2 is above this, L is NaN, so that a search turns back. It is infinite at first.
     """
 
     weights: Array
     multipliers: Array
-    share: Array
-    wall: Array
+    f_weight: Array
+    max_violation: Array
 
     @classmethod
     def plain(cls, multipliers: Array) -> "Terms":
@@ -71,9 +71,8 @@ class Terms(NamedTuple):
         return is_equality(c, equalities) | ~(self.weights * c >= self.multipliers)
 
     def residuals(self, c: Array, equalities: int) -> Array:
-        return xp.where(
-            self.is_active(c, equalities), c, self.multipliers / xp.where(self.weights > 0, self.weights, 1)
-        )
+        if_inactive = self.multipliers / xp.where(self.weights > 0, self.weights, 1)
+        return xp.where(self.is_active(c, equalities), c, if_inactive)
 
     def updated(self, c: Array, equalities: int) -> Array:
         """λ⁺."""
@@ -82,8 +81,8 @@ class Terms(NamedTuple):
     def value(self, at: Values, equalities: int) -> Array:
         """L. It is NaN if any constraint is not finite."""
         r = self.residuals(at.c, equalities)
-        beyond = xp.where(weighted_squares(self.weights, r) > self.wall, xp.nan, 0 * self.share)
-        return self.share * at.f + xp.sum(r * (self.weights * r / 2 - self.multipliers) + 0 * at.c) + beyond
+        barrier = xp.where(weighted_squares(self.weights, r) > self.max_violation, xp.nan, 0 * self.f_weight)
+        return self.f_weight * at.f + xp.sum(r * (self.weights * r / 2 - self.multipliers) + 0 * at.c) + barrier
 
 
 def is_equality(c: Array, equalities: int) -> Array:
@@ -107,15 +106,15 @@ class Slopes(NamedTuple):
     """What is measured of the Jacobian J of c between two minimisations.
 
     Attributes:
-        pull: Jᵀλ.
+        constraint_grad: Jᵀλ.
         along_x: Jx.
-        spreads: For each of some trees u, the 2-norm of each row of J diag(u).
+        row_norms: For each of some trees u, the 2-norm of each row of J diag(u).
         nearby: c at a second point.
     """
 
-    pull: Tree
+    constraint_grad: Tree
     along_x: Array
-    spreads: list[Array]
+    row_norms: list[Array]
     nearby: Array
 
 

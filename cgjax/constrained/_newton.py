@@ -34,20 +34,20 @@ _MOST_CHANGES = 12
 # It has failed if a step moves an unknown by this many times its size.
 _LONGEST = 10
 # ∇f − Σλ∇c is negligible if it is the rounding unit to this power, as a part of ∇f.
-_SOUGHT = 0.75
+_GRADIENT_POWER = 0.75
 # In rounding units: what rounding x can add to that gradient, and the most slack of a constraint that may be active.
 _GRADIENT_ROUNDINGS, _SLACK_ROUNDINGS = 100, 400
-# Where the gradient is level, a step longer than this part of x comes from a curvature that is next to none.
+# Where the gradient is negligible, a step longer than this part of x comes from a curvature that is next to none.
 _SHORT = 1e-3
 # A conflict between active constraints is real if it is more than this part of their tolerance. One of them takes part
 # in it if its residual is at least this part of the largest.
 _CONFLICT, _TAKES_PART = 1 / 16, 1e-3
-# An error in c is a jump, and no rounding, if it is more than the rounding unit to this power, as a part of its unit.
+# An error in c is a jump, and no rounding, if it is over the rounding unit to this power, times its typical size.
 _JUMP = 0.4
 # A multiplier is unknown if rounding could change it by the rounding unit to this power, as a part of the largest, or
 # by this part if that is more. It is tested twice if the first sample of the error is over this part of that.
 _KNOWN, _KNOWN_AT_BEST, _IN_DOUBT = 0.25, 2e-3, 0.01
-# f clearly rises away from a constraint if its slope is this many times one that is as good as zero.
+# f clearly rises away from a constraint if its slope is this many times one that is negligible.
 _CLEARLY = 30
 # The active constraints span a vector if they leave under this part of it.
 _SPANNED = 1e-3
@@ -101,27 +101,27 @@ class Newton(NamedTuple):
     scales: Scales
     inverse_hessian: Callable[[Tree], Tree] | None
 
-    def solution(self, multipliers: Array, is_wanted: Array, most: Array) -> Iterate:
-        """The last iterate, after at most `most` evaluations."""
+    def solution(self, multipliers: Array, is_wanted: Array, max_evals: Array) -> Iterate:
+        """The last iterate, after at most `max_evals` evaluations."""
 
         def iteration(old: Iterate) -> Iterate:
             conditions = self._active(old), old.point.grad, old.point.aux.c
             is_active, grad, c = vectors.where(old.is_solution, self._rounding_errors(old), conditions)
             scaling = self._scaling(old.point, is_active)
             # Two evaluations are kept back: for the end of the step, and for the test of λ.
-            step = self._step(old, scaling, grad, c, xp.where(old.is_solution, 1, most - old.evals - 2))
+            step = self._step(old, scaling, grad, c, xp.where(old.is_solution, 1, max_evals - old.evals - 2))
             new = old._replace(evals=old.evals + step.products)
-            moved = partial(self._moved, scaling=scaling, step=step, most=most)
+            moved = partial(self._moved, scaling=scaling, step=step, max_evals=max_evals)
             new = xp.in_place_if(~old.is_solution, moved, new)
-            return self._tested(old, new, scaling, step, most)
+            return self._tested(old, new, scaling, step, max_evals)
 
-        none, no, endless = xp.int32(0), xp.bool_(False), xp.full_like(self.scales.unit, xp.inf)
+        none, no, infinite = xp.int32(0), xp.bool_(False), xp.full_like(self.scales.typical_f, xp.inf)
         first = Iterate(
-            self.at.point, multipliers, self.scales.sizes, none, none, endless, no, is_wanted & (most >= 3),
+            self.at.point, multipliers, self.scales.sizes, none, none, infinite, no, is_wanted & (max_evals >= 3),
             xp.astype(xp.zeros_like(multipliers), "int8"), xp.zeros_like(multipliers) > 0, no,
         )  # fmt: skip
         first = vectors.varying_over(first, vectors.varying_axes(multipliers))
-        return xp.while_loop(lambda own: own.is_going, iteration, first, lean=True)
+        return xp.while_loop(lambda at: at.is_going, iteration, first, lean=True)
 
     def _is_equality(self, like: Array) -> Array:
         return is_equality(like, self.method.problem.equalities)
@@ -133,34 +133,38 @@ class Newton(NamedTuple):
     def _scaling(self, point: Point, is_active: Array) -> Scaling:
         scales, options = self.scales, self.method.options
         held = options.region.held(point.x, point.grad) if options.region.has_boundary else None
-        weights = xp.where(is_active, scales.unit / scales.slopes / scales.slopes, 0)
-        return Scaling(held, scales.reach, scales.unit, self.inverse_hessian, weights, options.value_eps)
+        weights = xp.where(is_active, scales.typical_f / scales.slopes / scales.slopes, 0)
+        return Scaling(held, scales.typical_x, scales.typical_f, self.inverse_hessian, weights, options.value_eps)
 
-    def _level(self, scaling: Scaling) -> Array:
-        """The `scaling.size` of a gradient that is as good as zero."""
-        eps = self.at.gradient_eps
-        return eps**_SOUGHT * scaling.size(self.scales.grad) + _GRADIENT_ROUNDINGS * eps * self.scales.unit
+    def _gradient_target(self, scaling: Scaling) -> Array:
+        """The `scaling.size` of the gradient that the method aims for."""
+        return self.at.gradient_eps**_GRADIENT_POWER * scaling.size(self.scales.grad)
 
-    def _step(self, at: Iterate, scaling: Scaling, grad: Tree, c: Array, most: Array) -> Step:
+    def _gradient_tolerance(self, scaling: Scaling) -> Array:
+        """The same, with what the rounding of x can add. A smaller gradient is negligible."""
+        return self._gradient_target(scaling) + _GRADIENT_ROUNDINGS * self.at.gradient_eps * self.scales.typical_f
+
+    def _step(self, at: Iterate, scaling: Scaling, grad: Tree, c: Array, max_products: Array) -> Step:
         problem = self.method.problem
         lagrangian, report = problem.lagrangian(Terms.plain(at.multipliers)), self.at._replace(point=at.point)
 
         def hessian_times(v: Tree) -> Tree:
             is_move = vectors.max_abs(v) > 0  # A difference needs a direction.
-            along = vectors.where(is_move, v, vectors.cast_like(scaling.reach, v))
+            along = vectors.where(is_move, v, vectors.cast_like(scaling.typical_x, v))
             return vectors.scale(is_move, products.product(lagrangian, report, along, self.by_differences)[0])
 
-        enough = self.at.gradient_eps**_SOUGHT * scaling.size(self.scales.grad) / 10
-        radius = xp.where(scaling.size(grad) <= self._level(scaling), _SHORT, 1.0)
-        return _kkt.newton_step(hessian_times, problem.jacobian(at.point.x), scaling, grad, c, enough, radius, most)
+        tolerance = self._gradient_target(scaling) / 10
+        radius = xp.where(scaling.size(grad) <= self._gradient_tolerance(scaling), _SHORT, 1.0)
+        jacobian = problem.jacobian(at.point.x)
+        return _kkt.newton_step(hessian_times, jacobian, scaling, grad, c, tolerance, radius, max_products)
 
-    def _moved(self, old: Iterate, scaling: Scaling, step: Step, most: Array) -> Iterate:
+    def _moved(self, old: Iterate, scaling: Scaling, step: Step, max_evals: Array) -> Iterate:
         """The iterate at the end of the step, and whether the method has converged there or failed."""
         method, region, move = self.method, self.method.options.region, step.cg.solution
         multipliers, is_infeasible = self._multipliers(old, scaling.weights, step)
         lagrangian = method.problem.lagrangian(Terms.plain(multipliers))
         point = feasible.evaluate(lagrangian, region, region.path(old.point.x, 1, move)[0])
-        length = precision.relative_size(move, scaling.reach)
+        length = precision.relative_size(move, scaling.typical_x)
         rounding = xp.where(length <= self.at.gradient_eps**0.5, self._rounding(old.point, point), 0)
         sizes = xp.maximum(old.sizes, rounding / method.ctol)
         new = old._replace(point=point, multipliers=multipliers, sizes=sizes, evals=old.evals + 1)
@@ -176,10 +180,10 @@ class Newton(NamedTuple):
         is_solution = holds & is_stationary & (is_rounding | ~has_changed)
 
         # A slope along which f does not curve upward leads to another active set, which only a search can find.
-        has_failed = step.is_stuck & (scaling.size(step.cg.residual) > self._level(scaling))
+        has_failed = step.is_stuck & (scaling.size(step.cg.residual) > self._gradient_tolerance(scaling))
         has_failed |= is_infeasible & ~(holds | has_changed)
         has_failed |= xp.where(has_changed, old.changes >= _MOST_CHANGES, ~has_shrunk)
-        has_failed |= ~((length <= _LONGEST) & xp.isfinite(point.value)) | (new.evals + 3 > most)
+        has_failed |= ~((length <= _LONGEST) & xp.isfinite(point.value)) | (new.evals + 3 > max_evals)
         return new._replace(
             changes=old.changes + has_changed,
             length=xp.where(has_changed, xp.inf, length),
@@ -189,15 +193,13 @@ class Newton(NamedTuple):
 
     def _is_stationary(self, point: Point, scaling: Scaling, step: Step, has_stalled: Array) -> Array:
         """Whether ∇f − Σλ∇c is negligible at the end of the step, or is as small as Newton's method can make it."""
-        eps, level, slope = self.at.gradient_eps, self._level(scaling), scaling.size(point.grad)
-        allowed = xp.first_of(
-            [(step.is_stuck, level), (has_stalled, level + eps**0.5 * self.scales.unit)],
-            eps**_SOUGHT * scaling.size(self.scales.grad),
-        )
+        tolerance = self._gradient_tolerance(scaling)
+        if_stalled = tolerance + self.at.gradient_eps**0.5 * self.scales.typical_f
+        allowed = xp.first_of([(step.is_stuck, tolerance), (has_stalled, if_stalled)], self._gradient_target(scaling))
         # At a cusp λ grows without end, and the gradient is never small. But x can still be right to its last places.
         last_places = vectors.scale(precision.ULPS * self.method.options.value_eps, vectors.moduli(point.x))
-        is_exact = precision.all_within(step.cg.solution, last_places) & (scaling.size(step.cg.residual) <= level)
-        return (slope <= allowed) | is_exact
+        is_exact = precision.all_within(step.cg.solution, last_places) & (scaling.size(step.cg.residual) <= tolerance)
+        return (scaling.size(point.grad) <= allowed) | is_exact
 
     def _multipliers(self, old: Iterate, weights: Array, step: Step) -> tuple[Array, Array]:
         """The next λ, and whether the linearised constraints have proved infeasible.
@@ -210,9 +212,9 @@ class Newton(NamedTuple):
         def admissible(multipliers: Array) -> Array:
             return xp.where(has_any_sign, multipliers, xp.maximum(multipliers, 0))
 
-        multipliers, shares = admissible(old.multipliers + step.y), r / self.scales.slopes
+        multipliers, relative = admissible(old.multipliers + step.y), r / self.scales.slopes
         conflicts = xp.any_of(xp.abs(r) > _CONFLICT * self.method.ctol * old.sizes)
-        may_leave = ~has_any_sign & (shares > _TAKES_PART * vectors.max_abs(shares))
+        may_leave = ~has_any_sign & (relative > _TAKES_PART * vectors.max_abs(relative))
         rates = xp.where(may_leave, weights * r / multipliers, 0)
         fastest = vectors.max_abs(rates)
         released = xp.where(rates == fastest, 0, admissible(multipliers - weights * r / fastest))
@@ -228,34 +230,32 @@ class Newton(NamedTuple):
         before, after = (self.method.problem.jacobian(point.x).times(move) for point in (old, new))
         error = xp.abs(new.aux.c - old.aux.c - (before + after) / 2)
         is_rounding = (8 * xp.abs(after - before) <= error) & (8 * error >= xp.abs(old.aux.c))
-        return xp.where(
-            is_rounding & (error <= self.method.options.value_eps**_JUMP * self.scales.units), precision.ULPS * error, 0
-        )
+        is_small = error <= self.method.options.value_eps**_JUMP * self.scales.typical_c
+        return xp.where(is_rounding & is_small, precision.ULPS * error, 0)
 
     # The test of λ:
 
     def _rounding_errors(self, at: Iterate) -> tuple[Array, Tree, Array]:
         """The constraints with next to no slack, and samples of the errors in the gradient and in c."""
         x, c, eps = at.point.x, at.point.aux.c, self.method.options.value_eps
-        grad_error = self.at.gradient_eps * scaled_norm(self.scales.reach, self.scales.grad)
+        grad_error = self.at.gradient_eps * scaled_norm(self.scales.typical_x, self.scales.grad)
 
         def with_error(grad: Array, sign: Array, size: Array) -> Array:
             return xp.astype(grad + sign * (grad_error / size), grad.dtype)
 
-        grad = jax.tree.map(with_error, at.point.grad, vectors.mixed_signs(x, at.changes), self.scales.reach)
+        grad = jax.tree.map(with_error, at.point.grad, vectors.mixed_signs(x, at.changes), self.scales.typical_x)
         is_tight = self._active(at) | (c <= _SLACK_ROUNDINGS * eps * at.sizes)
         signs = xp.where(at.signs != 0, xp.astype(at.signs, c.dtype) / 2, vectors.mixed_signs(c, at.changes + 1))
         return is_tight, grad, eps * at.sizes * signs
 
-    def _tested(self, old: Iterate, new: Iterate, scaling: Scaling, step: Step, most: Array) -> Iterate:
+    def _tested(self, old: Iterate, new: Iterate, scaling: Scaling, step: Step, max_evals: Array) -> Iterate:
         """The new iterate, with what the step has shown of λ. That step was a test only if `old` is a solution."""
         slopes, eps = self.scales.slopes, self.method.options.value_eps
-        allowed = xp.maximum(
-            max(eps**_KNOWN, _KNOWN_AT_BEST) * vectors.max_abs(old.multipliers * slopes), self._level(scaling)
-        )
+        of_largest = max(eps**_KNOWN, _KNOWN_AT_BEST) * vectors.max_abs(old.multipliers * slopes)
+        allowed = xp.maximum(of_largest, self._gradient_tolerance(scaling))
         errors = xp.abs(step.y) * slopes / allowed
         # Random errors may all but cancel. Those with the signs of y do not (Hager, 1984).
-        is_in_doubt = ~xp.any_of(old.signs != 0) & (vectors.max_abs(errors) > _IN_DOUBT) & (new.evals < most)
+        is_in_doubt = ~xp.any_of(old.signs != 0) & (vectors.max_abs(errors) > _IN_DOUBT) & (new.evals < max_evals)
         return new._replace(
             signs=xp.astype(xp.where(old.is_solution, xp.sign(step.y), 0), old.signs.dtype),
             is_going=xp.where(old.is_solution, is_in_doubt, new.is_going),
@@ -265,12 +265,13 @@ class Newton(NamedTuple):
 
     def _is_vertex(self, at: Iterate, scaling: Scaling, step: Step) -> Array:
         """Whether the constraints spanned a random vector, and f clearly rises away from each, and from each bound."""
-        least, is_tight = _CLEARLY * self._level(scaling), scaling.weights > 0
+        least, is_tight = _CLEARLY * self._gradient_tolerance(scaling), scaling.weights > 0
         is_weak = is_tight & ~self._is_equality(is_tight) & (at.multipliers * self.scales.slopes <= least)
         is_strict, count = ~xp.any_of(is_weak), xp.sum(is_tight)
         if scaling.held is not None:
-            pressures = vectors.multiply(scaling.reach, vectors.moduli(at.point.grad))
-            is_strict &= ~feasible.any_of(jax.tree.map(lambda held, p: held & (p <= least), scaling.held, pressures))
+            bound_multipliers = vectors.multiply(scaling.typical_x, vectors.moduli(at.point.grad))
+            weak_bounds = jax.tree.map(lambda held, size: held & (size <= least), scaling.held, bound_multipliers)
+            is_strict &= ~feasible.any_of(weak_bounds)
             count += sum(map(xp.sum, jax.tree.leaves(scaling.held)))
         is_spanned = scaling.size(step.cg.residual) <= _SPANNED * step.largest
         # The sizes of the constraints are from the end of the round, and no longer apply if x has shrunk much since.

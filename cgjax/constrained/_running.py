@@ -1,4 +1,4 @@
-"""Who turns the rounds: `_drivers/eager.py` in an eager call, and otherwise one compiled loop."""
+"""The driver of the rounds: `_drivers/eager.py` in an eager call, and otherwise one compiled loop."""
 
 from typing import Any
 
@@ -11,6 +11,7 @@ from cgjax._base.caching import jit_loop
 from cgjax._base.modes import standard_modes
 from cgjax._base.pytree import pytree
 from cgjax._base.vectors import Tree
+from cgjax._core import inner
 from cgjax._drivers import batching, eager, payback
 from cgjax._drivers.loop import Loop
 from cgjax._drivers.placement import Placement, checked_jit
@@ -45,7 +46,7 @@ class _Rounds(Loop):
         return _iteration.is_running(state)
 
     def evals(self, state: State) -> Array:
-        return _iteration.standing(self.method, state).counts.evals
+        return inner.summary(self.method.options, state.carry).counts.evals
 
     def result(self, state: State, halt: Any) -> Outcome:
         return _iteration.outcome(self.method, state, halt)
@@ -61,14 +62,14 @@ class _Rounds(Loop):
 
 
 @standard_modes
-def _whole(rounds: _Rounds) -> Outcome:
+def _whole_run(rounds: _Rounds) -> Outcome:
     first = vectors.varying_over(rounds.begin(), vectors.varying_axes(rounds.x0))
     return rounds.result(rounds.advanced(first, None), 0)
 
 
-_in_step = jit_loop(_whole)
+_vectorised = jit_loop(_whole_run)
 # On a CPU, one run after another with real branches beats many at once with masks.
-_in_turn = jit_loop(sequential_vmap(lambda rounds: _in_step(rounds)))
+_sequential = jit_loop(sequential_vmap(lambda rounds: _vectorised(rounds)))
 
 
 def run(method: Method, x0: Tree, jit: bool | None) -> Outcome:
@@ -78,4 +79,4 @@ def run(method: Method, x0: Tree, jit: bool | None) -> Outcome:
     if place is not None:
         return eager.run(rounds, place, jit)
     is_one_cpu = jax.default_backend() == "cpu" and not vectors.is_spread(rounds)
-    return (_in_turn if is_one_cpu and not batching.must_move_in_step(method) else _in_step)(rounds)
+    return (_sequential if is_one_cpu and not batching.must_move_in_step(method) else _vectorised)(rounds)

@@ -1,4 +1,4 @@
-"""The sizes of f and of each constraint, from which the weights and the test of feasibility take their units."""
+"""The typical sizes of x, f and c, which take the units out of the weights and the test of feasibility."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from cgjax.constrained._method import Method
 
 # Zero has no size. So a constraint whose terms all vanish takes this part of their past size.
 _PAST = 1e-2
-# A unit is kept until it is out by this factor, since a change spoils what the metric has learnt.
+# A typical size is kept until it is out by this factor, since a change spoils what the metric has learnt.
 _STEADY = 4
 # A secant gives the curvature of f if its move is this many rounding units.
 _RESOLVED = 100
@@ -30,9 +30,9 @@ class Scales(NamedTuple):
     grad: ∇f.
     largest: The largest |x| so far, entry by entry.
     sizes: The size of each constraint's terms. It holds if its violation is a tiny part of this.
-    slopes: What each constraint changes by over `reach`, to first order.
-    units: The same, or its own value if that is more, and kept steady.
-    unit: The same for f, to second order.
+    slopes: What each constraint changes by over `typical_x`, to first order.
+    typical_c: The same, or its own value if that is more, and kept steady.
+    typical_f: The same for f, to second order.
     """
 
     x: Tree
@@ -41,12 +41,12 @@ class Scales(NamedTuple):
     largest: Tree
     sizes: Array
     slopes: Array
-    units: Array
-    unit: Array
+    typical_c: Array
+    typical_f: Array
 
     @property
-    def reach(self) -> Tree:
-        return _reach(self.largest)
+    def typical_x(self) -> Tree:
+        return _typical_x(self.largest)
 
     def is_flat(self, c: Array) -> Array:
         """A mask of the constraints whose slopes are next to nothing beside their values c."""
@@ -54,7 +54,7 @@ class Scales(NamedTuple):
 
 
 def blank(x: Tree, c: Array) -> Scales:
-    """`c` is zeros. Where nothing can be measured, a unit stays 1."""
+    """`c` is zeros. Where nothing can be measured, a typical size stays 1."""
     zeros = vectors.zeros_like(x)
     one = xp.full((), 1, c.dtype, like=x)
     return Scales(x, 0 * one, zeros, vectors.moduli(zeros), c, c + 1, c + 1, one)
@@ -66,34 +66,38 @@ def measured(method: Method, old: Scales, at: Point, multipliers: Array, without
     c, moduli = xp.abs(at.aux.c), vectors.moduli(at.x)
     largest = jax.tree.map(xp.maximum, old.largest, moduli)
     zeroed = jax.tree.map(lambda x, past: xp.where(xp.abs(x) <= tol * _PAST * past, 0 * x, x), at.x, largest)
-    reach = _reach(largest)
-    pull, along_x, (terms, slopes), left = problem.slopes(at.x, multipliers, [moduli, reach], region.enter(zeroed)[0])
-    sizes = xp.maximum(xp.maximum(terms, xp.abs(along_x)), c)
+    typical_x = _typical_x(largest)
+    nearby = region.enter(zeroed)[0]
+    constraint_grad, jx, (terms, slopes), c_nearby = problem.slopes(at.x, multipliers, [moduli, typical_x], nearby)
+    sizes = xp.maximum(xp.maximum(terms, xp.abs(jx)), c)
     # Beside a far start a true constant term looks like nothing too. It shows in what is left with those entries at 0.
-    vanishes = (terms <= tol * _PAST * slopes) & (xp.abs(left) <= tol * sizes)
+    vanishes = (terms <= tol * _PAST * slopes) & (xp.abs(c_nearby) <= tol * sizes)
     sizes = xp.where(vanishes, _PAST * slopes, sizes)
-    units = _steady(old.units, xp.maximum(slopes, c), is_first)
+    typical_c = _steady(old.typical_c, xp.maximum(slopes, c), is_first)
 
-    grad = jax.tree.map(lambda a, b: xp.nan_to_num(a + b, posinf=0, neginf=0), at.grad, pull)
+    grad = jax.tree.map(lambda a, b: xp.nan_to_num(a + b, posinf=0, neginf=0), at.grad, constraint_grad)
     grad = vectors.where(without_f, old.grad, vectors.cast_like(grad, old.grad))
-    move = vectors.max_abs(jax.tree.map(lambda a, b, size: xp.abs(a - b) / size, at.x, old.x, reach))
-    slope, change = scaled_norm(reach, grad), scaled_norm(reach, vectors.subtract(grad, old.grad))
+    move = vectors.max_abs(jax.tree.map(lambda a, b, size: xp.abs(a - b) / size, at.x, old.x, typical_x))
+    slope, change = scaled_norm(typical_x, grad), scaled_norm(typical_x, vectors.subtract(grad, old.grad))
     rise = xp.abs(at.aux.f - old.value) + xp.abs(vectors.dot(grad, vectors.subtract(at.x, old.x)))
     secant = xp.minimum(change / move, _ACCOUNTED * (rise + method.options.value_eps * xp.abs(old.value)) / move / move)
     is_resolved = (move > _RESOLVED * method.options.gradient_eps) & ~without_f
-    curvature = xp.where(is_resolved, secant, xp.where(is_first, 0, old.unit))
+    curvature = xp.where(is_resolved, secant, xp.where(is_first, 0, old.typical_f))
     # An infinite slope was left out above, and what remains says nothing of the size of f.
-    least = xp.where(xp.isfinite(vectors.max_abs(at.grad)) | is_first, 0, old.unit)
-    unit = _steady(old.unit, xp.maximum(xp.maximum(slope, curvature), least).astype(c.dtype), is_first)
+    least = xp.where(xp.isfinite(vectors.max_abs(at.grad)) | is_first, 0, old.typical_f)
+    typical_f = _steady(old.typical_f, xp.maximum(xp.maximum(slope, curvature), least).astype(c.dtype), is_first)
     slopes = xp.maximum(slopes, _LEAST_SLOPE * c)
-    return Scales(at.x, at.aux.f, grad, largest, sizes, xp.where(slopes > 0, slopes, units), units, unit)
+    return Scales(at.x, at.aux.f, grad, largest, sizes, xp.where(slopes > 0, slopes, typical_c), typical_c, typical_f)
 
 
-def _reach(largest: Tree) -> Tree:
-    """A move as large as x has been. Of n entries in like units the least is about 1/3n of the largest: not small."""
-    most = vectors.max_abs(largest)
-    most, ratio = xp.where(most > 0, most, 1), float(max(10, 3 * vectors.size(largest)))
-    return jax.tree.map(lambda own: xp.where(own > 0, xp.minimum(ratio * own, most), most).astype(own.dtype), largest)
+def _typical_x(largest: Tree) -> Tree:
+    """min(max(10, 3n) uᵢ, ‖u‖∞), where uᵢ is the largest |xᵢ| so far. Where uᵢ is 0 it is ‖u‖∞, or else 1.
+
+    Of n entries in the same units, the least is about 1/3n of the largest. So only a smaller one has another scale.
+    """
+    peak = vectors.max_abs(largest)
+    peak, ratio = xp.where(peak > 0, peak, 1), float(max(10, 3 * vectors.size(largest)))
+    return jax.tree.map(lambda u: xp.where(u > 0, xp.minimum(ratio * u, peak), peak).astype(u.dtype), largest)
 
 
 def _steady(old: Array, new: Array, is_first: Array) -> Array:

@@ -85,10 +85,9 @@ class Traced:
     @xp.by_jax
     def slopes(self, x: Tree, multipliers: Array, sizes: list[Tree], nearby: Tree) -> Slopes:
         jacobian = self.jacobian(x)
-        spreads = _row_norms(jacobian, sizes, multipliers)
-        return Slopes(
-            jacobian.transposed(multipliers), jacobian.times(x), spreads, self.constraints(nearby, jacobian.data)
-        )
+        row_norms = _row_norms(jacobian, sizes, multipliers)
+        c_nearby = self.constraints(nearby, jacobian.data)
+        return Slopes(jacobian.transposed(multipliers), jacobian.times(x), row_norms, c_nearby)
 
 
 def functions(fun: Any, eq: Any, ineq: Any, x: Tree, args: Any, has_aux: bool, layout: Layout) -> tuple[Functions, Any]:
@@ -134,30 +133,31 @@ def _asks_for_args(c: Callable[..., Tree]) -> bool:
         signature.bind(None)
     except TypeError:
         return True
-    return any(own.kind == own.VAR_POSITIONAL for own in signature.parameters.values())
+    return any(parameter.kind == parameter.VAR_POSITIONAL for parameter in signature.parameters.values())
 
 
-def traced(own: Functions, equalities: int, x: Tree) -> Traced:
-    vector = own.c.program.jaxpr.outvars[0].aval
+def traced(staged: Functions, equalities: int, x: Tree) -> Traced:
+    vector = staged.c.program.jaxpr.outvars[0].aval
     scalar = vector.update(shape=())
 
     def lagrangian(x: Tree, data: list[Any], *terms: Array) -> tuple[Array, Values]:
-        value, aux = own.f(x, data)
-        at = Values(value.astype(vector.dtype), own.c(x, data), aux)
+        value, aux = staged.f(x, data)
+        at = Values(value.astype(vector.dtype), staged.c(x, data), aux)
         return Terms(*terms).value(at, equalities), at
 
     objective = stage_objective(
-        lagrangian, x, (own.data,), has_aux=True, value_and_grad=False, batched_args=(vector, vector, scalar, scalar)
+        lagrangian, x, (staged.data,), has_aux=True, value_and_grad=False, batched_args=(vector, vector, scalar, scalar)
     )
 
     def forward(x: Tree, v: Tree, data: list[Any]) -> Array:
-        return jvp_through(own.c, lambda x: own.c(x, data), x, v)[1]
+        return jvp_through(staged.c, lambda x: staged.c(x, data), x, v)[1]
 
     def reverse(x: Tree, y: Array, data: list[Any]) -> Tree:
-        return stage_objective(lambda x: jnp.sum(y * own.c(x, data)), x, (), has_aux=False, value_and_grad=False)(x)[1]
+        weighted = stage_objective(lambda x: jnp.sum(y * staged.c(x, data)), x, (), has_aux=False, value_and_grad=False)
+        return weighted(x)[1]
 
-    products = _Jacobian(stage(forward, x, x, own.data), stage(reverse, x, vector, own.data), own.data)
-    return Traced(replace(objective.ready_for_products(x), batched_args=()), own.c, products, equalities)
+    products = _Jacobian(stage(forward, x, x, staged.data), stage(reverse, x, vector, staged.data), staged.data)
+    return Traced(replace(objective.ready_for_products(x), batched_args=()), staged.c, products, equalities)
 
 
 def _row_norms(jacobian: _Jacobian, sizes: list[Tree], like: Array) -> list[Array]:

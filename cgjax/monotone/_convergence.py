@@ -35,15 +35,17 @@ def begin(x: Tree, first: Array) -> Scales:
     return Scales(vectors.norm(x, 2), first, xp.full_like(first, xp.inf), xp.zeros_like(first))
 
 
-def updated(old: Scales, eps: float, x: Array, s: Array, y: Array, along_d: Array) -> Scales:
-    """After a step, from the 2-norms of x, s and y. `along_d` is the slope to use if rounding left x as it was."""
-    tol, size = max(_TIGHTEST, min(_ROUNDINGS * eps, eps**0.5 / 4)), xp.maximum(x, _OF_START * old.start)
-    slope = xp.where(s > 0, y / s, along_d)
+def updated(old: Scales, eps: float, x_norm: Array, s_norm: Array, y_norm: Array, along_d: Array) -> Scales:
+    """The scales after a step. `along_d` is the slope to use if rounding left x as it was."""
+    tol = max(_TIGHTEST, min(_ROUNDINGS * eps, eps**0.5 / 4))
+    size = xp.maximum(x_norm, _OF_START * old.start)
+    slope = xp.where(s_norm > 0, y_norm / s_norm, along_d)
     slope = xp.where(xp.isfinite(slope) & (slope > 0), slope, 0)
-    flattest = xp.where((slope > 0) & (s > 0), xp.minimum(old.flattest, slope), old.flattest)
+    flattest = xp.where((slope > 0) & (s_norm > 0), xp.minimum(old.flattest, slope), old.flattest)
     limit = size * xp.maximum(tol * xp.minimum(flattest, slope), _FLOOR * eps * slope)
-    # Or x and F have both shrunk to nothing. At a multiple root the slope vanishes too, and F shrinks far the faster.
-    at_zero = old.first * xp.select([x <= _TIGHTEST * old.start, x <= tol * old.start], [_TIGHTEST, tol**2], 0 * x)
-    # From far up a wall any point near 0 has shrunk so, and only the slope there shows whether a root is near.
+    # x also passes if it and F have both shrunk to nothing. At a multiple root, F shrinks far faster than x.
+    has_shrunk = [x_norm <= _TIGHTEST * old.start, x_norm <= tol * old.start]
+    at_zero = old.first * xp.select(has_shrunk, [_TIGHTEST, tol**2], 0 * x_norm)
+    # If F was huge at the start, any point near 0 has shrunk so. Only the slope there shows whether a root is near.
     limit = xp.maximum(limit, xp.minimum(at_zero, tol * old.start * slope))
-    return Scales(old.start, old.first, flattest, xp.where(s <= _LOCAL * size, limit, 0))
+    return Scales(old.start, old.first, flattest, xp.where(s_norm <= _LOCAL * size, limit, 0))

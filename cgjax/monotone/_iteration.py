@@ -19,14 +19,14 @@ from cgjax.monotone import _convergence
 from cgjax.monotone._result import Result
 
 _RUNNING = -1
-# A run ends after this many steps that showed trouble since ‖F‖ last fell to a new low.
+# A run ends after this many bad steps since ‖F‖ last fell to a new low.
 _PATIENCE = 50
 # A step of this many roundings of x is negligible.
 _ROUNDINGS = 16
 # Progress falls with the square of the cosine between d and −F, and rules that divide by dᵀy can drive that to 0.
 _LEAST_COSINE = 0.1
 # The least sᵀy/yᵀy that is believed, as a part of ‖s‖/‖y‖.
-_LEAST_REACH = 0.5
+_LEAST_SPECTRAL_STEP = 0.5
 
 
 @pytree
@@ -65,8 +65,8 @@ class Carry(NamedTuple):
     lipschitz: The largest ‖y‖/‖s‖ so far, or 0.
     test: What the test with no units has measured, or None under a `tol`.
     may_take_z: Whether a trial that is a root may still be taken as the next point.
-    troubles: Steps that showed trouble since the best point.
-    trouble: The status for the gravest of them.
+    bad_steps: Those since the best point that were negligible, undone by the projection, or had sᵀy < 0.
+    diagnosis: The status for the gravest of them.
     is_best: Whether the iterate has the least ‖F‖ so far.
     best: The result, were the run to end now. Its x is copied only when the run moves on to a worse point.
     """
@@ -80,8 +80,8 @@ class Carry(NamedTuple):
     lipschitz: Array
     test: _convergence.Scales | None
     may_take_z: Array
-    troubles: Array
-    trouble: Array
+    bad_steps: Array
+    diagnosis: Array
     is_best: Array
     best: Result
 
@@ -122,7 +122,7 @@ def begin(method: Method, x0: Tree) -> Carry:
         x, g, vectors.scale(-1, g), (gg, -gg, gg), method.first_state(x),
         # The first step is −F, unless that would move x by more than its own size.
         t=xp.minimum(1, xp.maximum(size, 1) / vectors.max_abs(g)) / method.gamma,
-        lipschitz=0 * size, test=test, may_take_z=yes, troubles=zero, trouble=zero, is_best=yes,
+        lipschitz=0 * size, test=test, may_take_z=yes, bad_steps=zero, diagnosis=zero, is_best=yes,
         best=Result(x, norm, xp.int32(status), zero, zero + 1, zero),
     )  # fmt: skip
 
@@ -149,7 +149,7 @@ def _search(method: Method, at: Carry) -> tuple[_Trial, Array, Array, Array]:
     slope = at.lipschitz if at.test is None else xp.minimum(at.lipschitz, at.test.flattest)
     sigma = method.sigma * xp.where(slope > 0, xp.minimum(slope, 1), at.best.num_steps == 0)
 
-    def tried(t: Array, evals: Array) -> _Trial:
+    def evaluate(t: Array, evals: Array) -> _Trial:
         f = method.F(vectors.add_scaled(at.x, t, at.d))
         slope, ff = vectors.dots(f, at.d, f)
         return _Trial(t, f, -slope, ff, evals + 1)
@@ -161,12 +161,12 @@ def _search(method: Method, at: Carry) -> tuple[_Trial, Array, Array, Array]:
         return at.may_take_z & (xp.sqrt(trial.ff) <= (method.tol if at.test is None else at.test.limit))
 
     def going(trial: _Trial) -> Array:
-        can = (trial.evals + 2 <= method.max_evals) & (trial.t * method.rho > xp.finfo(dd.dtype).tiny)
-        # Under `vmap`, a run that has ended goes through the motions, and must not hold up the others.
-        return can & is_running(at) & xp.isfinite(trial.t) & ~passes(trial) & ~is_root(trial)
+        may_shorten = (trial.evals + 2 <= method.max_evals) & (trial.t * method.rho > xp.finfo(dd.dtype).tiny)
+        # Under `vmap`, a run that has ended still executes this loop, and must not hold up the others.
+        return may_shorten & is_running(at) & xp.isfinite(trial.t) & ~passes(trial) & ~is_root(trial)
 
-    first = tried(at.t if method.first_step is None else method.first_step, at.best.num_evals)
-    last = xp.while_loop(going, lambda trial: tried(trial.t * method.rho, trial.evals), first)
+    first = evaluate(at.t if method.first_step is None else method.first_step, at.best.num_evals)
+    last = xp.while_loop(going, lambda trial: evaluate(trial.t * method.rho, trial.evals), first)
     return last, passes(last), is_root(last), (-at.products[1] - first.descent) / (first.t * dd)
 
 
@@ -183,13 +183,13 @@ def step(method: Method, at: Carry) -> Carry:
     d, state = xp.once(method.direction(g, at.g, at.d, s, known, at.state, method.safeguard))
 
     slope, dd = vectors.dots(d, g, d)
-    askew = method.safeguard & ~(-slope >= _LEAST_COSINE * xp.sqrt(gg) * xp.sqrt(dd))
-    d = xp.in_place_if(askew, lambda _: vectors.scale(-1, g), d)
-    slope, dd, age = vectors.where(askew, (-gg, gg, xp.int32(0)), (slope, dd, state.steps_since_restart))
+    fails_angle_test = method.safeguard & ~(-slope >= _LEAST_COSINE * xp.sqrt(gg) * xp.sqrt(dd))
+    d = xp.in_place_if(fails_angle_test, lambda _: vectors.scale(-1, g), d)
+    slope, dd, age = vectors.where(fails_angle_test, (-gg, gg, xp.int32(0)), (slope, dd, state.steps_since_restart))
     state = state._replace(steps_since_restart=age)
     # With Barzilai and Borwein's curvature, the root along d is at (sᵀy/yᵀy)(−gᵀd/dᵀd). The step is γ times the trial.
     # Where F mostly turns, as in a game, sᵀy is near 0 and says nothing of how far to go.
-    t = xp.maximum(sy / yy, _LEAST_REACH * xp.sqrt(ss / yy)) * (-slope / dd) / method.gamma
+    t = xp.maximum(sy / yy, _LEAST_SPECTRAL_STEP * xp.sqrt(ss / yy)) * (-slope / dd) / method.gamma
     t = xp.where((t > 0) & xp.isfinite(t), t, z.t / method.rho)
     lipschitz = xp.fmax(at.lipschitz, xp.sqrt(yy / ss))
 
@@ -197,13 +197,13 @@ def step(method: Method, at: Carry) -> Carry:
     finite = xp.isfinite(gg + xx)
     better = finite & (norm < at.best.residual_norm)
     # Rounding in F, from that in x or in its own terms, can make sᵀy a little negative.
-    falls = sy < -(eps**0.5) * xp.sqrt(ss) * (lipschitz * xp.sqrt(xx) * eps**0.25 + norm)
+    is_not_monotone = sy < -(eps**0.5) * xp.sqrt(ss) * (lipschitz * xp.sqrt(xx) * eps**0.25 + norm)
     negligible = ss <= (_ROUNDINGS * eps) ** 2 * xx
     undone = negligible & (length * xp.sqrt(z.ff) > eps**0.5 * xp.sqrt(xx))
     kinds = [Status.NOT_MONOTONE.value, Status.INFEASIBLE.value, Status.PRECISION_LIMIT.value]
-    shown = xp.select([falls, undone, negligible], kinds, 0)
-    troubles = xp.where(better, 0, at.troubles + (shown != 0))
-    trouble = xp.where(better, 0, xp.maximum(at.trouble, shown))  # The graver has the higher code.
+    symptom = xp.select([is_not_monotone, undone, negligible], kinds, 0)
+    bad_steps = xp.where(better, 0, at.bad_steps + (symptom != 0))
+    diagnosis = xp.where(better, 0, xp.maximum(at.diagnosis, symptom))  # The graver status has the higher code.
 
     found, steps, evals = passed | is_root, at.best.num_steps + 1, z.evals + 1
     kept = xp.in_place_if(at.is_best & ~better, lambda _: at.x, at.best.x)
@@ -215,17 +215,16 @@ def step(method: Method, at: Carry) -> Carry:
     failed = ~found & (z.evals + 2 <= method.max_evals)
     is_uphill = ~method.safeguard & (status == _RUNNING) & ~((slope < 0) & xp.isfinite(dd))
     fault = xp.select(
-        [failed & xp.isfinite(z.ff), failed | (found & ~finite), troubles >= _PATIENCE, is_uphill],
-        [Status.LINE_SEARCH_FAILED.value, Status.NON_FINITE.value, trouble, Status.BAD_DIRECTION.value],
+        [failed & xp.isfinite(z.ff), failed | (found & ~finite), bad_steps >= _PATIENCE, is_uphill],
+        [Status.LINE_SEARCH_FAILED.value, Status.NON_FINITE.value, diagnosis, Status.BAD_DIRECTION.value],
         status,
     )
     # A run that was given few evaluations may yet recover.
     ended = (fault != _RUNNING) & (fault != Status.MAX_EVALS.value)
-    fault = xp.where(ended & (trouble == Status.NOT_MONOTONE.value), trouble, fault)
+    fault = xp.where(ended & (diagnosis == Status.NOT_MONOTONE.value), diagnosis, fault)
     status = xp.where(status == Status.SUCCESS.value, status, fault)
     restarts = at.best.num_restarts + ((at.state.steps_since_restart == 0) & (steps > 1))
     best = Result(kept, least, status, steps, evals, restarts)
-    new = Carry(
-        x, g, d, (gg, slope, dd), state, t, lipschitz, test, at.may_take_z & ~is_root, troubles, trouble, better, best
-    )  # fmt: skip
+    may_take_z = at.may_take_z & ~is_root
+    new = Carry(x, g, d, (gg, slope, dd), state, t, lipschitz, test, may_take_z, bad_steps, diagnosis, better, best)
     return vectors.cast_like(new, at)

@@ -90,8 +90,9 @@ def solve(
     real = vectors.real_dtype(x0)
     checks.require("gamma", gamma, lambda v: (v > 0) & (v < 2), "between 0 and 2")
     checks.require("rho", rho, lambda v: (v > 0) & (v < 1), "between 0 and 1")
-    numbers = {"rho": rho, "sigma": checks.positive("sigma", sigma)}
-    numbers |= {
+    numbers = {
+        "rho": rho,
+        "sigma": checks.positive("sigma", sigma),
         "gamma": gamma,
         "tol": tol if tol is None else checks.non_negative("tol", tol),
         "first_step": first_step if first_step is None else checks.positive("first_step", first_step),
@@ -105,7 +106,7 @@ def solve(
         direction = stage(direction, x0, x0, x0, x0, known, first_state.program.out_shape, np.True_)
     method = Method(
         F=_keeping_shape("F", lambda x: F(x, *args), x0),
-        project=Partial(_unmoved) if project is None else _keeping_shape("project", project, x0),
+        project=Partial(_identity) if project is None else _keeping_shape("project", project, x0),
         first_state=first_state,
         direction=direction,
         safeguard=xp.bool_(checks.flag("safeguard", safeguard)),
@@ -156,7 +157,7 @@ def _direction(rule: RuleLike, g: Tree, p: Tree, d: Tree, s: Tree, known: Any, s
     return _own_loop.following(rule, _own_loop.info_of(g, p, d, s, state, **known), state, safeguard)
 
 
-def _unmoved(x: Tree) -> Tree:
+def _identity(x: Tree) -> Tree:
     return x
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from cgjax._base import names
 from cgjax._base.checks import NO_LIMIT
 from cgjax._base.status import Status
+from cgjax._core import inner
 from cgjax._core.common.options import Options
 from cgjax._drivers import stepped
 from cgjax.constrained import _iteration
@@ -21,7 +22,7 @@ from cgjax.scipy import _runs
 from cgjax.scipy._constraints import Constraints
 from cgjax.scipy._objective import NumpyObjective
 from cgjax.scipy._runs import Iterate
-from cgjax.scipy._stepping import Evaluate, Untraced, in_float64, with_present_settings
+from cgjax.scipy._stepping import Evaluate, Untraced, in_float64, with_current_settings
 
 
 class _Matrix(Jacobian):
@@ -41,15 +42,15 @@ class _Problem:
     has_products = False
 
     def __init__(self, objective: Evaluate, constraints: Constraints) -> None:
-        self.functions = with_present_settings(lambda x: (*objective(x), *constraints(x)))
-        self.values, self.equalities = with_present_settings(constraints.values), constraints.equalities
+        self.functions = with_current_settings(lambda x: (*objective(x), *constraints(x)))
+        self.values, self.equalities = with_current_settings(constraints.values), constraints.equalities
         # f, ∇f, c and J at the last two points. A round begins where one ended, and Newton's method compares two.
-        self._remembered = functools.lru_cache(2)(lambda key: self.functions(np.frombuffer(key)))
+        self._cached = functools.lru_cache(2)(lambda key: self.functions(np.frombuffer(key)))
         # J is kept apart, since the differences in a Newton step push its point out of that cache.
-        self._matrices = functools.lru_cache(2)(lambda key: _Matrix(self._remembered(key)[3]))
+        self._matrices = functools.lru_cache(2)(lambda key: _Matrix(self._cached(key)[3]))
 
     def _at(self, x: np.ndarray) -> Any:
-        return self._remembered(x.tobytes())
+        return self._cached(x.tobytes())
 
     def jacobian(self, x: np.ndarray) -> Jacobian:
         return self._matrices(x.tobytes())
@@ -57,19 +58,20 @@ class _Problem:
     def lagrangian(self, terms: Terms) -> Untraced:
         def evaluate(x: np.ndarray) -> tuple[Any, Any, Values]:
             f, grad, c, jacobian = self._at(x)
-            at, pull = Values(f, c, grad), terms.updated(c, self.equalities) @ jacobian
-            return terms.value(at, self.equalities), terms.share * grad - pull, at
+            at, constraint_grad = Values(f, c, grad), terms.updated(c, self.equalities) @ jacobian
+            return terms.value(at, self.equalities), terms.f_weight * grad - constraint_grad, at
 
         return Untraced(evaluate)
 
     def slopes(self, x: np.ndarray, multipliers: Any, sizes: list[Any], nearby: np.ndarray) -> Slopes:
         c, jacobian = self._at(x)[2:]
-        spreads = [np.sqrt(jacobian**2 @ size**2) for size in sizes]
-        return Slopes(multipliers @ jacobian, jacobian @ x, spreads, c if np.all(nearby == x) else self.values(nearby))
+        row_norms = [np.sqrt(jacobian**2 @ size**2) for size in sizes]
+        c_nearby = c if np.all(nearby == x) else self.values(nearby)
+        return Slopes(multipliers @ jacobian, jacobian @ x, row_norms, c_nearby)
 
 
 def iterates(
-    called: NumpyObjective, constraints: Constraints, options: Options, x0: np.ndarray, most_rounds: float
+    called: NumpyObjective, constraints: Constraints, options: Options, x0: np.ndarray, max_rounds: float
 ) -> Iterator[Iterate]:
     """The end of each round, and last the answer. A round is the major iteration that SLSQP counts."""
     called.differences.keeps_step = True
@@ -85,7 +87,7 @@ def iterates(
     state = in_float64(_iteration.begin, method, x0, Values(zeros[0], zeros, np.zeros_like(x0)))
     while True:
         old, state = state, in_float64(_iteration.turn, method, state)
-        if not _iteration.is_running(state) or state.progress.rounds > most_rounds:
+        if not _iteration.is_running(state) or state.progress.rounds > max_rounds:
             break
         if state.progress.rounds > old.progress.rounds:
             yield _iterate(method, constraints, state if state.progress.is_polished else _at_end_of(method, old, state))
@@ -94,13 +96,14 @@ def iterates(
 
 def _at_end_of(method: Method, old: _iteration.State, new: _iteration.State) -> _iteration.State:
     """The new state, with the end of the round in place of its best point."""
-    x, _, grad, at = _iteration.standing(method, old).at.point
+    x, _, grad, at = inner.summary(method.options, old.carry).at.point
     return new._replace(best=new.best._replace(x=x, at=at, grad=grad, multipliers=new.terms.multipliers))
 
 
 def _iterate(method: Method, constraints: Constraints, state: _iteration.State) -> Iterate:
     end = in_float64(_iteration.outcome, method, state, Status.MAX_STEPS.value)
-    best, status, failing = end.best, Status(int(end.status)), [own > 0 for own in constraints.by_part(end.failing)]
+    best, status = end.best, Status(int(end.status))
+    failing = [counts > 0 for counts in constraints.by_part(end.failing)]
     listed = names.listed([mask[0] if mask.size == 1 else mask for mask in failing], "constraints")
     return Iterate(
         np.array(best.x), np.float64(best.at.f), np.array(best.at.aux), int(end.rounds), int(end.counts.evals), status,

@@ -11,7 +11,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeWarnin
 
 from cgjax._base import checks
 from cgjax.scipy._differences import Differences
-from cgjax.scipy._objective import Bound
+from cgjax.scipy._objective import WithArgs
 
 _FORMS = "a dict with `type` and `fun`, a `LinearConstraint` or a `NonlinearConstraint`"
 
@@ -19,7 +19,9 @@ _FORMS = "a dict with `type` and `fun`, a `LinearConstraint` or a `NonlinearCons
 def listed(constraints: Any) -> list[Any]:
     if isinstance(constraints, Mapping):
         return [constraints] if constraints else []
-    return [] if constraints is None else list(constraints) if isinstance(constraints, Iterable) else [constraints]
+    if constraints is None:
+        return []
+    return list(constraints) if isinstance(constraints, Iterable) else [constraints]
 
 
 def _parts(given: Any, name: str) -> tuple[Callable[..., Any], Any, Any, Any]:
@@ -34,12 +36,10 @@ def _parts(given: Any, name: str) -> tuple[Callable[..., Any], Any, Any, Any]:
         return lambda x: given.A @ x, lambda x: given.A, given.lb, given.ub
     if not isinstance(given, Mapping) or not {"type", "fun"} <= given.keys():
         raise TypeError(f"{name} must be {_FORMS}, not {given!r}.")
-    upper, args = (
-        checks.look_up(f"`type` of {name}", str(given["type"]), {"eq": 0, "ineq": np.inf}),
-        given.get("args", ()),
-    )
-    jac = Bound(given["jac"], args) if callable(given.get("jac")) else None
-    return Bound(checks.function(f"{name}['fun']", given["fun"], "fun(x)"), args), jac, 0, upper
+    upper = checks.look_up(f"`type` of {name}", str(given["type"]), {"eq": 0, "ineq": np.inf})
+    args = given.get("args", ())
+    jac = WithArgs(given["jac"], args) if callable(given.get("jac")) else None
+    return WithArgs(checks.function(f"{name}['fun']", given["fun"], "fun(x)"), args), jac, 0, upper
 
 
 class _Constraint:
@@ -84,10 +84,9 @@ class Constraints:
     """
 
     def __init__(self, given: list[Any], x0: np.ndarray, differences: Differences) -> None:
-        self.parts = [_Constraint(own, f"constraints[{i}]", x0, differences) for i, own in enumerate(given)]
-        lower, upper = (
-            np.concatenate([[], *(getattr(part, side) for part in self.parts)]) for side in ("lower", "upper")
-        )
+        self.parts = [_Constraint(part, f"constraints[{i}]", x0, differences) for i, part in enumerate(given)]
+        lower = np.concatenate([[], *(part.lower for part in self.parts)])
+        upper = np.concatenate([[], *(part.upper for part in self.parts)])
         equal, owners = lower == upper, np.repeat(np.arange(len(self.parts)), [part.size for part in self.parts])
         kinds = [np.flatnonzero(mask) for mask in (equal, ~equal & (lower > -np.inf), ~equal & (upper < np.inf))]
         rows, self.equalities = np.concatenate(kinds), len(kinds[0])

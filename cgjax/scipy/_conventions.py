@@ -210,11 +210,12 @@ class TrustConstr(Cg):
         ]
         if self.box is not None:
             rows.append((at.x.copy(), sparse.eye_array(at.x.size, format="csr"), -by_bounds, 0, 0, 0))
-        found, left = super().fields(at), at.lagrangian_grad - by_bounds
+        found, residual = super().fields(at), at.lagrangian_grad - by_bounds
         for column, key in enumerate(("constr", "jac", "v", "constr_nfev", "constr_njev", "constr_nhev")):
             found[key] = [row[column] for row in rows]
-        found.update(grad=at.grad, lagrangian_grad=left, optimality=np.abs(left).max(), constr_violation=violation)
-        found.update(maxcv=violation, multipliers=multipliers, niter=at.nit, execution_time=time.time() - self.began)
+        found.update(grad=at.grad, lagrangian_grad=residual, optimality=np.abs(residual).max())
+        found.update(constr_violation=violation, maxcv=violation, multipliers=multipliers)
+        found.update(niter=at.nit, execution_time=time.time() - self.began)
         # The rest describe SciPy's own algorithm.
         found.update(nhev=0, cg_niter=0, cg_stop_cond=0, method="augmented_lagrangian")
         found.update(dict.fromkeys(("tr_radius", "constr_penalty", "barrier_parameter", "barrier_tolerance"), np.nan))

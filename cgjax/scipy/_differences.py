@@ -90,13 +90,13 @@ class Differences:
         if (given := self._given(x, relative_step)) is not None:
             step = np.where(x + given == x, eps ** SCHEMES["3-point"] * size, np.abs(given))
             return self._columns(x, function, step, np.arange(x.size))[0]
-        matrix, runs, peaks = self._columns(x, function, eps ** SCHEMES["3-point"] * size, np.arange(x.size))
+        matrix, widths, peaks = self._columns(x, function, eps ** SCHEMES["3-point"] * size, np.arange(x.size))
         if (small := np.flatnonzero(size < _SMALL)).size:
             # An unknown may be small only for now, as on a bound of 1e-12, and then rounding hides its step. SciPy's
             # step is taken wherever it agrees to within that rounding.
             with np.errstate(all="ignore"):
                 longer = self._columns(x, function, eps ** SCHEMES["3-point"], small)[0]
-                rounding = np.outer(4 * eps * (peaks + np.abs(matrix) @ np.abs(x)), 1 / runs[small])
+                rounding = np.outer(4 * eps * (peaks + np.abs(matrix) @ np.abs(x)), 1 / widths[small])
                 matrix[:, small] = np.where(np.abs(longer - matrix[:, small]) <= rounding, longer, matrix[:, small])
         return matrix
 
@@ -106,8 +106,8 @@ class Differences:
         """Those columns of the Jacobian, the length of each one's difference, and the largest |value| in each row."""
         ends = np.array([np.clip(x + sign * step, *self.box) for sign in (1, -1)])
         values = np.array([[function(np.where(np.arange(x.size) == j, end, x)) for j in columns] for end in ends])
-        runs = np.where(ends[0] > ends[1], ends[0] - ends[1], 1)[columns]
-        return (values[0] - values[1]).T / runs, runs, np.abs(values).max(axis=(0, 1))
+        widths = np.where(ends[0] > ends[1], ends[0] - ends[1], 1)[columns]
+        return (values[0] - values[1]).T / widths, widths, np.abs(values).max(axis=(0, 1))
 
     def _step(self, x: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, bool]:
         """The step for each unknown, and whether the user chose it."""
@@ -122,12 +122,12 @@ class Differences:
 
     def _slopes(self, x: np.ndarray, value: float, step: np.ndarray, values_at: Values) -> np.ndarray:
         """The gradient, and the steeper of the slopes on either side of x."""
-        # Differences stay in the box, on whichever side has the more room.
+        # Differences stay in the box, on the side that is further from its bound.
         ahead, behind = np.clip(x + step, *self.box), np.clip(x - step, *self.box)
         if self.scheme == "2-point":
             ahead, behind = np.where((ahead != x + step) & (abs(behind - x) > abs(ahead - x)), behind, ahead), x
         after, before = values_at(ahead), values_at(behind)
-        runs = np.array([ahead - behind, ahead - x, behind - x])
+        widths = np.array([ahead - behind, ahead - x, behind - x])
         with np.errstate(all="ignore"):
-            grad, *sides = np.where(runs == 0, 0, np.array([after - before, after - value, before - value]) / runs)
+            grad, *sides = np.where(widths == 0, 0, np.array([after - before, after - value, before - value]) / widths)
         return np.array([grad, np.abs(sides).max(axis=0)])

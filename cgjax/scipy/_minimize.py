@@ -19,10 +19,10 @@ from cgjax._tracing.layout import Layout
 from cgjax.scipy import _constrained, _conventions, _runs
 from cgjax.scipy._constraints import Constraints, listed
 from cgjax.scipy._differences import SCHEMES
-from cgjax.scipy._objective import Bound, NumpyObjective, mapper
+from cgjax.scipy._objective import NumpyObjective, WithArgs, mapper
 
 _GTOL = 1e-5
-_OWN_OPTIONS = ("rule", "line_search", "memory", "max_move", "preconditioner", "safeguard")
+_CORE_OPTIONS = ("rule", "line_search", "memory", "max_move", "preconditioner", "safeguard")
 
 
 def minimize(
@@ -114,52 +114,54 @@ def method(
         warnings.warn(
             f"Method {kind.name} does not use Hessian information (hess, hessp).", RuntimeWarning, stacklevel=3
         )
-    if unknown := [name for name in options if name not in _OWN_OPTIONS + kind.unused_options]:
+    if unknown := [name for name in options if name not in _CORE_OPTIONS + kind.unused_options]:
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3)
     x0, args = _checked_start(x0), args if isinstance(args, tuple) else (args,)
-    bound, jac = _functions(fun, jac, args)
+    fun_with_args, jac = _functions(fun, jac, args)
     gtol, ftol, tolerance = kind.tolerances(tol, gtol, ftol)
 
-    own = {name: value for name, value in options.items() if name in _OWN_OPTIONS}
-    most = np.inf if maxiter is None else np.ceil(checks.non_negative("maxiter", maxiter))
+    core_options = {name: value for name, value in options.items() if name in _CORE_OPTIONS}
+    max_iterations = np.inf if maxiter is None else np.ceil(checks.non_negative("maxiter", maxiter))
     box = None if bounds is None else _checked_bounds(bounds, x0)
     if box is not None:
-        x0, own["bounds"] = np.clip(x0, *box), box
+        x0, core_options["bounds"] = np.clip(x0, *box), box
     if maxcor is not None:
-        own["memory"] = maxcor
+        core_options["memory"] = maxcor
     if maxfun is not None:
-        own["max_evals"] = np.floor(checks.non_negative("maxfun", maxfun))
+        core_options["max_evals"] = np.floor(checks.non_negative("maxfun", maxfun))
     limits: dict[str, Any] = {} if maxls is None else {"max_trials": checks.size("maxls", maxls, 1)}
     if given and norm < 1:
         raise ValueError(f"With `constraints`, `norm` must be at least 1, not {norm}.")
     if ftol:
-        own["converged"] = lambda at: (
+        core_options["converged"] = lambda at: (
             jnp.isfinite(at.value_prev)
             & (at.value_prev - at.value <= ftol * jnp.maximum(jnp.maximum(abs(at.value), abs(at.value_prev)), 1))
         )
     if c1 is not None or c2 is not None:
         c1, c2 = 1e-4 if c1 is None else c1, kind.c2 if c2 is None else c2
-        if not 0 < c1 < c2 < 1 or "line_search" in own:
+        if not 0 < c1 < c2 < 1 or "line_search" in core_options:
             raise ValueError("`c1` and `c2` must satisfy 0 < c1 < c2 < 1, and cannot be given with `line_search`.")
-        own["line_search"] = line_search.strong_wolfe(delta=c1, sigma=c2)
+        core_options["line_search"] = line_search.strong_wolfe(delta=c1, sigma=c2)
     limit = _GTOL if gtol is None else checks.non_negative("gtol", gtol)
     # SciPy allows orders below 1 too, which are no norms.
     other_test = {"gtol": 0, "stop": lambda at: jnp.linalg.norm(at.grad, norm) <= limit}
-    own |= {"gtol": limit if ftol else gtol, "norm": norm} if norm >= 1 else other_test
+    core_options |= {"gtol": limit if ftol else gtol, "norm": norm} if norm >= 1 else other_test
 
-    with mapper(workers) as spread:
-        called = NumpyObjective(bound, jac, x0, eps, finite_diff_rel_step, spread, box)
+    with mapper(workers) as map_function:
+        called = NumpyObjective(fun_with_args, jac, x0, eps, finite_diff_rel_step, map_function, box)
         called.differences.absolute &= kind is not _conventions.TrustConstr
-        rows = Constraints(given, x0, called.differences)
+        stacked = Constraints(given, x0, called.differences)
         # Under constraints `maxiter` counts rounds. If every side is infinite, there are none.
-        steps = max(200 * x0.size, kind.least_steps) if rows.rows.size or maxiter is None else most
+        steps = max(200 * x0.size, kind.least_steps) if stacked.rows.size or maxiter is None else max_iterations
         with jax.enable_x64(True):
-            checked = replace(configure(x0, called.dtype, max_steps=steps, **own), interpolate=False, **limits)
-        convention = kind(called, rows, box, checked, tolerance)
-        if rows.rows.size:
-            iterates = _constrained.iterates(called, rows, checked, x0, most)
+            configured = configure(x0, called.dtype, max_steps=steps, **core_options)
+        configured = replace(configured, interpolate=False, **limits)
+        convention = kind(called, stacked, box, configured, tolerance)
+        if stacked.rows.size:
+            iterates = _constrained.iterates(called, stacked, configured, x0, max_iterations)
         else:
-            iterates = _runs.iterates(called, checked, x0, callback is not None or return_all or tolerance is not None)
+            watched = callback is not None or return_all or tolerance is not None
+            iterates = _runs.iterates(called, configured, x0, watched)
         found = convention.follow(iterates, callback, [x0.copy()] if return_all else None)
     if disp or options.get("verbose"):
         convention.show(found)
@@ -173,13 +175,7 @@ def _checked_bounds(bounds: Any, x0: np.ndarray) -> tuple[np.ndarray, np.ndarray
     """The two sides, from a `Bounds` or from a (min, max) for each entry, where None is no bound."""
     try:
         if not isinstance(bounds, Bounds):
-            pairs = [
-                (
-                    -np.inf if low is None else np.asarray(low).item(),
-                    np.inf if high is None else np.asarray(high).item(),
-                )
-                for low, high in bounds
-            ]
+            pairs = [(_side(low, -np.inf), _side(high, np.inf)) for low, high in bounds]
             bounds = Bounds(*np.array(pairs, float).T)
         lower, upper = (np.broadcast_to(np.asarray(side, float), x0.shape) for side in (bounds.lb, bounds.ub))
     except (TypeError, ValueError) as error:
@@ -188,6 +184,10 @@ def _checked_bounds(bounds: Any, x0: np.ndarray) -> tuple[np.ndarray, np.ndarray
         ) from error
     checked_box((lower, upper), None, x0, Layout())
     return lower, upper
+
+
+def _side(given: Any, default: float) -> Any:
+    return default if given is None else np.asarray(given).item()
 
 
 def _checked_start(x0: Any) -> np.ndarray:
@@ -199,11 +199,15 @@ def _checked_start(x0: Any) -> np.ndarray:
     return x0.astype(float)
 
 
-def _functions(fun: Any, jac: Any, args: tuple[Any, ...]) -> tuple[Bound, Any]:
+def _functions(fun: Any, jac: Any, args: tuple[Any, ...]) -> tuple[WithArgs, Any]:
     """The objective, and its gradient as a function, True, the name of a difference scheme or None."""
     checks.function("fun", fun, "fun(x, *args)")
     if isinstance(jac, str) and jac not in SCHEMES:
         raise ValueError(
             f"`jac` must be a function, True, None or one of {', '.join(map(repr, SCHEMES))}, not {jac!r}."
         )
-    return Bound(fun, args), Bound(jac, args) if callable(jac) else jac if isinstance(jac, str) else bool(jac) or None
+    if callable(jac):
+        jac = WithArgs(jac, args)
+    elif not isinstance(jac, str):
+        jac = True if jac else None
+    return WithArgs(fun, args), jac

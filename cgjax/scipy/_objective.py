@@ -13,7 +13,7 @@ import numpy as np
 from cgjax.scipy._differences import Differences
 
 
-class Bound:
+class WithArgs:
     """`fun(x, *args)`, in a form that can be sent to other processes."""
 
     def __init__(self, fun: Callable[..., Any], args: tuple[Any, ...]) -> None:
@@ -50,9 +50,9 @@ class NumpyObjective:
     """
 
     def __init__(
-        self, fun: Bound, jac: Any, x0: np.ndarray, eps: Any, relative_step: Any, spread: Any, box: Any
+        self, fun: WithArgs, jac: Any, x0: np.ndarray, eps: Any, relative_step: Any, map_function: Any, box: Any
     ) -> None:
-        self.fun, self.jac, self.spread, self.calls = fun, jac, spread, 1
+        self.fun, self.jac, self.map_function, self.calls = fun, jac, map_function, 1
         self.has_gradient = jac is True or callable(jac)
         self.convert: Callable[[np.ndarray], Any] = np.copy
         try:
@@ -97,6 +97,6 @@ class NumpyObjective:
             return self.convert(point)
 
         values, indices = np.full_like(entries, value), np.flatnonzero(entries != x)
-        values[indices] = [scalar(answer) for answer in self.spread(self.fun, map(moved, indices))]
+        values[indices] = [scalar(answer) for answer in self.map_function(self.fun, map(moved, indices))]
         self.calls += len(indices)
         return values

@@ -84,12 +84,12 @@ def _results(called: NumpyObjective, options: Options, x0: np.ndarray, watched: 
         called.differences.scheme = scheme or "2-point"
         cost = called.differences.calls(x0.size) if scheme else 1
         spent = max(called.calls - 1, evals)
-        room = options.max_evals if options.max_evals == NO_LIMIT else max(0, options.max_evals - spent) // cost
-        left = replace(options, max_steps=np.int32(options.max_steps - steps), max_evals=np.int32(room))
+        max_evals = options.max_evals if options.max_evals == NO_LIMIT else max(0, options.max_evals - spent) // cost
+        remaining = replace(options, max_steps=np.int32(options.max_steps - steps), max_evals=np.int32(max_evals))
         if scheme is None:
-            results = _by_autodiff(called, left, x0, watched)
+            results = _by_autodiff(called, remaining, x0, watched)
         else:
-            results = _stepping.results(called, replace(left, gradient_eps=called.differences.error), x0, watched)
+            results = _stepping.results(called, replace(remaining, gradient_eps=called.differences.error), x0, watched)
         last = None
         for last in results:
             yield replace(last, num_steps=last.num_steps + steps, num_evals=last.num_evals + evals) if evals else last

@@ -15,7 +15,7 @@ from cgjax._drivers import stepped
 Evaluate = Callable[[np.ndarray], tuple[Any, Any]]
 
 
-def with_present_settings(function: Callable[[np.ndarray], Any]) -> Callable[[np.ndarray], Any]:
+def with_current_settings(function: Callable[[np.ndarray], Any]) -> Callable[[np.ndarray], Any]:
     """A user's function, to be called on a copy of x under the settings of JAX and NumPy that hold now."""
     x64, errors = jax.config.jax_enable_x64, np.geterr()  # type: ignore[attr-defined]
 
@@ -53,7 +53,7 @@ def results(evaluate: Evaluate, options: Options, x0: np.ndarray, watched: bool)
     options, x0 = in_float64(stepped.on_host, (options, x0))
     carry = in_float64(beginning.begin, options, x0)
     limits = Limits.after(options, carry)
-    turns = stepped.carries(Untraced(with_present_settings(lambda x: (*evaluate(x), None))), options, carry, limits)
+    turns = stepped.carries(Untraced(with_current_settings(lambda x: (*evaluate(x), None))), options, carry, limits)
     while new := in_float64(next, turns, None):
         if watched and new.step.counts.steps > carry.step.counts.steps:
             yield in_float64(finishing.finish, None, options, new, limits)

@@ -133,7 +133,7 @@ def test_a_gtol_in_the_units_of_f_does_not_decide_feasibility():
 def test_no_row_of_a_large_jacobian_is_measured_as_zero():
     x, (i, j) = jnp.ones(1000), np.triu_indices(1000, 1)
     functions, _ = _staging.functions(jnp.sum, None, lambda x: x[i] - x[j], x, (), False, AS_IT_IS)
-    norms = _staging.traced(functions, 0, x).slopes(x, jnp.zeros(i.size), [x, x], x).spreads[0]
+    norms = _staging.traced(functions, 0, x).slopes(x, jnp.zeros(i.size), [x, x], x).row_norms[0]
     assert norms.min() > 0 and abs(np.mean(norms**2) - 2) < 0.1
 
 

@@ -93,8 +93,8 @@ def test_every_tie_is_a_kink():
 
 
 def test_a_narrow_wedge_is_no_kink():
-    own = programs.program("nearly parallel", 0, 64)
-    data = own.data
+    program = programs.program("nearly parallel", 0, 64)
+    data = program.data
     active = np.r_[data["E"], data["A"][:3]]
     wanted = np.linalg.solve(
         np.block([[data["Q"], active.T], [active, np.zeros((5, 5))]]), np.r_[np.ones(8), np.zeros(5)]

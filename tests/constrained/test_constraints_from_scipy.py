@@ -130,8 +130,8 @@ def test_the_result_of_trust_constr(extras):
     for name in ("x", "grad", "lagrangian_grad", "constr_violation"):
         assert_allclose(ours[name], theirs[name], atol=1e-3)
     for name in ("v", "constr", "jac"):
-        for own, wanted in zip(ours[name], theirs[name], strict=True):
-            assert_allclose(*(a.toarray() if sparse.issparse(a) else a for a in (own, wanted)), atol=1e-3)
+        for found, wanted in zip(ours[name], theirs[name], strict=True):
+            assert_allclose(*(a.toarray() if sparse.issparse(a) else a for a in (found, wanted)), atol=1e-3)
 
 
 @pytest.mark.parametrize("name", ["SLSQP", "trust-constr"])
@@ -165,11 +165,11 @@ def test_maxiter_counts_major_iterations():
 
 
 @pytest.mark.parametrize(
-    ("name", "own", "options"),
+    ("name", "settings", "options"),
     [("SLSQP", {}, {"eps": 1e-2}), ("trust-constr", {"finite_diff_rel_step": 1e-2}, {})],
 )
-def test_a_given_step_is_used_for_constraints(name, own, options):
-    rounded = NonlinearConstraint(lambda x: np.round(x.sum(), 4), -np.inf, 1, **own)
+def test_a_given_step_is_used_for_constraints(name, settings, options):
+    rounded = NonlinearConstraint(lambda x: np.round(x.sum(), 4), -np.inf, 1, **settings)
     found = minimize(nearest, [2.0, 0.5], method=name, constraints=rounded, options=options)
     assert_allclose(found.x, [-0.25, 1.25], atol=0.03)
 

@@ -20,7 +20,7 @@ both_precisions = pytest.mark.parametrize("x64", [False, True])
 def test_random_programs(kind, bits):
     with jax.enable_x64(bits == 64):
         drawn = (programs.program(kind, seed, bits) for seed in range(100))
-        words = Counter(programs.judged(own, programs.compiled(own.data), bits) for own in drawn)
+        words = Counter(programs.judged(program, programs.compiled(program.data), bits) for program in drawn)
     assert words["false"] == 0 and words["right"] >= 98, words
 
 
@@ -28,7 +28,7 @@ def test_random_programs(kind, bits):
 @pytest.mark.parametrize("kind", ["plain", "degenerate", "nearly parallel", "infeasible", "unbounded"])
 def test_larger_programs(kind):
     drawn = (programs.program(kind, seed, 64, n=80) for seed in range(10))
-    assert {programs.judged(own, programs.compiled(own.data), 64) for own in drawn} == {"right"}
+    assert {programs.judged(program, programs.compiled(program.data), 64) for program in drawn} == {"right"}
 
 
 @pytest.mark.parametrize("now", [0, 1.7e9, 1.7e12])

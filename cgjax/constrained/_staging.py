@@ -14,7 +14,6 @@ from jax import Array, lax
 from cgjax._base import checks, vectors, xp
 from cgjax._base.pytree import pytree, split_data, static
 from cgjax._base.vectors import Tree
-from cgjax._core.curvature import covariance
 from cgjax._tracing.layout import Layout
 from cgjax._tracing.objective import Objective, checked_args, jvp_through, stage_objective, value_and_aux
 from cgjax._tracing.staging import Staged, stage
@@ -177,6 +176,8 @@ def _row_norms(jacobian: _Jacobian, sizes: list[Tree], like: Array) -> list[Arra
         indices = jnp.arange(min(n, _PRODUCTS), dtype=jnp.int32)
         if _PRODUCTS * (n + like.size) > _AT_ONCE:
             return lax.scan(lambda norms, index: (jnp.hypot(norms, row(index)), None), 0 * like, indices)[0]
-        return covariance.row_norms(jax.vmap(row)(indices).T)
+        rows = jnp.abs(jax.vmap(row)(indices))
+        peaks = jnp.max(rows, axis=0)
+        return peaks * jnp.linalg.norm(rows / jnp.where(peaks > 0, peaks, 1), axis=0)
 
     return [norms(size) for size in sizes]

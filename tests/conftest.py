@@ -4,7 +4,7 @@ import os
 import jax
 import pytest
 
-from cgjax._drivers import payback
+from cgjax._drivers import costs
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The tests are mostly compilation. Unoptimised code is quicker to make, and so is that of jax 0.10's older generator.
@@ -41,7 +41,7 @@ def float64():
 @pytest.fixture(autouse=True)
 def nothing_stepped_yet():
     """Whether a call is stepped must not depend on the tests before it."""
-    payback._account.cache_clear()
+    costs._account.cache_clear()
 
 
 @pytest.fixture
@@ -62,10 +62,10 @@ def compilations():
 def both_ways(request, monkeypatch):
     """Runs a test twice: as it is written, and with every eager call compiled from its start."""
     if request.param == "compiled":
-        monkeypatch.setattr(payback, "is_too_long", lambda *_: True)
+        monkeypatch.setattr(costs, "is_too_long", lambda *_: True)
 
 
 @pytest.fixture
 def long_runs(monkeypatch):
     """Has `bench` take every run for one that is worth compiling."""
-    monkeypatch.setattr(payback, "evaluations", lambda _: 0)
+    monkeypatch.setattr(costs, "evaluations", lambda _: 0)

@@ -60,7 +60,7 @@ def attach(
             objective, solved = unconstrained.tied_to(objective, region, result.x), jnp.zeros_like(solved)
         region = region.rest
     if isinstance(region, Box):
-        objective, place = unconstrained.with_held_entries_fixed(objective, region, at, solved, x0)
+        objective, place = unconstrained.with_binding_entries_fixed(objective, region, at, solved, x0)
         offset = unconstrained.off_infinite_slopes(frozen(region), at)
     attached = _attached_jitted if objective.function.program.is_whole else _attached
     inverse = _HessianSolve(frozen(options.metric.preconditioner), normal, Partial(solver))

@@ -176,7 +176,7 @@ def _fit_errors(data: _Linearised, result: Result, box: Box | None, absolute_sig
     fields = _uncertainty_fields(x, entries, scatter * inverse.basis, inverse.undetermined | flat, faults)
     failure = Status.PRECISION_LIMIT.value, result._cause - cause_of(result._cause) + Cause.SCALING.value
     ending = result.status, result._cause
-    ending = vectors.where(has_underflowed, vectors.cast_like(failure, ending), ending)
+    ending = xp.either(has_underflowed, vectors.cast_like(failure, ending), ending)
     return fields, dof.astype(jnp.int32), *ending
 
 
@@ -207,11 +207,11 @@ def uncertainty(
         >>> print(cgjax.uncertainty(lambda rate: rate - 25 * jnp.log(rate), 25.0).errors.round(3))
         5.0
     """
-    unknowns, held = split_model(x)
+    unknowns, fixed_leaves = split_model(x)
     unknowns = checked_start(unknowns, "x")
     if (n := vectors.size(unknowns)) > MOST_UNKNOWNS:
         raise ValueError(f"`x` has {n:,} unknowns, too many for a dense covariance. The limit is {MOST_UNKNOWNS:,}.")
-    layout, like = Layout(held), jax.ShapeDtypeStruct((n,), vectors.real_dtype(unknowns))
+    layout, like = Layout(fixed_leaves), jax.ShapeDtypeStruct((n,), vectors.real_dtype(unknowns))
     objective = stage_objective(fun, unknowns, args, has_aux=False, value_and_grad=False, layout=layout)
 
     def on_vectors(function: Callable[..., Tree], *flats: Array) -> Array:

@@ -43,26 +43,26 @@ def tied_to(objective: Objective, region: Product, x: Tree) -> Objective:
     return Objective(stage(tied, x, (), []), (), [], True)
 
 
-def with_held_entries_fixed(
+def with_binding_entries_fixed(
     objective: Objective, box: Box, result: Result, solved: Array, x0: Tree
 ) -> tuple[Objective, Callable[[Tree], Tree]]:
     """An objective with no bounds and the same solution, and the map from its unknowns z to x.
 
-    A held entry of x is its bound or its start, whatever z is, so its row of the Hessian is zero. The objective's one
-    argument is added to x, and is zero.
+    A binding entry of x is its bound or its start, whatever z is, so its row of the Hessian is zero. The objective's
+    one argument is added to x, and is zero.
     """
-    held = jax.tree.map(lambda mask: mask & solved, frozen(box).held(result.x, result.grad))
+    binding = jax.tree.map(lambda mask: mask & solved, frozen(box).binding(result.x, result.grad))
 
     def place(z: Tree) -> Tree:
-        def leaf(z: Array, held: Array, x: Array, g: Array, lower: Array, upper: Array) -> Array:
+        def leaf(z: Array, binding: Array, x: Array, g: Array, lower: Array, upper: Array) -> Array:
             if jnp.iscomplexobj(z):
                 return z
             on_upper = (x > lower) | ((x >= upper) & (g < 0))
             # The linear solve may look a little way from x, and that too must stay in the box.
             inside = jnp.where(z < lower, lower, jnp.where(z > upper, upper, z))
-            return jnp.where(held, jnp.where(on_upper, upper, lower), inside)
+            return jnp.where(binding, jnp.where(on_upper, upper, lower), inside)
 
-        x = jax.tree.map(leaf, z, held, result.x, result.grad, box.lower, box.upper)
+        x = jax.tree.map(leaf, z, binding, result.x, result.grad, box.lower, box.upper)
         if box.fixed is None:
             return x
         # A resumed run keeps the entries of its state, which need not be those of `x0`.
@@ -71,7 +71,7 @@ def with_held_entries_fixed(
 
     def free(z: Tree, _: Any, args: list[Tree]) -> Any:
         value, grad, aux = objective(jax.tree.map(jnp.add, place(z), args[0]))
-        return (value, aux), vectors.conj(jax.tree.map(lambda held, g: jnp.where(held, 0, g), held, grad))
+        return (value, aux), vectors.conj(jax.tree.map(lambda binding, g: jnp.where(binding, 0, g), binding, grad))
 
     args = [vectors.zeros_like(result.x)]
     return Objective(stage(free, result.x, (), args), (), args, True), place

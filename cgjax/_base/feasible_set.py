@@ -55,7 +55,7 @@ class FeasibleSet:
 
     # Where it has a boundary:
 
-    def held(self, x: Tree, grad: Tree) -> Tree:
+    def binding(self, x: Tree, grad: Tree) -> Tree:
         """A mask of the entries that are on the boundary, and whose gradient presses them against it."""
         raise NotImplementedError
 

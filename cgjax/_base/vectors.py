@@ -157,11 +157,6 @@ def zeros_like(tree: Tree, *, like: Tree = None) -> Tree:
     return tree_map(lambda leaf: xp.zeros_like(leaf, like=like), tree)
 
 
-def where(condition: Any, a: Tree, b: Tree) -> Tree:
-    """One of two trees of the same shapes."""
-    return xp.either(condition, a, b)
-
-
 def layout(tree: Tree) -> Any:
     """The structure and the shapes of the leaves, for comparing."""
     return jax.tree.structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]

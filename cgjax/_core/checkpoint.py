@@ -102,11 +102,11 @@ def unpack(options: Options, state: State, blank: Carry) -> tuple[Carry, Array]:
         step = step._replace(largest=largest)
         if iterate is not None:
             returned = state.point[0], state.point[1] if step.grad is None else step.grad, state.extras[0]
-            x, grad, aux = vectors.where(escapes.made > 0, iterate, returned)
+            x, grad, aux = xp.either(escapes.made > 0, iterate, returned)
             step = step._replace(x=x, grad=grad, aux=aux)
     whole = version == VERSION
     x, grad, aux = (
-        other if stored is None else vectors.where(whole, stored, other)
+        other if stored is None else xp.either(whole, stored, other)
         for stored, other in zip((step.x, step.grad, step.aux), (*state.point, state.extras[0]), strict=True)
     )
     step = step._replace(x=x, grad=grad, aux=aux, direction=step.direction._replace(d=d))

@@ -87,7 +87,7 @@ def warm_start(
     """
     old = carry.step.after_probes(evals)
     new = beginning.begin_again(options, carry._replace(step=old), x)
-    start, largest = vectors.where(is_similar, (old.start, old.largest), (new.step.start, new.step.largest))
+    start, largest = xp.either(is_similar, (old.start, old.largest), (new.step.start, new.step.largest))
     reason = xp.where(options.checked & is_solution, Reason.SHORT_STEP.value, new.step.reason)
     step = new.step._replace(start=start, largest=largest, reason=reason)
-    return new._replace(step=step, metric=vectors.where(keeps_metric, carry.metric, new.metric))
+    return new._replace(step=step, metric=xp.either(keeps_metric, carry.metric, new.metric))

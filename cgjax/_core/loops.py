@@ -54,7 +54,7 @@ def advance(objective: Objective, options: Options, carry: Carry, going: Any = T
     """The carry after one more evaluation. A lane that is not `going` is left as it is."""
     step, learnt, taken = algorithm.advance(objective, options, carry.step, carry.metric, going)
     watched = options.metric.watched(learnt, step.report(options), taken.met_bound)
-    learnt = vectors.where(taken.step > 0, vectors.cast_like(watched, learnt), learnt)
+    learnt = xp.either(taken.step > 0, vectors.cast_like(watched, learnt), learnt)
     history.call_back(options, step, taken.step > 0)
     return Carry(step, learnt, carry.outcome, history.extended(options, carry.history, carry.step, step, taken.step))
 
@@ -91,7 +91,7 @@ def _decided(options: Options, verdict: Verdict, carry: Carry) -> Carry:
     advice = ending.advice(options, old, outcome, at, verdict, is_escape)
     step, learnt = restart.with_start(options, carry.step), carry.metric
     if verdict.newton is not None and verdict.newton.inverse is not None:
-        learnt = vectors.where(verdict.is_complete, options.metric.from_inverse(verdict.newton.inverse), learnt)
+        learnt = xp.either(verdict.is_complete, options.metric.from_inverse(verdict.newton.inverse), learnt)
     if options.inherits_metric or (options.checked and options.may_jump and options.metric.is_complete):
         advice = restart.by_inherited_metric(options, step, learnt, advice)
 
@@ -114,7 +114,7 @@ def _at_start_of_escape(options: Options, carry: Carry) -> Carry:
     new = new._replace(largest=largest, allowance=old.allowance, was_checked=~is_return)
     learnt = carry.metric
     if options.metric.is_complete:
-        learnt = vectors.where(is_return, options.metric.init(x, options.dtype), learnt)
+        learnt = xp.either(is_return, options.metric.init(x, options.dtype), learnt)
     return Carry(new, learnt, outcome._replace(stalls=no_stalls(options, x)), carry.history)
 
 

@@ -53,7 +53,7 @@ def resume(objective: Objective, options: Options, state: State, blank: Carry) -
     same &= (xp.abs(point.value - old.line.value) <= slack) & (old.start.order == options.norm)
     same &= (fault == 0) & ~(old.is_interpolated & options.watched)
     unchanged = is_unchanged(old, point.grad)
-    step = vectors.where(unchanged, old, _with_gradient(options, old, point, slack))
+    step = xp.either(unchanged, old, _with_gradient(options, old, point, slack))
     holds = escapes.still_hold(options, carry.outcome.escapes)
     same &= holds | ~carry.outcome.is_escaping
     if region.has_boundary:
@@ -72,10 +72,10 @@ def resume(objective: Objective, options: Options, state: State, blank: Carry) -
     # What a sound run has learnt of the curvature outlasts a change of data.
     is_sound = (carry.outcome.status == RUNNING) | (carry.outcome.status == Status.SUCCESS.value)
     keeps_metric = is_whole & is_sound & ~carry.outcome.is_escaping & (old.counts.steps > 0)
-    afresh = afresh._replace(metric=vectors.where(keeps_metric, carry.metric, afresh.metric))
+    afresh = afresh._replace(metric=xp.either(keeps_metric, carry.metric, afresh.metric))
     sized = afresh._replace(step=afresh.step._replace(start=step.start, largest=step.largest))
-    afresh = vectors.where(same & unchanged, sized, afresh)
-    return vectors.cast_like(vectors.where(same & ~spent, going_on, afresh), blank), Limits.after(options, carry)
+    afresh = xp.either(same & unchanged, sized, afresh)
+    return vectors.cast_like(xp.either(same & ~spent, going_on, afresh), blank), Limits.after(options, carry)
 
 
 def _slack(options: Options, step: Step, point: Point) -> Array:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from cgjax._base import vectors
+from cgjax._base import vectors, xp
 from cgjax._base.caching import jit_loop
 from cgjax._base.protocols import Trial
 from cgjax._base.state import State
@@ -58,7 +58,7 @@ def blank(options: Options, x: Tree) -> Packed:
 def _unpacked(options: Options, x: Tree, grad: Tree, packed: Packed) -> Carry:
     first = beginning.begin(options, x)
     carry, is_whole = checkpoint.unpack(options, State((x, grad), (None, None), packed), first)
-    return vectors.where(is_whole, carry._replace(step=carry.step._replace(x=x)), first)
+    return xp.either(is_whole, carry._replace(step=carry.step._replace(x=x)), first)
 
 
 def step(objective: Objective, options: Options, packed: Packed, last_grad: Tree, given: Point) -> Stepped:
@@ -67,14 +67,14 @@ def step(objective: Objective, options: Options, packed: Packed, last_grad: Tree
     # Callers pass a complex gradient with or without the conjugate. It only tells whether the objective has changed.
     forms = given.grad, vectors.conj(given.grad)
     gaps = [vectors.max_abs(vectors.subtract(form, carry.step.grad)) for form in forms]
-    given = given._replace(grad=vectors.where(gaps[0] <= gaps[1], *forms))
+    given = given._replace(grad=xp.either(gaps[0] <= gaps[1], *forms))
     # The carry keeps its gradient, so that the run is that of `solve` whatever rounding the caller's code has.
     same = resuming.is_unchanged(carry.step, given.grad) | resuming.differs_by_rounding(options, carry.step, given)
-    carry = vectors.where(same, _with_value(carry, given.value), _restarted(options, carry))
+    carry = xp.either(same, _with_value(carry, given.value), _restarted(options, carry))
     limits = Limits.after(options, carry)
     after = loops.run(objective, options, carry, limits)
     has_moved = after.step.counts.steps > carry.step.counts.steps
-    move = vectors.where(has_moved, vectors.subtract(after.step.x, given.x), vectors.zeros_like(given.x))
+    move = xp.either(has_moved, vectors.subtract(after.step.x, given.x), vectors.zeros_like(given.x))
     return Stepped(move, after.step.point, checkpoint.pack(options, after).packed, finishing.status_of(after, limits))
 
 
@@ -86,7 +86,7 @@ def _restarted(options: Options, carry: Carry) -> Carry:
     # then gives the first direction.
     keeps_metric = carry.metric.sized & (carry.outcome.status == RUNNING)
     unstopped = afresh.step._replace(reason=jnp.int32(Reason.NONE))
-    return vectors.where(keeps_metric, afresh._replace(step=unstopped, metric=carry.metric), afresh)
+    return xp.either(keeps_metric, afresh._replace(step=unstopped, metric=carry.metric), afresh)
 
 
 def _with_value(carry: Carry, value: Array) -> Carry:
@@ -114,7 +114,7 @@ def next_direction(options: Options, packed: Packed, last_x: Tree, last_grad: Tr
     new, gg, _ = direction.following(options, old, None, given, trial, none)
     first = SearchDirection(vectors.scale(-1, given.grad), gg, gg, jnp.zeros_like(gg), none)
     steepest = first, new.line._replace(slope=-gg, steps_since_restart=none)
-    chosen, line = vectors.where(old.is_unevaluated, steepest, (new.direction, new.line))
+    chosen, line = xp.either(old.is_unevaluated, steepest, (new.direction, new.line))
     line = line._replace(value=jnp.nan_to_num(trial.value), guess=old.line.guess)
     new = new._replace(direction=chosen, line=line, search=new.search._replace(forced=jnp.bool_(False)))
     return checkpoint.pack(options, carry._replace(step=vectors.cast_like(new, old))).packed

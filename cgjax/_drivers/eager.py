@@ -6,14 +6,14 @@ import jax
 import numpy as np
 
 from cgjax._base import vectors
-from cgjax._drivers import payback
+from cgjax._drivers import costs
 from cgjax._drivers.loop import Loop
 from cgjax._drivers.placement import Placement
 from cgjax._drivers.supervisor import Supervisor, first_chunk
 
 
 def run(loop: Loop, place: Placement, jit: bool | None, time_limit: float | None = None, progress: bool = False) -> Any:
-    account = payback.account_of(loop.program, place.platform, loop.inputs) if jit is None else None
+    account = costs.account_of(loop.program, place.platform, loop.inputs) if jit is None else None
     with Supervisor(size=vectors.size(loop.x0), time_limit=time_limit, progress=progress) as supervisor:
         if not place.steps(jit, loop.carried):
             return _in_chunks(loop, loop.opening(), place, supervisor)
@@ -29,7 +29,7 @@ def run(loop: Loop, place: Placement, jit: bool | None, time_limit: float | None
         return _in_chunks(loop.with_data_of(on_host), saved, place, supervisor)
 
 
-def _stepped(loop: Loop, account: payback.Account | None, supervisor: Supervisor) -> tuple[Any, int]:
+def _stepped(loop: Loop, account: costs.Account | None, supervisor: Supervisor) -> tuple[Any, int]:
     """The state where stepping ends, and the status of a run that was cut short from outside, or 0."""
     state = loop.begin()
     while not (account and account.should_compile) and loop.is_running(state):

@@ -59,7 +59,7 @@ class Loop:
         raise NotImplementedError
 
     def cost(self, state: Any) -> float:
-        """That of stepping through one evaluation, in the unit of `payback.py`."""
+        """That of stepping through one evaluation, in the unit of `costs.py`."""
         raise NotImplementedError
 
     def on_host(self) -> Self:

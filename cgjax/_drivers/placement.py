@@ -9,7 +9,7 @@ from jax.dtypes import canonicalize_dtype
 
 from cgjax._base import vectors
 from cgjax._base.xp.host import NOT_JAX
-from cgjax._drivers import payback
+from cgjax._drivers import costs
 
 
 @jax.jit
@@ -50,7 +50,7 @@ class Placement(NamedTuple):
                 "`jit=False` steps in NumPy, so it needs plain arrays on one device: no mesh, no `jax.Ref`, and no "
                 "float64 unless x64 is on. Leave it out."
             )
-        return may_step and not payback.is_too_long(carried, self.platform) if jit is None else not jit
+        return may_step and not costs.is_too_long(carried, self.platform) if jit is None else not jit
 
     def as_default(self) -> Any:
         return jax.default_device(self.device) if self.device else contextlib.nullcontext()

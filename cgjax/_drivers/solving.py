@@ -17,7 +17,7 @@ from cgjax._base.vectors import Tree
 from cgjax._core import beginning, checkpoint, finishing, loops
 from cgjax._core.carry import Carry, Limits
 from cgjax._core.common.options import Options
-from cgjax._drivers import payback, stepped
+from cgjax._drivers import costs, stepped
 from cgjax._drivers.compiled import Task
 from cgjax._drivers.loop import Loop
 from cgjax._drivers.placement import Placement
@@ -97,7 +97,7 @@ class Solving(Loop):
         return loops.turn(self.task.objective, self.task.options, *state), state[1]
 
     def cost(self, state: _State) -> float:
-        return payback.turn(self.task.options, state[0])
+        return costs.turn(self.task.options, state[0])
 
     def on_host(self) -> "Solving":
         # A callback keeps the user's own settings for NumPy's errors.

@@ -59,7 +59,7 @@ class Box(FeasibleSet):
     def path(self, x: Tree, t: Any, d: Tree) -> tuple[Tree, Tree]:
         return self._if_fixed(x, self._clip(vectors.add_scaled(x, t, d))), d
 
-    def held(self, x: Tree, grad: Tree) -> Tree:
+    def binding(self, x: Tree, grad: Tree) -> Tree:
         def leaf(low: Array, high: Array, x: Array, g: Array) -> Array:
             return ((x <= low) & (g >= 0)) | ((x >= high) & (g <= 0)) | (low == high)
 

@@ -65,8 +65,8 @@ def _factors(spec: Any, x: Tree, fixed: Tree, name: str, positions: Iterator[int
         itemised = not (spec is None or _own.is_manifold(spec) or jax.tree_util.all_leaves([spec]))
         if itemised:
             parts = prefixes.parts_of(spec, x, name, "`manifold`")
-        held = [None] * len(children) if fixed is None else structure.flatten_up_to(fixed)
-        for (path, child), part, fixed_part in zip(children, parts, held, strict=True):
+        fixed_parts = [None] * len(children) if fixed is None else structure.flatten_up_to(fixed)
+        for (path, child), part, fixed_part in zip(children, parts, fixed_parts, strict=True):
             where = name + jax.tree_util.keystr(path)
             if itemised and child is None and part is not None and hasattr(fixed_part, "shape"):
                 raise ValueError(f"`{where}` is held fixed, so it cannot be on a manifold. Is it an array of floats?")

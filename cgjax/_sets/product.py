@@ -67,7 +67,7 @@ class Product(FeasibleSet):
             new = factor.manifold._project(old)
             reached = xp.isfinite(vectors.max_abs(new))
             # A point that is on the manifold already is left as it is, so that a run resumes exactly.
-            new = vectors.where(reached & ~factor.manifold._is_rounding(old, new), new, old)
+            new = xp.either(reached & ~factor.manifold._is_rounding(old, new), new, old)
             regular = xp.isfinite(vectors.max_abs(factor.manifold._tangent(new, new)))  # NaN if a row of J is zero.
             status = xp.where(regular, 0, Status.DEPENDENT_CONSTRAINTS.value)
             status = xp.where(reached, status, Status.INFEASIBLE.value)
@@ -118,8 +118,8 @@ class Product(FeasibleSet):
         """A smooth map onto the set from a neighbourhood of z = `scale(x)`, which it takes to `x`."""
         return self._each("_chart", z, x, vectors.subtract(z, self.scale(x)))
 
-    def held(self, x: Tree, grad: Tree) -> Tree:
-        return self.rest.held(x, grad)
+    def binding(self, x: Tree, grad: Tree) -> Tree:
+        return self.rest.binding(x, grad)
 
     def blocked(self, x: Tree, d: Tree) -> Tree:
         return self.rest.blocked(x, d)

@@ -45,11 +45,11 @@ def attached(staged: Functions, method: Method, options: Options, end: Outcome, 
     status = jnp.where(jnp.isnan(best.multipliers).any(), Status.PRECISION_LIMIT.value, end.status)
     is_active = ~is_inequality | (best.multipliers > 0)
     roots = jnp.where(is_active & (status == Status.SUCCESS.value), jnp.sqrt(end.weights), 0)
-    held = vectors.frozen(region).held(best.x, best.grad) if region.has_boundary else None
+    binding = vectors.frozen(region).binding(best.x, best.grad) if region.has_boundary else None
     jacobian = vectors.frozen(method.problem.jacobian(best.x))
     # The residual of c is within the tolerance. Times a large weight it would still bias λ, so it is taken off.
     c = staged.c(region.enter(best.x)[0], staged.data)
-    residual = best.at.c + _nan_at_kinks(c, jacobian, held, is_inequality, roots)
+    residual = best.at.c + _nan_at_kinks(c, jacobian, binding, is_inequality, roots)
 
     def at_saddle(z: tuple[Tree, Array]) -> tuple[Array, Any]:
         value, aux = staged.f(z[0], staged.data)
@@ -82,7 +82,7 @@ def attached(staged: Functions, method: Method, options: Options, end: Outcome, 
 
 
 @jax.custom_jvp
-def _nan_at_kinks(c: Array, jacobian: Jacobian, held: Tree, is_inequality: Array, roots: Array) -> Array:
+def _nan_at_kinks(c: Array, jacobian: Jacobian, binding: Tree, is_inequality: Array, roots: Array) -> Array:
     """Zeros. Their derivative is NaN along any change in an active constraint that is tied with others.
 
     Which of those holds x then depends on the sign of the change, as in max(a, b) at a = b. Equalities that follow
@@ -95,7 +95,7 @@ def _nan_at_kinks(c: Array, jacobian: Jacobian, held: Tree, is_inequality: Array
 @standard_modes
 @full_precision
 def _nan_at_kinks_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    zeros, (jacobian, held, is_inequality, roots) = _nan_at_kinks(*primals), vectors.frozen(primals[1:])
+    zeros, (jacobian, binding, is_inequality, roots) = _nan_at_kinks(*primals), vectors.frozen(primals[1:])
     if isinstance(tangents[0], jax.custom_derivatives.SymbolicZero):
         return zeros, zeros
 
@@ -105,7 +105,7 @@ def _nan_at_kinks_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     columns = jax.tree.map(lambda parts: jnp.max(jnp.abs(parts), axis=0), samples)
     typical_x = jax.tree.map(lambda size: jnp.where(size > 0, 1 / size, 0), columns)
     eps = vectors.coarsest_eps((samples, roots))
-    scaling = Scaling(held, typical_x, jnp.ones((), roots.dtype), None, roots**2, eps)
+    scaling = Scaling(binding, typical_x, jnp.ones((), roots.dtype), None, roots**2, eps)
 
     def in_null_space(v: Array) -> Array:
         """What no move of x can cancel of a change in the scaled constraints."""

@@ -170,8 +170,8 @@ def _after_round(method: Method, state: State) -> State:
     # Where a violated constraint has no slope, as a product has none at the origin, no step can lower it.
     is_degenerate = xp.any_of(scales.is_flat(point.aux.c) & (last.errors > 0))
     is_better = ~(verdict.diverged | is_degenerate) & _is_better(method, terms, scales.typical_c, here, state.best)
-    best = vectors.where((is_first | last.is_solved | is_answer | is_better) & ~last.is_confirmed, here, state.best)
-    scales = vectors.where(verdict.diverged, state.scales, scales)
+    best = xp.either((is_first | last.is_solved | is_answer | is_better) & ~last.is_confirmed, here, state.best)
+    scales = xp.either(verdict.diverged, state.scales, scales)
     # With these settled first, the compiler can give their old vectors to Newton's method.
     best, scales, verdict, multipliers, point = xp.once((best, scales, verdict, last.multipliers, point))
 
@@ -180,10 +180,10 @@ def _after_round(method: Method, state: State) -> State:
     evals_left = state.limits.evals - end.counts.evals
     found = newton.solution(multipliers, last.calls_for_newton & ~verdict.diverged, evals_left)
     is_polished = found.is_solution & ~last.is_falling(found.point)
-    best = vectors.where(is_polished, found.candidate, best)
-    verdict = vectors.where(is_polished, last.after_newton(verdict, found.is_vertex), verdict)
+    best = xp.either(is_polished, found.candidate, best)
+    verdict = xp.either(is_polished, last.after_newton(verdict, found.is_vertex), verdict)
 
-    x, multipliers = vectors.where(is_polished | verdict.goes_back, (best.x, best.multipliers), (scales.x, multipliers))
+    x, multipliers = xp.either(is_polished | verdict.goes_back, (best.x, best.multipliers), (scales.x, multipliers))
     new = _next_terms(method, terms, scales, verdict, multipliers, best.at.c)
     is_metric_stale = xp.any_of((multipliers != 0) & (new.weights > _STALE * terms.weights))
     is_similar = ~(verdict.goes_back | last.restored)

@@ -227,8 +227,8 @@ class Round:
             falls=falls,
             was_feasible=was_feasible,
             is_polished=xp.bool_(False),
-            first_value=vectors.where(old.rounds == 0, self.end.at.point.aux.f, old.first_value),
-            first_typical_f=vectors.where(old.rounds == 0, self.scales.typical_f, old.first_typical_f),
+            first_value=xp.either(old.rounds == 0, self.end.at.point.aux.f, old.first_value),
+            first_typical_f=xp.either(old.rounds == 0, self.scales.typical_f, old.first_typical_f),
         )
         return Verdict(xp.first_of(endings, xp.int32(RUNNING)), progress, diverged, goes_back, restores)
 

@@ -38,7 +38,7 @@ class Scaling:
     """The positive definite G⁻¹ that takes the units out of x, and the W that takes them out of c.
 
     Attributes:
-        held: A mask of the unknowns that may not move, or None if all may.
+        binding: A mask of the unknowns that may not move, or None if all may.
         typical_x: The typical size of each unknown.
         typical_f: What f changes by over that size.
         inverse_hessian: The product with an approximation to that of the augmented Lagrangian, or None.
@@ -46,7 +46,7 @@ class Scaling:
         eps: The rounding unit of a product with J.
     """
 
-    held: Tree
+    binding: Tree
     typical_x: Tree
     typical_f: Array
     inverse_hessian: Callable[[Tree], Tree] | None
@@ -63,7 +63,7 @@ class Scaling:
         return self.free_part(vectors.add_scaled(self.inverse_hessian(v), _FLOOR, scaled))
 
     def free_part(self, v: Tree) -> Tree:
-        return v if self.held is None else feasible.without(self.held, v)
+        return v if self.binding is None else feasible.without(self.binding, v)
 
     def size(self, grad: Tree) -> Array:
         """The `scaled_norm` of a gradient's free part."""
@@ -181,11 +181,11 @@ def newton_step(
     def iteration(old: Step) -> Step:
         # The first direction is the shortest that meets the constraints, and is taken whole. The rest lie along them.
         is_normal, zeros = old.products == 0, vectors.zeros_like(grad)
-        given = vectors.where(is_normal, (zeros, old.conflict), (old.cg.residual, xp.zeros_like(c)))
+        given = xp.either(is_normal, (zeros, old.conflict), (old.cg.residual, xp.zeros_like(c)))
         y, r, conflict = jacobian.projected(scaling, *given)
         cg = linear_cg.turned(old.cg._replace(residual=r), scaling(r), afresh=old.products <= 1)
         at_start = cg.rz, scaling.size(old.cg.residual)
-        first, largest = vectors.where(old.products == 1, at_start, (old.first, old.largest))
+        first, largest = xp.either(old.products == 1, at_start, (old.first, old.largest))
         is_unconverged = (cg.rz > _FORCING**2 * first) & (scaling.size(r) > tolerance)
         is_going = is_normal | (is_unconverged & (old.products < max_products))
 
@@ -193,7 +193,7 @@ def newton_step(
         alpha = xp.where(is_normal, 1, cg.rz / vectors.dot(cg.direction, product))
         is_short = (alpha > 0) & (alpha * precision.relative_size(cg.direction, scaling.typical_x) <= radius)
         is_taken = is_normal | (is_going & is_short)
-        r, y, conflict = vectors.where(is_normal, (old.cg.residual, old.y, conflict), (r, old.y + y, old.conflict))
+        r, y, conflict = xp.either(is_normal, (old.cg.residual, old.y, conflict), (r, old.y + y, old.conflict))
         cg = linear_cg.moved(cg._replace(residual=r), xp.where(is_taken, alpha, 0), product)
         return Step(cg, y, conflict, old.products + is_going, largest, first, ~is_taken, is_going & ~is_taken)
 

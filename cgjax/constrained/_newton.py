@@ -106,7 +106,7 @@ class Newton(NamedTuple):
 
         def iteration(old: Iterate) -> Iterate:
             conditions = self._active(old), old.point.grad, old.point.aux.c
-            is_active, grad, c = vectors.where(old.is_solution, self._rounding_errors(old), conditions)
+            is_active, grad, c = xp.either(old.is_solution, self._rounding_errors(old), conditions)
             scaling = self._scaling(old.point, is_active)
             # Two evaluations are kept back: for the end of the step, and for the test of λ.
             step = self._step(old, scaling, grad, c, xp.where(old.is_solution, 1, max_evals - old.evals - 2))
@@ -132,9 +132,9 @@ class Newton(NamedTuple):
 
     def _scaling(self, point: Point, is_active: Array) -> Scaling:
         scales, options = self.scales, self.method.options
-        held = options.region.held(point.x, point.grad) if options.region.has_boundary else None
+        binding = options.region.binding(point.x, point.grad) if options.region.has_boundary else None
         weights = xp.where(is_active, scales.typical_f / scales.slopes / scales.slopes, 0)
-        return Scaling(held, scales.typical_x, scales.typical_f, self.inverse_hessian, weights, options.value_eps)
+        return Scaling(binding, scales.typical_x, scales.typical_f, self.inverse_hessian, weights, options.value_eps)
 
     def _gradient_target(self, scaling: Scaling) -> Array:
         """The `scaling.size` of the gradient that the method aims for."""
@@ -150,7 +150,7 @@ class Newton(NamedTuple):
 
         def hessian_times(v: Tree) -> Tree:
             is_move = vectors.max_abs(v) > 0  # A difference needs a direction.
-            along = vectors.where(is_move, v, vectors.cast_like(scaling.typical_x, v))
+            along = xp.either(is_move, v, vectors.cast_like(scaling.typical_x, v))
             return vectors.scale(is_move, products.product(lagrangian, report, along, self.by_differences)[0])
 
         tolerance = self._gradient_target(scaling) / 10
@@ -172,7 +172,7 @@ class Newton(NamedTuple):
         after = self._scaling(point, self._active(new))
         has_changed = xp.any_of(after.weights != scaling.weights)
         if region.has_boundary:
-            has_changed |= feasible.any_of(jax.tree.map(operator.ne, after.held, scaling.held))
+            has_changed |= feasible.any_of(jax.tree.map(operator.ne, after.binding, scaling.binding))
         is_rounding = length <= precision.ULPS * method.options.value_eps
         has_shrunk = length < _CONTRACTION * old.length
         holds = method.holds(point.aux.c, multipliers, sizes) & xp.isfinite(point.value)
@@ -268,11 +268,13 @@ class Newton(NamedTuple):
         least, is_tight = _CLEARLY * self._gradient_tolerance(scaling), scaling.weights > 0
         is_weak = is_tight & ~self._is_equality(is_tight) & (at.multipliers * self.scales.slopes <= least)
         is_strict, count = ~xp.any_of(is_weak), xp.sum(is_tight)
-        if scaling.held is not None:
+        if scaling.binding is not None:
             bound_multipliers = vectors.multiply(scaling.typical_x, vectors.moduli(at.point.grad))
-            weak_bounds = jax.tree.map(lambda held, size: held & (size <= least), scaling.held, bound_multipliers)
+            weak_bounds = jax.tree.map(
+                lambda binding, size: binding & (size <= least), scaling.binding, bound_multipliers
+            )
             is_strict &= ~feasible.any_of(weak_bounds)
-            count += sum(map(xp.sum, jax.tree.leaves(scaling.held)))
+            count += sum(map(xp.sum, jax.tree.leaves(scaling.binding)))
         is_spanned = scaling.size(step.cg.residual) <= _SPANNED * step.largest
         # The sizes of the constraints are from the end of the round, and no longer apply if x has shrunk much since.
         is_near = precision.all_within(vectors.subtract(at.point.x, self.at.point.x), vectors.moduli(at.point.x))

@@ -12,7 +12,7 @@ from cgjax._base.modes import standard_modes
 from cgjax._base.pytree import pytree
 from cgjax._base.vectors import Tree
 from cgjax._core import inner
-from cgjax._drivers import batching, eager, payback
+from cgjax._drivers import batching, costs, eager
 from cgjax._drivers.loop import Loop
 from cgjax._drivers.placement import Placement, checked_jit
 from cgjax._tracing.objective import Objective
@@ -55,7 +55,7 @@ class _Rounds(Loop):
         return _iteration.turn(self.method, state)
 
     def cost(self, state: State) -> float:
-        return payback.turn(self.method.options, state.carry)
+        return costs.turn(self.method.options, state.carry)
 
     def advanced(self, state: State, pause: Array | None) -> State:
         return _iteration.run(self.method, state, pause)

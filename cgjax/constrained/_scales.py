@@ -76,7 +76,7 @@ def measured(method: Method, old: Scales, at: Point, multipliers: Array, without
     typical_c = _steady(old.typical_c, xp.maximum(slopes, c), is_first)
 
     grad = jax.tree.map(lambda a, b: xp.nan_to_num(a + b, posinf=0, neginf=0), at.grad, constraint_grad)
-    grad = vectors.where(without_f, old.grad, vectors.cast_like(grad, old.grad))
+    grad = xp.either(without_f, old.grad, vectors.cast_like(grad, old.grad))
     move = vectors.max_abs(jax.tree.map(lambda a, b, size: xp.abs(a - b) / size, at.x, old.x, typical_x))
     slope, change = scaled_norm(typical_x, grad), scaled_norm(typical_x, vectors.subtract(grad, old.grad))
     rise = xp.abs(at.aux.f - old.value) + xp.abs(vectors.dot(grad, vectors.subtract(at.x, old.x)))

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from cgjax._base import vectors, xp
+from cgjax._base import xp
 from cgjax._base.protocols import Line, Search, Trial, Verdict
 from cgjax._base.pytree import SelfContained, as_call, pytree
 from cgjax.line_search._scalars import observe, secant
@@ -54,10 +54,10 @@ class Accelerated(SelfContained):
         worthwhile = xp.abs(secant_step - trial.step) > xp.finfo(secant_step.dtype).eps ** 0.75 * trial.step
         accelerates = _accepts(verdict) & (trial.slope > line.slope) & xp.isfinite(secant_step + point.rise)
         accelerates &= worthwhile
-        held = xp.where(accelerates, verdict, Verdict.TRY.value).astype("int32")
+        pending = xp.where(accelerates, verdict, Verdict.TRY.value).astype("int32")
         inner_answer = xp.where(accelerates, Verdict.TRY.value, verdict), xp.where(accelerates, secant_step, step)
         # If the secant step is the worse, the accepted one is tried again, since a search can only accept its last.
         taken = (point.rise <= state.rise + line.noise) | (trial.step == state.step)
         secant_answer = xp.where(taken, state.verdict, Verdict.TRY.value), state.step
-        verdict, step = vectors.where(is_accelerating, secant_answer, inner_answer)
-        return verdict, step, vectors.where(is_accelerating, state, State(inner, held, trial.step, point.rise))
+        verdict, step = xp.either(is_accelerating, secant_answer, inner_answer)
+        return verdict, step, xp.either(is_accelerating, state, State(inner, pending, trial.step, point.rise))

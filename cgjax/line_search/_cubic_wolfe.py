@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from cgjax._base import vectors, xp
+from cgjax._base import xp
 from cgjax._base.protocols import Line, Trial, Verdict, departure_from_parabola
 from cgjax._base.pytree import pytree
 from cgjax.line_search._bracket import Bracketing
@@ -54,7 +54,7 @@ class CubicWolfe(Bracketing):
             # The cubic goes through the trial and the end that it does not replace, or the last point if there is none.
             closed = ~falling | xp.isfinite(high.step)
             last = low._replace(slope=xp.where(low.step > 0, low.slope, line.slope))
-            a, b = vectors.where(falling & closed, (point, high), (last, point))
+            a, b = xp.either(falling & closed, (point, high), (last, point))
             step = _next_trial(a, b, closed, exact)
             return step, xp.where(xp.stack([falling, ~falling])[:, None], xp.stack(point)[None], state)
 

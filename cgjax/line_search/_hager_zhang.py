@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from cgjax._base import checks, vectors, xp
+from cgjax._base import checks, xp
 from cgjax._base.protocols import Line, Search, Trial
 from cgjax._base.pytree import as_call, pytree
 from cgjax.line_search._bracket import Bracket, Bracketing, open_bracket
@@ -55,7 +55,7 @@ class HagerZhang(Bracketing):
         opposite = high.slope > 0
 
         # The double secant step: the second is drawn through the end that the first has just replaced.
-        second = secant(vectors.where(falling, old.low, old.high), point)
+        second = secant(xp.either(falling, old.low, old.high), point)
         use_second = opposite & (state.kind == _FIRST_SECANT) & bracket.contains(second)
         after_secant = (state.kind == _FIRST_SECANT) | (state.kind == _SECOND_SECANT)
         slow = after_secant & (bracket.width > _SHRINK * state.width)

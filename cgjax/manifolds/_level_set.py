@@ -166,7 +166,7 @@ class LevelSet(Manifold):
             # A high damping says nothing of a place where J is quite different.
             lower = jnp.clip(damping / _DAMPING_FACTOR, least, jnp.where(linear, jnp.inf, 1))
             damping = jnp.where(fell, lower, damping * _DAMPING_FACTOR)
-            return vectors.where(fell, new, old), fell, linear, damping, trials + 1
+            return xp.either(fell, new, old), fell, linear, damping, trials + 1
 
         finite = jnp.isfinite(vectors.max_abs(x))
         initial = first, finite, finite & False, vectors.cast_like(_FIRST_DAMPING, x), jnp.int32(0)

@@ -103,7 +103,7 @@ def iterate(method: Method, x0: Tree) -> Result:
 def result(at: Carry, halt: Any = 0) -> Result:
     """`halt` is the `Status` of a run that was cut short from outside."""
     status = xp.where(is_running(at), xp.int32(halt), at.best.status)
-    return replace(at.best, x=vectors.where(at.is_best, at.x, at.best.x), status=status)
+    return replace(at.best, x=xp.either(at.is_best, at.x, at.best.x), status=status)
 
 
 def is_running(at: Carry) -> Array:
@@ -174,7 +174,7 @@ def step(method: Method, at: Carry) -> Carry:
     z, passed, is_root, along_d = _search(method, at)
     # x − γ(F(z)ᵀ(x − z)/‖F(z)‖²)F(z), or z itself if that is a root.
     length = xp.where(passed, method.gamma * z.t * (z.descent / z.ff), 0)
-    move = vectors.where(is_root, vectors.scale(z.t, at.d), vectors.scale(xp.where(passed, -length, 0), z.f))
+    move = xp.either(is_root, vectors.scale(z.t, at.d), vectors.scale(xp.where(passed, -length, 0), z.f))
     x = method.project(vectors.add_scaled(at.x, 1, move))
     g = method.F(x)
     s, y = vectors.subtract(x, at.x), vectors.subtract(g, at.g)
@@ -185,7 +185,7 @@ def step(method: Method, at: Carry) -> Carry:
     slope, dd = vectors.dots(d, g, d)
     fails_angle_test = method.safeguard & ~(-slope >= _LEAST_COSINE * xp.sqrt(gg) * xp.sqrt(dd))
     d = xp.in_place_if(fails_angle_test, lambda _: vectors.scale(-1, g), d)
-    slope, dd, age = vectors.where(fails_angle_test, (-gg, gg, xp.int32(0)), (slope, dd, state.steps_since_restart))
+    slope, dd, age = xp.either(fails_angle_test, (-gg, gg, xp.int32(0)), (slope, dd, state.steps_since_restart))
     state = state._replace(steps_since_restart=age)
     # With Barzilai and Borwein's curvature, the root along d is at (sᵀy/yᵀy)(−gᵀd/dᵀd). The step is γ times the trial.
     # Where F mostly turns, as in a game, sᵀy is near 0 and says nothing of how far to go.

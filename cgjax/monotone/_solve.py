@@ -16,7 +16,7 @@ from cgjax._base.modes import full_precision, standard_modes
 from cgjax._base.protocols import RuleLike, RuleOption
 from cgjax._base.pytree import is_self_contained, pytree
 from cgjax._base.vectors import Tree
-from cgjax._drivers import eager, payback
+from cgjax._drivers import costs, eager
 from cgjax._drivers.loop import Loop
 from cgjax._drivers.placement import Placement, checked_jit
 from cgjax._tracing.staging import Program, Staged, stage
@@ -147,7 +147,7 @@ class _Projecting(Loop):
         return _iteration.step(self.method, state)
 
     def cost(self, state: Carry) -> float:
-        return _TURNS_AN_EVALUATION * payback.plain_turn(vectors.size(self.x0))
+        return _TURNS_AN_EVALUATION * costs.plain_turn(vectors.size(self.x0))
 
     def advanced(self, state: Carry, pause: Array) -> Carry:
         return xp.while_loop(lambda at: self.is_running(at) & (self.evals(at) < pause), self.turn, state)

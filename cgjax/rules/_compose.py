@@ -67,7 +67,7 @@ class Switched(Rule, SelfContained):
         if a.extra is not None or b.extra is not None:
             zero = vectors.zeros_like(info.g)
             a, b = (side._replace(extra=zero) if side.extra is None else side for side in (a, b))
-        return vectors.where(chosen, a, b), (test_state, a_state, b_state)
+        return xp.either(chosen, a, b), (test_state, a_state, b_state)
 
     def __repr__(self) -> str:
         return as_call("switch", self.test, self.if_true, self.if_false)

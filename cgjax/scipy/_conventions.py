@@ -189,7 +189,7 @@ class TrustConstr(Cg):
     def _by_bounds(self, at: Iterate) -> np.ndarray:
         """The part of the Lagrangian's gradient that the bounds take up."""
         region, grad = self.options.region, at.lagrangian_grad
-        return np.where(region.held(at.x, grad), grad, 0) if region.has_boundary else np.zeros_like(grad)
+        return np.where(region.binding(at.x, grad), grad, 0) if region.has_boundary else np.zeros_like(grad)
 
     def passes(self, at: Iterate, before: Iterate | None) -> bool:
         errors = np.r_[at.lagrangian_grad - self._by_bounds(at), at.violations]

@@ -7,7 +7,7 @@ from support import chained
 
 import cgjax
 from cgjax import bench, line_search, rules
-from cgjax._drivers import payback
+from cgjax._drivers import costs
 from cgjax.problems import Problem
 
 SUITE = cgjax.problems.table1(functions=["himmelblau", "booth"], sizes=[2])
@@ -121,7 +121,7 @@ def test_short_untimed_runs_compile_no_loop(compilations):
 def test_one_long_run_has_them_all_compiled_and_none_cut_short(monkeypatch):
     solvers = [bench.Solver("za", rule="za"), bench.Solver("slow", rule=lambda g, p, d: 0.0, line_search="armijo")]
     suite = [Problem("valley", cgjax.problems.rosenbrock, np.array([-1.2, 1.0]))]
-    monkeypatch.setattr(payback, "evaluations", lambda _: 400)
+    monkeypatch.setattr(costs, "evaluations", lambda _: 400)
     frame = bench.run(solvers, suite, gtol=1e-6, max_steps=500, **COUNTS)
     assert frame["status"].tolist() == ["SUCCESS", "MAX_STEPS"] and frame["iterations"].max() == 500
 

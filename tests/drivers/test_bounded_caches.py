@@ -11,7 +11,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import cgjax
 from cgjax._base import caching
-from cgjax._drivers import payback, solving
+from cgjax._drivers import costs, solving
 from cgjax._tracing.staging import stage
 
 
@@ -75,9 +75,9 @@ def test_no_long_sum_goes_to_the_library_that_leaks():
 
 def test_an_accelerator_hands_over_an_objective_that_would_dwarf_stepping_on_a_cpu():
     program = stage(lambda a, x: bowl(a @ x), jax.ShapeDtypeStruct((50_000, 100), "f4"), jnp.zeros(100, "f4")).program
-    accounts = [payback.Account(program, platform) for platform in ("cpu", "gpu")]
+    accounts = [costs.Account(program, platform) for platform in ("cpu", "gpu")]
     for account in accounts:
-        account.charge(payback.plain_turn(100), 10_000)
+        account.charge(costs.plain_turn(100), 10_000)
     assert [account.should_compile for account in accounts] == [False, True]
 
 

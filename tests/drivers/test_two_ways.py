@@ -12,7 +12,7 @@ from support import ROOT, START, chained, in_parts, quadratic
 import cgjax
 from cgjax import line_search, manifolds, monotone, rules
 from cgjax._core import loops
-from cgjax._drivers import payback
+from cgjax._drivers import costs
 from cgjax._tracing.staging import stage
 
 WIDE = np.resize(START, 240) * np.linspace(0.5, 1, 240)
@@ -111,13 +111,13 @@ def pays_after(monkeypatch):
     """Sets the turns of the loop after which compiling is taken to pay."""
 
     def set_to(turns):
-        payback._account.cache_clear()
-        monkeypatch.setattr(payback, "_LOOP", turns)
+        costs._account.cache_clear()
+        monkeypatch.setattr(costs, "_LOOP", turns)
 
-    monkeypatch.setattr(payback, "_OPERATION", 0)
-    monkeypatch.setattr(payback, "_WORK", 0)
+    monkeypatch.setattr(costs, "_OPERATION", 0)
+    monkeypatch.setattr(costs, "_WORK", 0)
     for cost in ("turn", "plain_turn"):
-        monkeypatch.setattr(payback, cost, lambda *_: 1)
+        monkeypatch.setattr(costs, cost, lambda *_: 1)
     return set_to
 
 
@@ -158,9 +158,9 @@ def test_an_objective_that_dwarfs_a_turn_is_never_handed_over():
     def account(rows):
         data = jax.ShapeDtypeStruct((rows, 100), float)
         program = stage(lambda x, a: jnp.sum(jnp.cosh(a @ x)), np.zeros(100), data).program
-        own = payback.Account(program)
+        own = costs.Account(program)
         for _ in range(20_000):
-            own.charge(payback.plain_turn(100))
+            own.charge(costs.plain_turn(100))
         return own
 
     assert account(100).should_compile and not account(10**6).should_compile

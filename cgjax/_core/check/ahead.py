@@ -25,7 +25,7 @@ class Ahead(NamedTuple):
     """Attributes:
     move: The move to that point.
     is_at_zero: Whether it took some entries to zero exactly.
-    is_newton: Whether it was Newton's step itself, neither lengthened nor cut short, and left the same entries held.
+    is_newton: Whether it was Newton's step itself, neither lengthened nor cut short, and left the same entries binding.
     is_steady: Whether each curvature is the same there.
     slopes: The slope there along each direction.
     value: f there.
@@ -59,7 +59,7 @@ def at_end_of(step: Step, model: Model, hessian: Hessian, is_negligible: Array, 
 
     def evaluated(blank: Ahead) -> Ahead:
         product, there = hessian.times_at(feasible.moved(at.region, at.point.x, move), vector, by_differences)
-        is_newton = ~(by_differences | is_lengthened) & (is_at_zero | ~is_cut) & _holds_the_same(at, there)
+        is_newton = ~(by_differences | is_lengthened) & (is_at_zero | ~is_cut) & _has_same_binding_set(at, there)
         slopes = directions.components(feasible.projected(at.region, there))
         return blank._replace(is_newton=is_newton, is_steady=is_steady(product), slopes=slopes, value=there.value)
 
@@ -77,7 +77,7 @@ def _vanishing(at: Report, step: Tree, is_wanted: Array) -> Tree:
     return jax.tree.map(leaf, at.point.x, at.scale, at.largest, step)
 
 
-def _holds_the_same(at: Report, there: Point) -> Any:
+def _has_same_binding_set(at: Report, there: Point) -> Any:
     if not at.region.has_boundary:
         return True
     masks = (feasible.immovable(at.region, point) for point in (at.point, there))

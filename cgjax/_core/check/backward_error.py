@@ -67,12 +67,10 @@ def _next_move(probes: _Probes, at: Report) -> Tree:
 
     x, sizes = at.point.x, vectors.moduli(at.scale)
     narrow, wide = precision.negligible(at, sizes), precision.negligible(at, sizes, precision.WIDE)
-    random = vectors.multiply(
-        vectors.where(probes.made == 0, narrow, wide), vectors.mixed_signs(x, at.evals + probes.made)
-    )
+    random = vectors.multiply(xp.either(probes.made == 0, narrow, wide), vectors.mixed_signs(x, at.evals + probes.made))
     random = at.region.reflected(x, feasible.free_part(at.region, at.point, random))
     last = jax.tree.map(downhill, at.scale, feasible.projected(at.region, at.point), probes.response)
-    return vectors.where(probes.made > _MOST, last, random)
+    return xp.either(probes.made > _MOST, last, random)
 
 
 def _counted(options: Options, at: Report, stalls: Stalls, old: _Probes, probe: Point) -> _Probes:
@@ -89,6 +87,6 @@ def _counted(options: Options, at: Report, stalls: Stalls, old: _Probes, probe: 
     # The downhill probe must also have found nothing lower, and be past the minimum.
     is_past = vectors.dot(vectors.add_scaled(grad, 0.5, change), move) > 0
     is_small &= ~downhill | ((probe.value - at.point.value >= -old.rounding.size) & is_past)
-    rounding = vectors.where(narrow, rounding_between(options, at, probe, move, change), old.rounding)
+    rounding = xp.either(narrow, rounding_between(options, at, probe, move, change), old.rounding)
     is_known = is_small | (old.made >= xp.where(stalls.has_progressed(at, rounding.size), _MOST, _MOST + 1))
     return _Probes(old.made + 1, rounding, response, is_small, is_known)

@@ -56,7 +56,7 @@ def gathered(model: Model, step: Step, is_known: Array) -> Doubt:
     is_plateau = feasible.any_of(fading)
     is_saddle = xp.any_of(is_negative & is_steep & ~is_faint)
     for way in (jump, vectors.scale(-1, jump)):  # In a corner of the bounds, every way down may lead out of them.
-        is_saddle &= ~feasible.is_bent(at.region, at.point.x, way)
+        is_saddle &= ~feasible.meets_bound(at.region, at.point.x, way)
 
     random = feasible.movable_part(at.region, at.point, vectors.multiply(model.sizes, _random(jump, 2)))
     return Doubt(
@@ -105,5 +105,7 @@ def _fading(model: Model, step: Step, in_doubt: Tree) -> Tree:
     if isinstance(directions, Basis):
         move = directions.combination(xp.where(model.is_resolved, step.lengths, 0))
         return jax.tree.map(among_few, *trees, move, in_doubt)
-    held = feasible.immovable(at.region, at.point)
-    return jax.tree.map(lambda is_fading, is_held: is_fading & ~is_held, jax.tree.map(among_many, *trees), held)
+    binding = feasible.immovable(at.region, at.point)
+    return jax.tree.map(
+        lambda is_fading, is_binding: is_fading & ~is_binding, jax.tree.map(among_many, *trees), binding
+    )

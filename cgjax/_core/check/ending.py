@@ -103,11 +103,11 @@ def after_stop(options: Options, old: Outcome, at: Report, verdict: Verdict) -> 
     plan = escapes.planned(options, old.escapes, at, verdict, has_fallen)
     # The end of Newton's step was checked before it was taken.
     has_arrived = (at.reason == Reason.NEWTON_STEP.value) & (status == Status.SUCCESS.value)
-    end, plan = vectors.where(has_arrived, (old.end._replace(status=status), old.escapes), (end, plan))
+    end, plan = xp.either(has_arrived, (old.end._replace(status=status), old.escapes), (end, plan))
     plan, is_over = escapes.keeping(plan, at), status != RUNNING
     if old.escapes.kept is not None:
         is_behind = escapes.is_behind(old.escapes, at)
-        end, plan = vectors.where(is_behind, (old.end, old.escapes), (end, plan))
+        end, plan = xp.either(is_behind, (old.end, old.escapes), (end, plan))
         is_over |= is_behind & escapes.ends_at_once(old.escapes, at, old.end.in_doubt)
 
     may_escape = (

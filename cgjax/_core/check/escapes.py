@@ -117,11 +117,11 @@ def start(options: Options, outcome: Outcome) -> Tree:
     # The start itself would only lead here again, so the run goes as far the other way.
     is_start = vectors.max_abs(vectors.subtract(back, kept.start)) == 0
     back = vectors.add_scaled(back, xp.where(is_start, 1, 0), vectors.subtract(back, kept.point.x))
-    return vectors.where(is_return(escapes), vectors.cast_like(back, jumped), jumped)
+    return xp.either(is_return(escapes), vectors.cast_like(back, jumped), jumped)
 
 
 def still_hold(options: Options, escapes: Escapes | None) -> Any:
-    """For a resumed run: whether the point last checked is in this call's set, with the same entries held."""
+    """For a resumed run: whether the point last checked is in this call's set, with the same entries binding."""
     if escapes is None or escapes.kept is None:
         return True
     region, point = options.region, escapes.kept.point

@@ -58,7 +58,7 @@ class Hessian:
         typical = xp.where(precision.is_step(typical), typical, 1)
         normal = jax.tree.map(lambda v, t, size: (v - t) * (typical / size / size), v, tangent, self.sizes)
         normal = vectors.cast_like(normal, v)
-        product = vectors.where(vectors.max_abs(tangent) > 0, product, vectors.zeros_like(v))
+        product = xp.either(vectors.max_abs(tangent) > 0, product, vectors.zeros_like(v))
         return vectors.add_scaled(product, 1, vectors.subtract(normal, self.project(normal)))
 
     def along_axes(self, most: Any) -> conjugate.Basis:

@@ -169,7 +169,7 @@ def _compared(options: Options, at: Report, old: Probes, found: products.Sample,
     )
     return old._replace(
         made=old.made + 1,
-        rounding=vectors.where(is_narrow & ~old.overshot, seen, old.rounding),
+        rounding=xp.either(is_narrow & ~old.overshot, seen, old.rounding),
         by_differences=by_differences,
         widening=widening,
         cost_of_rounding=xp.where(is_narrow, predicted, old.cost_of_rounding),

@@ -140,7 +140,7 @@ class Kept(NamedTuple):
         returns: How many escapes come before the jumps, and take the unknowns in doubt back towards their start.
         returned: How many such there were from earlier ends.
         start: The run's x₀.
-        free_norm: The 1-norm of the projected gradient, by which a resumed call knows that the same entries are held.
+        free_norm: The 1-norm of the projected gradient, which tells a resumed call if the binding set has changed.
     """
 
     point: Point

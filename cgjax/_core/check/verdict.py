@@ -66,19 +66,19 @@ def check(
     settles = _settles(model, step, ahead, next_step, is_known) & may_end & ~is_broken
 
     # 5. What is not known to curve upward, from which `escapes.py` will look for a lower point.
-    doubts = doubt.gathered(model, vectors.where(settles, next_step, step), is_known)
+    doubts = doubt.gathered(model, xp.either(settles, next_step, step), is_known)
     is_settled |= doubts.is_saddle & (step.gain <= test.rounding)  # A saddle is not worth polishing.
     settles &= ~doubts.needs_run
 
     # 6. The way on.
     is_lower = settles | (ahead.is_at_zero & (ahead.value < at.point.value))
-    move = vectors.where(is_lower, ahead.move, directions.combination(model.way_on(step, is_known)))
+    move = xp.either(is_lower, ahead.move, directions.combination(model.way_on(step, is_known)))
     if options.max_move is not None:
         is_lower &= vectors.max_abs(move) <= options.max_move
     settles &= is_lower
     is_settled &= ~settles
     if not options.may_jump:  # Then one vector serves for both, which saves a copy of x.
-        move, doubts = vectors.where(is_settled, doubts.jump, move), doubts._replace(jump=None)
+        move, doubts = xp.either(is_settled, doubts.jump, move), doubts._replace(jump=None)
 
     gap, inverse = xp.where(settles, next_step.gain, step.gain), _inverse(options, model, is_known)
     return Verdict(

@@ -1,6 +1,6 @@
 """Vectors on a feasible set: projected at a point, and carried along a path.
 
-At a boundary, the rule, the metric and the test see only the entries that it does not hold. On a curved set they see
+At a boundary, the rule, the metric and the test see only the entries that are not binding. On a curved set they see
 tangent vectors. So none of them needs any change. In the whole space, each function here returns what it was given.
 """
 
@@ -37,14 +37,14 @@ def moved(region: FeasibleSet, x: Tree, move: Tree) -> Tree:
     return region.path(x, 1, region.tangent(x, move))[0]
 
 
-def unheld(region: FeasibleSet, point: Point, tree: Tree) -> Tree:
-    """`tree`, with zero on the entries that are held at the point."""
-    return without(region.held(point.x, point.grad), tree) if region.has_boundary else tree
+def without_binding(region: FeasibleSet, point: Point, tree: Tree) -> Tree:
+    """`tree`, with zero on the entries that are binding at the point."""
+    return without(region.binding(point.x, point.grad), tree) if region.has_boundary else tree
 
 
 def projected(region: FeasibleSet, point: Point) -> Tree:
     """The projected gradient."""
-    return unheld(region, point, point.grad)
+    return without_binding(region, point, point.grad)
 
 
 def gradient_norm(region: FeasibleSet, point: Point, order: float) -> Array:
@@ -53,7 +53,7 @@ def gradient_norm(region: FeasibleSet, point: Point, order: float) -> Array:
 
 def free_part(region: FeasibleSet, point: Point, vector: Tree) -> Tree:
     """The projection of `vector` onto the directions in which the point is free to move."""
-    return region.tangent(point.x, unheld(region, point, vector))
+    return region.tangent(point.x, without_binding(region, point, vector))
 
 
 def movable_part(region: FeasibleSet, point: Point, vector: Tree) -> Tree:
@@ -70,8 +70,8 @@ def immovable(region: FeasibleSet, point: Point) -> Tree:
     ones = vectors.tree_map(xp.ones_like, point.x)
     upward, downward = region.blocked(point.x, ones), region.blocked(point.x, vectors.scale(-1, ones))
     return vectors.tree_map(
-        lambda held, g, up, down: held & ((g != 0) | (up & down)),
-        region.held(point.x, point.grad), point.grad, upward, downward,
+        lambda binding, g, up, down: binding & ((g != 0) | (up & down)),
+        region.binding(point.x, point.grad), point.grad, upward, downward,
     )  # fmt: skip
 
 
@@ -79,13 +79,13 @@ def slope(region: FeasibleSet, point: Point, d: Tree) -> Array:
     """φ′ = gᵀd, where `d` is the path's velocity. An entry stops counting once it is blocked."""
     if not region.has_boundary:
         return vectors.dot(point.grad, d)
-    held, blocked = region.held(point.x, point.grad), region.blocked(point.x, d)
-    # A held entry's gradient may be infinite. Any other that is must show in the slope.
-    idle = vectors.tree_map(lambda held, blocked, d: held & (blocked | (d == 0)), held, blocked, d)
+    binding, blocked = region.binding(point.x, point.grad), region.blocked(point.x, d)
+    # A binding entry's gradient may be infinite. Any other that is must show in the slope.
+    idle = vectors.tree_map(lambda binding, blocked, d: binding & (blocked | (d == 0)), binding, blocked, d)
     return vectors.dot(without(idle, point.grad), without(blocked, d))
 
 
-def is_bent(region: FeasibleSet, x: Tree, d: Tree) -> Array:
+def meets_bound(region: FeasibleSet, x: Tree, d: Tree) -> Array:
     """Whether the path along `d` has met the boundary on its way to `x`."""
     return any_of(region.blocked(x, d)) if region.has_boundary else xp.bool_(False)
 
@@ -97,23 +97,23 @@ def transported(region: FeasibleSet, move: Move, old: Point, new: Point) -> tupl
     if not (region.has_boundary or region.is_curved):
         return move, touched
     if region.has_boundary:
-        now = region.held(new.x, g)
+        now = region.binding(new.x, g)
         stopped = vectors.tree_map(xp.logical_or, now, region.blocked(new.x, d))
         g, p, d = without(now, g), without(now, p), without(stopped, d)
         p = vectors.tree_map(lambda leaf: xp.where(xp.isfinite(leaf), leaf, 0), p)
         # Products that no boundary has touched are kept to the last bit, so that an idle one changes nothing.
-        touched |= any_of(stopped) | any_of(region.held(old.x, old.grad))
+        touched |= any_of(stopped) | any_of(region.binding(old.x, old.grad))
     p, d = region.tangent(new.x, p), region.tangent(new.x, d)
     kept = [move.trial.slope, move.line.slope]
-    gd, pd = vectors.where(touched, vectors.cast_like(vectors.dots(d, g, p), kept), kept)
+    gd, pd = xp.either(touched, vectors.cast_like(vectors.dots(d, g, p), kept), kept)
     return Move(g, p, d, move.line._replace(slope=pd), move.trial._replace(slope=gd)), touched
 
 
 def unblocked(region: FeasibleSet, point: Point, d: Tree, slope: Array) -> tuple[Tree, Array]:
-    """`d` without the entries that are held or would leave the set at once, and its slope. That can only steepen."""
+    """`d` without the entries that are binding or would leave the set at once, and its slope. That can only steepen."""
     if not region.has_boundary:
         return d, slope
-    now, blocked = region.held(point.x, point.grad), region.blocked(point.x, d)
+    now, blocked = region.binding(point.x, point.grad), region.blocked(point.x, d)
     # An entry whose gradient is zero may leave its bound, as it must from a saddle.
     kept = without(vectors.tree_map(lambda now, blocked, g: (now & (g != 0)) | blocked, now, blocked, point.grad), d)
     lost = vectors.dot(without(now, point.grad), vectors.subtract(d, kept))

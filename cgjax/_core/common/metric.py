@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
-from cgjax._base import vectors
+from cgjax._base import xp
 from cgjax._base.pytree import pytree
 from cgjax._base.status import Restart
 from cgjax._base.vectors import Tree
@@ -112,7 +112,7 @@ class LearntMetric(Metric):
 
     def restarted(self, state: Any, at: Report, keep: Any) -> tuple[Any, Tree]:
         blank = self.init(at.point.x, at.point.value.dtype)
-        return vectors.where(keep, state, blank), self.apply(blank, feasible.projected(at.region, at.point))
+        return xp.either(keep, state, blank), self.apply(blank, feasible.projected(at.region, at.point))
 
 
 @pytree

@@ -168,7 +168,7 @@ def from_gradient(
         made, _, _, cg = state
         is_random, steepest = made > 0, vectors.max_abs(vectors.multiply(sizes, grad))
         random = problem.project(vectors.tree_map(random_entries, stiffness, sizes, vectors.mixed_signs(grad, made)))
-        b = vectors.where(is_random, random, vectors.tree_map(lambda g: xp.astype(g / steepest * unit, g.dtype), grad))
+        b = xp.either(is_random, random, vectors.tree_map(lambda g: xp.astype(g / steepest * unit, g.dtype), grad))
         first, last = vectors.dot(b, _divided(b, stiffness)), cg.products + longest
 
         def is_unsolved(cg: _State) -> Array:
@@ -192,7 +192,7 @@ def from_gradient(
 
     has_step = cg.step_curvature > 0
     removed = xp.where(has_step, cg.across / cg.step_curvature, 0)
-    soft = vectors.where(has_soft, vectors.add_scaled(cg.direction, -removed, cg.step), zeros)
+    soft = xp.either(has_soft, vectors.add_scaled(cg.direction, -removed, cg.step), zeros)
     curvatures = xp.stack([cg.step_curvature, xp.where(has_soft, cg.curvature - removed * cg.across, 0)])
     scales = xp.stack(vectors.dot_pairs(*((v, vectors.multiply(stiffness, v)) for v in (cg.step, soft))))
     return Pair(curvatures, scales, xp.stack([has_step, has_soft]), diagonal, cg.products, cg.step, soft, settled)

@@ -27,7 +27,7 @@ class Krylov(NamedTuple):
 
 def moved(cg: Krylov, alpha: Array, product: Tree) -> Krylov:
     """After a step of α along v, where `product` is Hv. A step of 0 is safe even if that is not finite."""
-    residual = vectors.where(alpha == 0, cg.residual, vectors.add_scaled(cg.residual, alpha, product))
+    residual = xp.either(alpha == 0, cg.residual, vectors.add_scaled(cg.residual, alpha, product))
     return cg._replace(solution=vectors.add_scaled(cg.solution, alpha, cg.direction), residual=residual)
 
 

@@ -39,7 +39,7 @@ def product(objective: Objective, at: Report, v: Tree, by_differences: Any, x: T
     `by_differences` it is (g(x + tv) − g(x))/t at the iterate, where tv is as wide as `precision.WIDE` says.
     """
     t, beside = _beside(at, v)
-    found = sample(objective, at, vectors.where(by_differences, beside, at.point.x if x is None else x), v)
+    found = sample(objective, at, xp.either(by_differences, beside, at.point.x if x is None else x), v)
     difference = vectors.scale(1 / t, found.change)
     return xp.either(found.product is None or by_differences, difference, found.product), found.point
 
@@ -64,7 +64,7 @@ def at_iterate(objective: Objective, at: Report, by_differences: Any) -> Callabl
 def _beside(at: Report, v: Tree) -> tuple[Any, Tree]:
     """The t of a difference along `v`, and its point."""
     t = 1 / precision.relative_size(v, precision.negligible(at, precision.coarse_sizes(at), precision.WIDE))
-    t = xp.where(feasible.is_bent(at.region, at.point.x, v), -t, t)
+    t = xp.where(feasible.meets_bound(at.region, at.point.x, v), -t, t)
     return t, at.region.path(at.point.x, t, v)[0]
 
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cgjax._base import vectors
+from cgjax._base import vectors, xp
 from cgjax._base.caching import jit_loop
 from cgjax._base.modes import standard_modes
 from cgjax._base.vectors import Tree
@@ -118,7 +118,7 @@ def _equilibrated(system: System) -> Tree:
         swept = jax.tree.map(
             lambda old, s, row: jnp.where((row > 0) & jnp.isfinite(row), s / jnp.sqrt(row), old), known, scale, rows
         )
-        return vectors.where(count % probes == probes - 1, (swept, vectors.zeros_like(rows)), (known, rows))
+        return xp.either(count % probes == probes - 1, (swept, vectors.zeros_like(rows)), (known, rows))
 
     # The scale stays 0 for an entry that gives no answer.
     zeros = vectors.zeros_like(system.x)
@@ -169,7 +169,7 @@ def _iterative(system: System, b: Tree) -> tuple[Tree, Array]:
         cg = linear_cg.turned(cg, precondition(cg.residual))
         yy, softness = old.yy + alpha**2 * old.growth * old.cg.rz, old.softness + jnp.abs(alpha) * old.growth
         now = _Progress(cg, 1 + cg.rz / old.cg.rz * old.growth, yy, softness, old.steps + 1)
-        return now, vectors.where(cg.rz < best.cg.rz, now.as_kept(), best)
+        return now, xp.either(cg.rz < best.cg.rz, now.as_kept(), best)
 
     z = precondition(b)
     bb = vectors.dot(b, z)

@@ -96,7 +96,7 @@ class Dense(LearntMetric):
         grad, diagonal = feasible.projected(at.region, at.point), _first_diagonal(at.scale)
         pg = vectors.unflatten(diagonal * vectors.flatten(grad), grad)
         first = _diagonal_matrix(precision.first_step(at, pg, precision.CAUTIOUS_MOVE) * diagonal)
-        return vectors.where(keep, state, _of(first, False)), pg
+        return xp.either(keep, state, _of(first, False)), pg
 
     def from_inverse(self, inverse: Array) -> Matrix:
         return _of(inverse, True)

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
-from cgjax._base import vectors, xp
+from cgjax._base import xp
 from cgjax._base.pytree import pytree, static
 from cgjax._base.status import Restart
 from cgjax._base.vectors import Tree
@@ -102,5 +102,5 @@ class Escalating(LearntMetric):
 
     def probed(self, state: Escalation, at: Report, probe: Point) -> Escalation:
         units, diagonal, is_better = equilibration.advance(state.units, at, probe, state.memory.diagonal)
-        memory = vectors.where(is_better, state.memory.with_diagonal(diagonal), state.memory)
+        memory = xp.either(is_better, state.memory.with_diagonal(diagonal), state.memory)
         return state._replace(memory=memory, units=units)

@@ -103,11 +103,11 @@ class Limited(LearntMetric):
             diagonal = sound(vectors.tree_map(updated, diagonal, s, y), diagonal)
             gain = _FADE * gain + xp.log((yy * ss) / (new_yy * new_ss))
             quadratic &= (gain <= _WORTH_ADOPTING) & (state.pairs.slots < n)
-            base, gain = vectors.where(quadratic, base, diagonal), xp.where(quadratic, gain, 0)
+            base, gain = xp.either(quadratic, base, diagonal), xp.where(quadratic, gain, 0)
         new = state._replace(
             diagonal=diagonal, gain=gain, quadratic_steps=xp.where(quadratic, state.quadratic_steps + 1, 0)
         )
-        base, admitted = vectors.where(new.is_frozen, state.base, sound(base, state.base)), usable & ~new.is_frozen
+        base, admitted = xp.either(new.is_frozen, state.base, sound(base, state.base)), usable & ~new.is_frozen
         return new._replace(pairs=pairs.extended(state.pairs, s, y, sy, admitted), admitted=admitted, base=base)
 
     def use(self, state: Memory) -> Use:
@@ -121,4 +121,4 @@ class Limited(LearntMetric):
         blank = self.init(at.point.x, state.gain.dtype)._replace(pairs=replace(state.pairs, stored=xp.int32(0)))
         # Rounding makes any short step look quadratic, so a memory that is kept must thaw.
         thawed = state._replace(quadratic_steps=blank.quadratic_steps)
-        return Metric.restarted(self, vectors.where(keep, thawed, blank), at, keep)
+        return Metric.restarted(self, xp.either(keep, thawed, blank), at, keep)

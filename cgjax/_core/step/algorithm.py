@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from cgjax._base import vectors, xp
+from cgjax._base import xp
 from cgjax._base.protocols import Trial
 from cgjax._core.common import feasible
 from cgjax._core.common.options import Options
@@ -53,7 +53,7 @@ def advance(objective: Objective, options: Options, state: Step, learnt: Any, go
 
     refuse = partial(search.refused, options, trial=trial, answer=answer)
     state = xp.update_if(answer.accepted, accept, state, otherwise=refuse)
-    taken = Taken(xp.where(accepted, trial.step, 0), feasible.is_bent(options.region, point.x, old.direction.d))
+    taken = Taken(xp.where(accepted, trial.step, 0), feasible.meets_bound(options.region, point.x, old.direction.d))
     return xp.either(going, state, old), learnt, taken
 
 
@@ -62,17 +62,17 @@ def _evaluated(objective: Objective, options: Options, state: Step) -> tuple[Poi
     step = state.search.step
     x, velocity = options.region.path(state.x, step, state.direction.d)
     # A forced step of 0 must stay at x even if d is not finite.
-    point = feasible.evaluate(objective, options.region, vectors.where(step == 0, state.x, x))
+    point = feasible.evaluate(objective, options.region, xp.either(step == 0, state.x, x))
     value, slope = point.value.astype(options.dtype), feasible.slope(options.region, point, velocity)
     return point._replace(value=value), Trial(step, value, slope.astype(options.dtype))
 
 
 def _noted(old: Step, new: Step, uphill: Array) -> Step:
     """The new state, with its count of uphill directions and its lowest point brought up to date."""
-    # A direction that is never used is not held against the rule.
+    # A direction that is never used does not count against the rule.
     used = ~old.search.forced & (new.reason < Reason.SEARCH_FAILED.value) & (new.tested == RUNNING)
     new = new._replace(counts=new.counts._replace(uphill=new.counts.uphill + (uphill & used)))
     if old.best is not None:
         lowest = ((new.line.value <= old.best.value) & ~new.is_interpolated) | old.is_unevaluated
-        new = new._replace(best=vectors.where(lowest, new.point, old.best))
+        new = new._replace(best=xp.either(lowest, new.point, old.best))
     return new

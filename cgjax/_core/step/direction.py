@@ -72,7 +72,7 @@ def following(
     )  # fmt: skip
     answer, rule_state = options.rule.update(info, old.rule_state)
     # A step of 0, as at the start, leaves no mark on the rule's state.
-    rule_state = vectors.where(moved, vectors.cast_like(rule_state, old.rule_state), old.rule_state)
+    rule_state = xp.either(moved, vectors.cast_like(rule_state, old.rule_state), old.rule_state)
 
     proposed = _propose(options, old, info, pg, answer)
     restart = xp.either(use.restart != Restart.NONE.value, use.restart, restart)
@@ -133,7 +133,7 @@ def _safeguard(options: Options, info: Info, new: _Proposal, demanded: Array, pg
     if not isinstance(theta, int):
         theta = xp.where((restart == Restart.RULE.value) & (theta > 0) & xp.isfinite(theta), theta, 1)
     gg = info.gg if pg is new.preconditioned_grad else vectors.dot(info.g, pg).astype(options.dtype)
-    return vectors.where(restart != Restart.NONE.value, _steepest(new, pg, theta, gg, restart), new)
+    return xp.either(restart != Restart.NONE.value, _steepest(new, pg, theta, gg, restart), new)
 
 
 def _steepest(like: _Proposal, pg: Tree, theta: Any, gg: Array, restart: Array) -> _Proposal:

@@ -56,7 +56,7 @@ def improved(
     usable &= (
         (new_gg > 100 * eps * old.gg)
         & (departure < 0.1)
-        & ~feasible.is_bent(options.region, point.x, state.direction.d)
+        & ~feasible.meets_bound(options.region, point.x, state.direction.d)
     )
 
     def between(state: Step) -> Tree:
@@ -83,9 +83,9 @@ def improved(
 
     def reached(state: Step) -> Point:
         x = on_path(state) if retracted is None else retracted
-        return vectors.where(usable, Point(x, value, options.region.tangent(x, between(state)), point.aux), point)
+        return xp.either(usable, Point(x, value, options.region.tangent(x, between(state)), point.aux), point)
 
-    chosen = vectors.where(usable, Trial(r * trial.step, value, xp.zeros_like(value)), trial)
+    chosen = xp.either(usable, Trial(r * trial.step, value, xp.zeros_like(value)), trial)
     return reached, chosen, Interpolation(xp.where(usable, error, 0), departure, gg)
 
 

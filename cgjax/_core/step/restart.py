@@ -22,7 +22,7 @@ def with_start(options: Options, state: Step) -> Step:
     """The state with f(x₀) and ‖g₀‖, if it has stopped for the first time."""
     norm = feasible.gradient_norm(options.region, state.point, options.norm)
     start = state.start._replace(value=state.line.value, norm=norm)
-    return state._replace(start=vectors.where(xp.isfinite(state.start.value), state.start, start))
+    return state._replace(start=xp.either(xp.isfinite(state.start.value), state.start, start))
 
 
 def by_inherited_metric(options: Options, state: Step, learnt: Any, advice: Advice) -> Advice:
@@ -31,7 +31,7 @@ def by_inherited_metric(options: Options, state: Step, learnt: Any, advice: Advi
     pg = metric.whole_product(learnt, grad)
     is_due = (state.value_prev == xp.inf) & ~advice.checked & metric.use(learnt).has_learnt
     is_due &= precision.is_step(vectors.dot(grad, pg))
-    move = vectors.scale(-1, pg) if advice.move is None else vectors.where(is_due, vectors.scale(-1, pg), advice.move)
+    move = vectors.scale(-1, pg) if advice.move is None else xp.either(is_due, vectors.scale(-1, pg), advice.move)
     return advice._replace(has_move=advice.has_move | is_due, move=move, keeps_metric=advice.keeps_metric | is_due)
 
 
@@ -42,7 +42,7 @@ def restarted(options: Options, state: Step, learnt: Any, advice: Advice) -> tup
     learnt, pg = options.metric.restarted(learnt, at, advice.keeps_metric)
     use = options.metric.use(learnt)
     step = precision.first_step(at, pg, xp.either(use.learning, precision.CAUTIOUS_MOVE, _FIRST_MOVE))
-    move = vectors.where(by_newton, advice.move, vectors.scale(-step, pg))
+    move = xp.either(by_newton, advice.move, vectors.scale(-step, pg))
     # At a saddle φ′(0) is zero, so the search is given the slope of the chord to its first trial.
     slope = xp.either(advice.fall > 0, -advice.fall, vectors.dot(grad, move).astype(options.dtype))
     d, slope = feasible.direction(region, at.point, move, slope)
@@ -52,8 +52,8 @@ def restarted(options: Options, state: Step, learnt: Any, advice: Advice) -> tup
         whole = vectors.dot(grad, pg).astype(options.dtype)
         fits = stopping.is_in_range(state, whole) & xp.logical_not(use.learning) & (advice.fall == 0)
         fits &= xp.logical_not(is_whole)
-        guess, gg = vectors.where(fits, (xp.where(by_newton, -slope / whole, step), whole), (guess, gg))
-        d = vectors.where(fits & xp.logical_not(by_newton), vectors.scale(-1, pg), vectors.scale(1 / guess, d))
+        guess, gg = xp.either(fits, (xp.where(by_newton, -slope / whole, step), whole), (guess, gg))
+        d = xp.either(fits & xp.logical_not(by_newton), vectors.scale(-1, pg), vectors.scale(1 / guess, d))
         d, slope = feasible.direction(region, at.point, d, xp.where(slope < 0, -gg, slope))
         dd = gg if options.metric.preconditioner else xp.either(by_newton, vectors.dot(d, d), gg)
 

@@ -79,7 +79,7 @@ def started(options: Options, state: Step, old: Any, use: Use) -> Step:
     step = xp.minimum(xp.where(is_step(step), step, line.guess), line.max_step)
     step = xp.where(is_step(step), step, 1).astype(options.dtype)
     # A line that will be replaced must leave no mark on the search, and a check wants what a failed one saw.
-    internal = vectors.where(state.reason != Reason.NONE.value, old, vectors.cast_like(internal, old))
+    internal = xp.either(state.reason != Reason.NONE.value, old, vectors.cast_like(internal, old))
     seen = xp.where(state.reason == Reason.SEARCH_FAILED.value, state.search.seen, 0)
     search = SearchState(step, xp.bool_(False), xp.int32(0), seen, xp.zeros_like(step), line.value, internal)
     return state._replace(line=line, search=search)
@@ -113,7 +113,7 @@ def judge(options: Options, state: Step, point: Point, trial: Trial, use: Use) -
         turning_back = ~approved & ~(step > trial.step) & ((trial.slope <= 0) | (old.trials > 0))
         lowest_yet = trial.value <= old.best_value + line.noise
         approved |= turning_back & lowest_yet & _decreases_past_breakpoint(options, state, point)
-    internal = vectors.where(old.forced, old.internal, vectors.cast_like(internal, old.internal))
+    internal = xp.either(old.forced, old.internal, vectors.cast_like(internal, old.internal))
     accepted = (approved & _is_finite(trial)) | old.forced
     return Answer(accepted, restart, verdict == Verdict.FAIL.value, step, internal)
 
@@ -126,7 +126,7 @@ def _decreases_past_breakpoint(options: Options, state: Step, point: Point) -> A
     rise = point.value - line.value
     # As in the searches, slopes stand in for values that rounding hides.
     rise = xp.where((xp.abs(rise) <= line.noise) & (-before <= 10 * line.noise), (before + after) / 2, rise)
-    return feasible.is_bent(options.region, point.x, state.direction.d) & (before < 0) & (rise <= _DELTA * before)
+    return feasible.meets_bound(options.region, point.x, state.direction.d) & (before < 0) & (rise <= _DELTA * before)
 
 
 def refused(options: Options, state: Step, trial: Trial, answer: Answer) -> Step:
@@ -150,7 +150,7 @@ def refused(options: Options, state: Step, trial: Trial, answer: Answer) -> Step
     reason = xp.where(state.is_interpolated, Reason.NO_DIRECTION.value, Reason.SEARCH_FAILED.value)
 
     lowest = _is_finite(trial) & (trial.value < old.best_value)
-    best_step, best_value = vectors.where(lowest, trial[:2], (old.best_step, old.best_value))
+    best_step, best_value = xp.either(lowest, trial[:2], (old.best_step, old.best_value))
     if options.checked:
         best_step = xp.where(_is_level_and_longer(line, trial, best_step, best_value), trial.step, best_step)
     step = xp.where(failed, best_step, answer.step)

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from cgjax._base.result import Result
 from cgjax._base.status import Status
-from cgjax._drivers import payback
+from cgjax._drivers import costs
 
 Run = TypeVar("Run")
 
@@ -21,7 +21,7 @@ def stepped(runs: Sequence[Run], n: int, solve: Callable[[Run, int], Result]) ->
     They are all stepped or all compiled, so that solvers which take the same steps also round alike.
     `solve(run, evals)` steps through at most that many evaluations, in `n` unknowns.
     """
-    budget, spent, results = payback.evaluations(n), _CALL_OVERHEAD * len(runs), {}
+    budget, spent, results = costs.evaluations(n), _CALL_OVERHEAD * len(runs), {}
     for count, run in enumerate(runs, start=1):
         left = int(budget * min(1, _HEAD_START + count / len(runs))) - spent
         if left < _CALL_OVERHEAD:

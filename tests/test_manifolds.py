@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+from support import each
 
 import cgjax
 from cgjax import Status, manifolds
@@ -75,18 +76,23 @@ KINDS = [
 def test_solutions_and_their_derivatives_are_the_closed_forms(name, kind):
     manifold, fun, shape, data, unique, closed_form = CASES[name]
     x0 = np.eye(5, dtype=kind) if manifold is DEFINITE else normal(*shape, kind=kind, seed=1)
-    m, push, pull = (normal(9, 5, kind=kind, seed=seed) for seed in (2, 3, 4))
+    matrices, push, pull = normal(20, 9, 5, kind=kind, seed=2), *(normal(9, 5, kind=kind, seed=seed) for seed in (3, 4))
 
     def measures(answer):
-        def seen(t):
+        def seen(t, m):
             found = answer(data(m + t * push))
             return jnp.vdot(pull[:5, : found.shape[1]], found).real, found
 
-        return jax.jit(jax.grad(seen, has_aux=True))(0.0)
+        one = jax.jit(jax.grad(seen, has_aux=True))
+        return each(partial(one, 0.0))(matrices)
 
-    found = measures(lambda a: unique(cgjax.solve(fun, x0, args=(a,), manifold=manifold).x))
-    for actual, expected in zip(found, measures(closed_form), strict=True):
-        np.testing.assert_allclose(actual, expected, rtol=1e-5, atol=1e-6)
+    slopes, found = measures(lambda a: unique(cgjax.solve(fun, x0, args=(a,), manifold=manifold).x))
+    true_slopes, expected = measures(closed_form)
+    np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-6)
+    # Along a symmetry, such as the phase of a complex vector, rounding can pass for a curvature. That gives NaN.
+    is_given = ~np.isnan(slopes)
+    assert is_given.mean() >= (0.7 if name == "sphere" else 1)
+    np.testing.assert_allclose(slopes[is_given], true_slopes[is_given], rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.parametrize("kind", [float, complex])

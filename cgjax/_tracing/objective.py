@@ -99,7 +99,7 @@ class Objective:
 
         It is None where that cannot be had, or would gain nothing.
         """
-        if xp.is_numpy(x) or vectors.size(x) >= vectors.HUGE:
+        if xp.is_numpy(x):
             return None
         second = self.second or (self._stage_second(x) if self.function.program.is_whole else None)
         if second is None or second.program.uses(*OPAQUE) or second.program.jaxpr.effects:

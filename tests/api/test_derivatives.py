@@ -93,7 +93,7 @@ def test_only_a_differentiated_solve_pays_and_its_memory_ignores_the_steps():
         return cgjax.solve(ridge, jnp.zeros(5), args=(penalty, B), max_steps=steps).x[0]
 
     plain, differentiated = (jax.jit(f).lower(1.0).as_text().count("stablehlo.while") for f in (run, jax.grad(run)))
-    assert plain == 7 < differentiated  # The outer loop, the inner one, and five in the check.
+    assert plain == 9 < differentiated  # The outer loop, the inner one, and seven in the check.
     compiled = [jax.jit(jax.grad(lambda p, k=k: run(p, k))).lower(1.0).compile() for k in (10, 10**6)]
     assert len({program.memory_analysis().temp_size_in_bytes for program in compiled}) == 1
 

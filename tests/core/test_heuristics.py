@@ -172,7 +172,7 @@ HEURISTICS = {
     "a cautious first move under a metric": (ends_higher, "beside a plateau", precision, "CAUTIOUS_MOVE", 0.43),
     "a loose search once escalated": (costs, "rugged", search, "_in_force", lambda options, _: options.search),
     "an allowance for cancellation": (costs, "cancelling", search, "_CANCELLING", 0.0),
-    "a step round a bend": (costs, "bend", search, "_decreases_round_bend", lambda *_: False),
+    "a step past a breakpoint": (costs, "bend", search, "_decreases_past_breakpoint", lambda *_: False),
     "a stalled search is cut off": (costs, "centred", search, "_is_cut_off", lambda *_: False),
     "less patience in the rounding": (costs, "centred", stopping, "_PATIENCE_IN_ROUNDING", 80),
     "more patience in a long run": (fails, "long quadratic", stopping, "_PATIENCE_DIVISOR", 10**9),

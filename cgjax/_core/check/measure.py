@@ -33,7 +33,8 @@ class Hessian:
 
     def operator(self) -> Callable[[Tree], Tree]:
         """`v -> Hv`, for a loop of products."""
-        times = products.at_iterate(self.objective, self.at, self.probes.by_differences)
+        # A run that keeps no second point to jump from is short of memory, or is part of a larger method.
+        times = products.at_iterate(self.objective, self.at, self.probes.by_differences, self.options.may_jump)
         return lambda v: self._with_normals(v, times(self._tangent(v)))
 
     def times_at(self, x: Tree, v: Tree, by_differences: Any) -> tuple[Tree, Point]:

@@ -44,9 +44,9 @@ def product(objective: Objective, at: Report, v: Tree, by_differences: Any, x: T
     return xp.either(found.product is None or by_differences, difference, found.product), found.point
 
 
-def at_iterate(objective: Objective, at: Report, by_differences: Any) -> Callable[[Tree], Tree]:
-    """`v -> Hv` as `product` gives it, for a loop that makes many."""
-    region, linearised = at.region, objective.linearised(at.point.x)
+def at_iterate(objective: Objective, at: Report, by_differences: Any, may_store: bool) -> Callable[[Tree], Tree]:
+    """`v -> Hv` as `product` gives it, for a loop. If it `may_store` f's intermediate values, each costs about half."""
+    region, linearised = at.region, objective.linearised(at.point.x) if may_store else None
     if linearised is None:
         return lambda v: product(objective, at, v, by_differences)[0]
 

@@ -14,7 +14,7 @@ from cgjax._core.common import feasible, precision
 from cgjax._core.common.metric import LearntMetric
 from cgjax._core.common.report import Move, Report
 
-# The first pair sets the size of H. Later ones may only enlarge it: the update is slow to, and quick to shrink it.
+# The first pair sets the size of H. Later ones may only enlarge it: BFGS mends too small an H only slowly.
 _ENLARGE_ABOVE = 1
 
 

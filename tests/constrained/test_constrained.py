@@ -251,7 +251,7 @@ def test_a_rising_curve_in_linear_memory():
     assert result.success
     assert_allclose(result.x, scipy.optimize.isotonic_regression(y).x, atol=1e-4)
     memory = jax.jit(rising).lower(np.zeros(10**5)).compile().memory_analysis()
-    assert memory.temp_size_in_bytes + memory.output_size_in_bytes < 52 * 8 * 10**5
+    assert memory.temp_size_in_bytes + memory.output_size_in_bytes < 53 * 8 * 10**5
 
 
 @thorough

@@ -68,8 +68,8 @@ def solve_all(batch: Batch, width: int | None, device: Any, tell: shares.Progres
     is_whole = width >= batch.size
     workers = cores() if device.platform == "cpu" and not is_whole else 1
     size = batch.size if is_whole else _share_size(batch.size, width, workers, is_watched=tell is not None)
-    rows = jax.device_put(batch.rows, device) if is_whole else [vectors.on_host(leaf) for leaf in batch.rows]
-    batch = replace(batch, rows=rows)
+    if is_whole:
+        batch = replace(batch, rows=jax.device_put(batch.rows, device))
 
     def share_at(first: int) -> Batch:
         # Padded to a power of two, so that nearby numbers of starts share their compiled code.

@@ -97,10 +97,8 @@ class Objective:
     def linearised(self, x: Tree) -> Callable[[Tree, Tree], tuple[Array, Tree, Tree]] | None:
         """`with_product` for a compiled loop that stays at `x`: all that does not depend on `v` is done once, here.
 
-        It is None where that cannot be had, or would gain nothing.
+        It is None where that cannot be had.
         """
-        if xp.is_numpy(x):
-            return None
         second = self.second or (self._stage_second(x) if self.function.program.is_whole else None)
         if second is None or second.program.uses(*OPAQUE) or second.program.jaxpr.effects:
             return None

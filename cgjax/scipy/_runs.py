@@ -16,7 +16,7 @@ from cgjax._base.status import Status, explain
 from cgjax._core.common.options import Options
 from cgjax._drivers import eager
 from cgjax._drivers.compiled import Task
-from cgjax._drivers.placement import Placement
+from cgjax._drivers.placement import Placement, new_array
 from cgjax._drivers.solving import Solving
 from cgjax._tracing.jaxprs import reads_a_key
 from cgjax._tracing.objective import Objective, stage_objective
@@ -132,7 +132,7 @@ def _by_jax(called: NumpyObjective, x0: np.ndarray) -> tuple[Objective, bool, fl
 
     Float64 is tried first, and is kept if it leaves the objective as it is.
     """
-    if vectors.is_traced((called.first, jnp.zeros(()))):
+    if vectors.is_traced((called.first, new_array())):
         raise TypeError("`cgjax.scipy` returns NumPy arrays, so it cannot be traced. Use `cgjax.solve`.")
     if isinstance(called.first, jax.Array):
         for x64 in dict.fromkeys((True, jax.config.jax_enable_x64)):  # type: ignore[attr-defined]

@@ -38,9 +38,6 @@ class Untraced:
     def with_product(self, x: np.ndarray, v: np.ndarray) -> tuple[Any, Any, None]:
         return *self(x)[:2], None
 
-    def linearised(self, x: np.ndarray) -> None:
-        return None
-
 
 def in_float64(function: Callable[..., Any], *args: Any) -> Any:
     """Call a part of the solver. It works in float64, whatever the objective does."""

@@ -35,12 +35,18 @@ class Hessian:
         """`v -> Hv`, for a loop of products."""
         # A run that keeps no second point to jump from is short of memory, or is part of a larger method.
         times = products.at_iterate(self.objective, self.at, self.probes.by_differences, self.options.may_jump)
-        return lambda v: self._with_normals(v, times(self._tangent(v)))
+
+        def whole(v: Tree) -> Tree:
+            tangent = self._tangent(v)
+            return self._with_normals(v, tangent, times(tangent))
+
+        return whole
 
     def times_at(self, x: Tree, v: Tree, by_differences: Any) -> tuple[Tree, Point]:
         """Hv at another point, and the evaluation that gave it."""
-        product, point = products.product(self.objective, self.at, self._tangent(v), by_differences, x)
-        return self._with_normals(v, product), point
+        tangent = self._tangent(v)
+        product, point = products.product(self.objective, self.at, tangent, by_differences, x)
+        return self._with_normals(v, tangent, product), point
 
     @property
     def _meets_normals(self) -> bool:
@@ -50,11 +56,10 @@ class Hessian:
     def _tangent(self, v: Tree) -> Tree:
         return self.project(v) if self._meets_normals else v
 
-    def _with_normals(self, v: Tree, product: Tree) -> Tree:
-        """The `product` with the tangent part of `v`, plus a typical curvature on the normals, or they look flat."""
+    def _with_normals(self, v: Tree, tangent: Tree, product: Tree) -> Tree:
+        """The `product` with the `tangent` part of `v`, plus a typical curvature on the normals, or they look flat."""
         if not self._meets_normals:
             return product
-        tangent = self.project(v)
         typical = self.probes.cost_of_rounding / (2 * self.at.gradient_eps) ** 2 / vectors.size(v)
         typical = xp.where(precision.is_step(typical), typical, 1)
         normal = jax.tree.map(lambda v, t, size: (v - t) * (typical / size / size), v, tangent, self.sizes)

@@ -46,7 +46,9 @@ def product(objective: Objective, at: Report, v: Tree, by_differences: Any, x: T
 
 def at_iterate(objective: Objective, at: Report, by_differences: Any, may_store: bool) -> Callable[[Tree], Tree]:
     """`v -> Hv` as `product` gives it, for a loop. If it `may_store` f's intermediate values, each costs about half."""
-    region, linearised = at.region, objective.linearised(at.point.x) if may_store else None
+    region, x = at.region, at.point.x
+    # A stepped run makes each product by a call of its own, so it has nothing to keep between them.
+    linearised = objective.linearised(x) if may_store and not xp.is_numpy(x) else None
     if linearised is None:
         return lambda v: product(objective, at, v, by_differences)[0]
 
@@ -55,7 +57,7 @@ def at_iterate(objective: Objective, at: Report, by_differences: Any, may_store:
         return vectors.scale(1 / t, vectors.subtract(feasible.evaluate(objective, region, beside).grad, at.point.grad))
 
     def times(v: Tree) -> Tree:
-        exact = region.with_product(linearised, at.point.x, xp.once(v))[2]
+        exact = region.with_product(linearised, x, xp.once(v))[2]
         return feasible.movable_part(region, at.point, xp.in_place_if(by_differences, lambda _: difference(v), exact))
 
     return times

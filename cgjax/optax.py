@@ -19,13 +19,13 @@ from jax.typing import ArrayLike, DTypeLike
 
 from cgjax import line_search as _searches
 from cgjax import rules
-from cgjax._base import vectors
+from cgjax._base import vectors, xp
 from cgjax._base.caching import jit_loop
 from cgjax._base.modes import full_precision, standard_modes
 from cgjax._base.protocols import RuleOption, SearchOption, make_info
 from cgjax._base.status import Status
 from cgjax._base.vectors import Tree
-from cgjax._core import checkpoint, single_step
+from cgjax._core import single_step
 from cgjax._core.common.options import Options
 from cgjax._core.common.report import Point
 from cgjax._core.configure import checked_start, configure
@@ -136,19 +136,12 @@ def cg(
         params, options = _prepare(params, given)
         named = _taken_by(value_fn, extra)
         objective = stage_objective(lambda x: value_fn(x, **named), params, (), has_aux=False, value_and_grad=False)
-        options = replace(
-            options, value_eps=max(options.value_eps, float(jnp.finfo(objective.output_shapes[0].dtype).eps))
-        )
+        value_eps = xp.finfo(objective.output_shapes[0].dtype).eps
+        options = replace(options, value_eps=max(options.value_eps, value_eps))
         if any(a is not b for a, b in zip(jax.tree.leaves(updates), jax.tree.leaves(grad), strict=False)):
             options = replace(options, region=_frozen(updates, grad, params))
-        return _step(
-            objective.ready_for_products(params),
-            options,
-            state,
-            params,
-            jnp.asarray(value),
-            vectors.cast_like(grad, params),
-        )
+        objective = objective.ready_for_products(params)
+        return _step(objective, options, state, params, jnp.asarray(value), vectors.cast_like(grad, params))
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 
@@ -210,7 +203,7 @@ def scale_by_cg(rule: RuleOption = None, *, safeguard: ArrayLike = True) -> opta
             zeros = [vectors.zeros_like(params) for _ in range(3)]
             return _ScaleByCGState(zeros[0], zeros[1], _NOTHING_PACKED, zeros[2])
         params, options = prepare(params)
-        packed, d = checkpoint.direction_apart(single_step.blank(options, params), params)
+        packed, d = single_step.blank_with_direction(options, params)
         return _ScaleByCGState(jax.tree.map(jnp.copy, params), vectors.zeros_like(params), packed, d)
 
     @standard_modes
@@ -242,7 +235,6 @@ def _turn(options: Options, state: _ScaleByCGState, x: Tree, value: Any, grad: T
     if value is None and _reads_values(options, x):
         raise TypeError("This rule reads the objective's values: call `update(grad, state, params, value=value)`.")
     given = Point(x, jnp.asarray(0 if value is None else value, options.dtype), grad)
-    packed = checkpoint.with_direction(state.packed, state.last_direction)
-    packed = single_step.next_direction(options, packed, state.last_params, state.last_gradient, given)
-    packed, d = checkpoint.direction_apart(packed, x)
+    last = state.last_params, state.last_gradient, state.last_direction
+    packed, d = single_step.next_direction(options, state.packed, *last, given)
     return vectors.scale(-1, d), _ScaleByCGState(x, grad, packed, d)

@@ -50,7 +50,10 @@ def attach(
     region = options.region
     if not may_be_differentiated(objective, region, x0):
         return result
-    solved, at, place, offset, normal = is_stationary(result), result, None, None, None
+    solved = is_stationary(result)
+    # First the problem is rewritten with no constraint.
+    at = result
+    place = offset = normal = None
     if isinstance(region, Product):
         try:
             objective, normal = unconstrained.in_chart(objective, region, result.x)
@@ -65,7 +68,10 @@ def attach(
     attached = _attached_jitted if objective.function.program.is_whole else _attached
     inverse = _HessianSolve(frozen(options.metric.preconditioner), normal, Partial(solver))
     x, value, aux = attached(objective, inverse, at.x, at.value, at.aux, solved, offset)
-    x, aux = aux if normal else (place(x) if place else x, aux)
+    if normal:
+        x, aux = aux
+    elif place:
+        x = place(x)
     return replace(result, x=x, value=value, aux=aux)
 
 
@@ -172,6 +178,9 @@ def _nan_unless_solved(solved: Array, link: Array, like: Array) -> Array:
 
     spread = vectors.cast_like(jnp.broadcast_to(link, like.shape), like)
     return lax.custom_linear_solve(lambda b: b, spread, forward, reverse)
+
+
+# Each of the next three returns what the solve found, and has a rule that gives its derivative.
 
 
 @jax.custom_jvp

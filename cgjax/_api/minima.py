@@ -48,8 +48,6 @@ def minima(result: Result, *, by: str = "x", tol: float | None = None) -> Minima
     if vectors.is_traced(result):
         raise TypeError("The number of minima depends on the data, so call `minima` outside `jit`, `vmap` and `grad`.")
     defaults = checks.look_up("`by`", by, {"x": (1e-3, 1e-2), "value": (1e-6, 1e-4)})
-    unknowns = unknowns_of(result)
-    eps = vectors.coarsest_eps(unknowns) if np.size(result.value) else 0.0
     if tol is not None:
         checks.non_negative("tol", tol)
 
@@ -61,32 +59,30 @@ def minima(result: Result, *, by: str = "x", tol: float | None = None) -> Minima
         def take(leaf: Any) -> Any:
             if not hasattr(leaf, "shape") or leaf.ndim < depth:
                 return leaf
-            leaf = vectors.on_host(leaf)
-            return leaf.reshape(len(values), *leaf.shape[depth:])[chosen]
+            return vectors.on_host(leaf).reshape(len(values), *leaf.shape[depth:])[chosen]
 
         return jax.tree.map(take, tree)
 
-    chosen, counts = order, np.zeros(0, int)
-    if len(order):
-        by_value = by.strip().lower() == "value"
-        points = _coordinates(values[order] if by_value else rows(unknowns, order))
-        relative = 16 * eps
-        if tol is None:
-            known = result._start is not None and np.shape(result._start)[:-1] == np.shape(result.value)
-            starts = rows(result._start, order)[rows(result.num_steps, order) > 0] if known else np.zeros((0, 2))
-            moved = points[rows(result.num_steps, order) > 0] if known else points[:0]
-            fraction = defaults[eps > 1e-10]
-            tol = fraction * _units(moved, starts[:, :1] if by_value else starts[:, 1:], by_value, eps)
-            relative += 0 if by_value or not len(moved) else fraction * fraction
-        leaders, counts = leaders_of(_in_tolerances(points, tol, relative))
-        chosen = order[leaders]
-    return Minima(rows(result.x, chosen), values[chosen], counts)
+    if not len(order):
+        return Minima(rows(result.x, order), values[order], np.zeros(0, int))
+    by_value = by.strip().lower() == "value"
+    points = _coordinates(values[order] if by_value else rows(unknowns_of(result), order))
+    eps = vectors.coarsest_eps(unknowns_of(result))
+    relative = 16 * eps
+    if tol is None:
+        tol = fraction = defaults[eps > 1e-10]
+        has_moved = rows(result.num_steps, order) > 0
+        knows_starts = result._start is not None and np.shape(result._start)[:-1] == np.shape(result.value)
+        if knows_starts and has_moved.any():
+            starts = rows(result._start, order)[has_moved]  # f(x₀), and then x₀.
+            tol = fraction * _units(points[has_moved], starts[:, :1] if by_value else starts[:, 1:], by_value, eps)
+            relative += 0 if by_value else fraction * fraction
+    leaders, counts = leaders_of(_in_tolerances(points, tol, relative))
+    return Minima(rows(result.x, order[leaders]), values[order[leaders]], counts)
 
 
 def _units(ends: np.ndarray, starts: np.ndarray, by_value: bool, eps: float) -> Any:
     """A length for each coordinate, from the runs that moved. Their accuracy follows how far they came."""
-    if not len(ends):
-        return 1.0
     # Of a large problem's start only the size is known.
     distances = np.abs(starts - ends) if starts.shape == ends.shape else np.maximum(starts[:, :1], np.abs(ends))
     # Far starts must not merge minima that are plainly apart, nor near ones split a minimum by its rounding.

@@ -1,6 +1,5 @@
 """`multistart`: check the starts, choose a pool, and spread the work."""
 
-import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -16,7 +15,7 @@ from cgjax._base.caching import jit_loop
 from cgjax._base.modes import full_precision, standard_modes
 from cgjax._base.result import Result
 from cgjax._base.vectors import Tree
-from cgjax._core.configure import checked_start, configure, takes_any_layout
+from cgjax._core.configure import OPTION_NAMES, checked_start, configure, takes_any_layout
 from cgjax._drivers import mesh as meshes
 from cgjax._drivers import pool, threads
 from cgjax._drivers.compiled import Task
@@ -26,7 +25,6 @@ from cgjax._drivers.supervisor import Supervisor
 from cgjax._tracing.layout import Layout, split_model
 from cgjax._tracing.objective import stage_objective
 
-_OPTIONS = list(inspect.signature(configure).parameters)[5:]
 _solve_all = jit_loop(pool.solve_all, static_argnames="width")
 
 
@@ -71,12 +69,12 @@ def multistart(
         >>> jnp.abs(result.x).round(3).tolist()
         [1.0, 1.0, 1.0]
     """
-    for name in options.keys() - _OPTIONS:
+    for name in options.keys() - OPTION_NAMES:
         if name in ("resume", "resumable", "time_limit"):
             raise TypeError(
                 f"`multistart` takes no `{name}`. Bound it with `max_evals`, and start again from `result.x`."
             )
-        raise TypeError(f"`multistart` has no option `{name}`. Those of `solve` are: {', '.join(_OPTIONS)}.")
+        raise TypeError(f"`multistart` has no option `{name}`. Those of `solve` are: {', '.join(OPTION_NAMES)}.")
     width = None if width is None else checks.size("width", width, 1)
     if options.get("callback") is not None:
         width = 1  # A lane that is idle must not call back.
@@ -101,9 +99,9 @@ def multistart(
             fun, x, args, has_aux=has_aux, value_and_grad=value_and_grad, batched_args=row, layout=layout
         )
         value, aux = objective.output_shapes
-        checked = replace(configure(x, value.dtype, aux, layout, objective.work, **options), resumable=False)
-        ready = objective.ready_for_products(x) if checked.checked else objective
-    tasks = Task(replace(ready, batched_args=data), checked, starts)
+        settled = replace(configure(x, value.dtype, aux, layout, objective.work, **options), resumable=False)
+        ready = objective.ready_for_products(x) if settled.checked else objective
+    tasks = Task(replace(ready, batched_args=data), settled, starts)
     shared, batched = (jax.tree.map(lambda _, flag=flag: flag, tasks) for flag in (False, True))
     has_rows = Task(replace(shared.objective, batched_args=batched.objective.batched_args), shared.options, batched.x0)
     batch = Batch.of(vectors.frozen(tasks), has_rows)
@@ -116,7 +114,7 @@ def multistart(
     result = meshes.on_mesh(*inputs, mesh) if mesh else _solve_all(*inputs)
 
     def attach(data: Any, result: Result, start: Tree) -> Result:
-        return derivatives.attach(replace(objective, batched_args=data), checked, result, start)
+        return derivatives.attach(replace(objective, batched_args=data), settled, result, start)
 
     return shown(jax.vmap(attach)(data, result, starts))
 

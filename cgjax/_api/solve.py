@@ -18,12 +18,13 @@ from cgjax._base.state import State
 from cgjax._base.status import Status
 from cgjax._base.vectors import Tree
 from cgjax._core import resuming
-from cgjax._core.configure import configure, laid_out
+from cgjax._core.configure import OPTION_NAMES, configure, laid_out
 from cgjax._drivers import batching, eager
 from cgjax._drivers.compiled import Task
 from cgjax._drivers.placement import Placement, checked_jit
 from cgjax._drivers.solving import Solving
 from cgjax._sets.product import Product
+from cgjax._tracing.layout import Layout
 from cgjax._tracing.objective import stage_objective, with_start_like_value
 from cgjax._tracing.plugins import relayed
 
@@ -122,43 +123,50 @@ def solve(
         >>> bool(result.success), result.x.round(3).tolist()
         (True, [2.0, 2.0, 2.0])
     """
+    given = {name: value for name, value in locals().items() if name in OPTION_NAMES}
     x0, layout = laid_out(x0, rule, manifold)
     if resume is not None and not isinstance(resume, State):
         raise TypeError(f"`resume` must be the `state` of an earlier result, not {type(resume).__name__}.")
     if time_limit is not None:
         checks.positive("time_limit", time_limit)
-    objective, x0 = with_start_like_value(
-        partial(stage_objective, fun, args=args, has_aux=has_aux, value_and_grad=value_and_grad, layout=layout), x0
-    )
-    options = configure(
-        x0, objective.output_shapes[0].dtype, objective.output_shapes[1], layout, objective.work,
-        rule=rule, line_search=line_search, gtol=gtol, gtol_rel=gtol_rel,
-        norm=norm, max_steps=max_steps, max_evals=max_evals, safeguard=safeguard, max_move=max_move,
-        preconditioner=preconditioner, memory=memory, history=history, stop=stop,
-        converged=converged, record=record, callback=callback, bounds=bounds, fixed=fixed, manifold=manifold,
-    )  # fmt: skip
+    stage = partial(stage_objective, fun, args=args, has_aux=has_aux, value_and_grad=value_and_grad, layout=layout)
+    objective, x0 = with_start_like_value(stage, x0)
+    value_like, aux_like = objective.output_shapes
+    options = configure(x0, value_like.dtype, aux_like, layout, objective.work, **given)
     options = replace(options, resumable=bool(resumable), inherits_metric=resume is not None)
-
-    if resume is not None and layout.joining:
-        if vectors.layout(resume.point[0]) != vectors.layout(jax.eval_shape(layout.unpack, x0)):
-            raise ValueError("`resume` does not fit this call: its point is not shaped like `x0`.")
-        resume = resume._replace(point=(layout.pack(resume.point[0]), layout.pack(resume.point[1])))
     if resume is not None:
-        resuming.check(options, resume, x0, objective.output_shapes[1])
-    task = vectors.frozen(Task(objective.ready_for_products(x0) if options.checked else objective, options, x0, resume))
-    watched, place = progress or time_limit is not None, Placement.of(task)
+        resume = _in_layout(resume, layout, x0)
+        resuming.check(options, resume, x0, aux_like)
+    task = Task(objective.ready_for_products(x0) if options.checked else objective, options, x0, resume)
+    result = _run(vectors.frozen(task), jit, time_limit, progress)
+    return layout.shown(derivatives.attach(objective, options, result, x0))
+
+
+def _in_layout(state: State, layout: Layout, x0: Tree) -> State:
+    """The state with its leaves joined as those of `x0` have been."""
+    if not layout.joining:
+        return state
+    x, grad = state.point
+    if vectors.layout(x) != vectors.layout(jax.eval_shape(layout.unpack, x0)):
+        raise ValueError("`resume` does not fit this call: its point is not shaped like `x0`.")
+    return state._replace(point=(layout.pack(x), layout.pack(grad)))
+
+
+def _run(task: Task, jit: bool | None, time_limit: float | None, progress: bool) -> Result:
+    """Hand the task to a driver. It has no placement if it is traced."""
+    place = Placement.of(task)
     jit = checked_jit(jit, place)
-    if watched and place is None:
+    needs_clock = progress or time_limit is not None
+    if needs_clock and place is None:
         raise ValueError(
             "`time_limit` and `progress` need an eager call in one process, outside `jit` and `vmap`. "
             "Bound the work with `max_evals` instead, and go on with `resume`."
         )
-    if place is None or (place.is_spread and not watched and jit is not False):
-        result = batching.run(task)
-    else:
-        with relayed(task.options.callback) as relay:
-            task = task._replace(options=replace(task.options, callback=relay)) if relay else task
-            result = eager.run(Solving(task), place, jit, time_limit, progress)
-        if isinstance(task.options.region, Product) and int(result.status) == Status.INFEASIBLE:
-            task.options.region.explain_start(result.x)
-    return layout.shown(derivatives.attach(objective, options, result, x0))
+    if place is None or (place.is_spread and not needs_clock and jit is not False):
+        return batching.run(task)
+    with relayed(task.options.callback) as relay:
+        task = task._replace(options=replace(task.options, callback=relay)) if relay else task
+        result = eager.run(Solving(task), place, jit, time_limit, progress)
+    if isinstance(task.options.region, Product) and int(result.status) == Status.INFEASIBLE:
+        task.options.region.explain_start(result.x)
+    return result

@@ -12,7 +12,7 @@ from cgjax._base.vectors import Tree
 class FeasibleSet:
     """The whole space, on which every method is plain arithmetic. Other sets override what differs."""
 
-    # A curved set has a tangent space that changes with x. One with a boundary can hold entries of x.
+    # A curved set has a tangent space that changes with x. One with a boundary can bind entries of x.
     is_curved = has_boundary = False
 
     def enter(self, x: Tree) -> tuple[Tree, Any]:

@@ -76,15 +76,14 @@ def in_layout_of(leaves: list[Any], like: State, name: str, *, any_method: bool 
     integers = [array for array in packed if array.dtype == np.int32 and array.ndim]
     if _layout(kept) != _layout(shared) or not integers:
         raise ValueError(f"{name} does not fit this call. {_MEND}")
-    if integers[0] is not packed[0]:
-        # The unversioned layout: floats first, and the counts followed by four other integers.
-        if integers[0].shape[-1] < 13 or integers[0].shape[:-1] != like.packed[0].shape[:-1]:
-            raise ValueError(f"{name} does not fit this call. {_MEND}")
-        counts = integers[0][..., -8:-4]
-    else:
-        if version_of(packed[0], name) == VERSION and not any_method:
-            raise ValueError(f"{name} does not fit this call. {_MEND}")
+    if integers[0] is packed[0]:
+        fits = version_of(packed[0], name) != VERSION or any_method
         counts = packed[0][..., 1:5]
+    else:  # The unversioned layout: floats first, and the counts followed by four other integers.
+        fits = integers[0].shape[-1] >= 13 and integers[0].shape[:-1] == like.packed[0].shape[:-1]
+        counts = integers[0][..., -8:-4]
+    if not fits:
+        raise ValueError(f"{name} does not fit this call. {_MEND}")
     header, *rest = (jnp.zeros(array.shape, array.dtype) for array in like.packed)
     point, extras = jax.tree.unflatten(structure, kept)
     return State(point, extras, (header.at[..., 1:5].set(counts), *rest))

@@ -129,7 +129,7 @@ _RESCALE = "rescale the unknowns to like sizes", _PRECONDITIONER, _MEMORY
 
 # Each is a finding, and then its remedies.
 _SLOW = "Progress was slow, as on an ill-conditioned problem.", *_RESCALE
-_CHECKING = "It ran out while x was being checked, and a resumed call must have room for the whole check."
+_CHECKING = "It ran out while x was being checked, and a resumed call must allow for the whole check."
 _FLAT = (
     "But f is flat there, so it does not determine {}. That is a symmetry, a redundant or unused unknown, a plateau, "
     "or a least value that is only approached at infinity."

@@ -3,7 +3,7 @@
 import functools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -19,6 +19,7 @@ from cgjax._base.xp.types import varying_over as varying_over
 
 Tree = Any
 
+# From this many unknowns a run saves memory: it stays plain, in at most ten copies of x.
 HUGE = 10**6
 _SINGLE, _DOUBLE = np.dtype("float32"), np.dtype("float64")
 
@@ -55,7 +56,8 @@ def _parts(tree: Tree, dtype: np.dtype) -> list[Array]:
     return [xp.astype(part, dtype) for part in parts]
 
 
-def _total(terms: list[Array]) -> Array:
+def _total(terms: Iterable[Array]) -> Array:
+    """Python's `sum` would begin with an addition of 0."""
     return functools.reduce(operator.add, terms)
 
 
@@ -78,7 +80,7 @@ def dot_pairs(*pairs: tuple[Tree, Tree]) -> list[Array]:
     dtype = real_dtype(pairs)
     terms = [[u * v for u, v in zip(_parts(a, dtype), _parts(b, dtype), strict=True)] for a, b in pairs]
     by_part = [xp.totals(list(products)) for products in zip(*terms, strict=True)]
-    return [_total(list(sums)) for sums in zip(*by_part, strict=True)]
+    return [_total(sums) for sums in zip(*by_part, strict=True)]
 
 
 def row_dots(rows: Tree, tree: Tree) -> Array:
@@ -157,6 +159,11 @@ def zeros_like(tree: Tree, *, like: Tree = None) -> Tree:
     return tree_map(lambda leaf: xp.zeros_like(leaf, like=like), tree)
 
 
+def no_entries(tree: Tree) -> Tree:
+    """A mask of the tree's entries that is false everywhere."""
+    return tree_map(lambda leaf: xp.full(leaf.shape, False, bool, like=leaf), tree)
+
+
 def layout(tree: Tree) -> Any:
     """The structure and the shapes of the leaves, for comparing."""
     return jax.tree.structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
@@ -175,29 +182,26 @@ def flatten_real(factors: Tree, model: Tree) -> Array:
     return flatten([[factor] * (1 + xp.iscomplexobj(leaf)) for factor, leaf in pairs])
 
 
-def unflatten_real(vector: Array, model: Tree) -> Tree:
-    """A real number for each entry of `model`, from a vector in the order of `flatten`. A complex one sums two."""
-    leaves, structure = jax.tree.flatten(model)
-    parts = [leaf.size * (1 + xp.iscomplexobj(leaf)) for leaf in leaves]
-    ends = np.cumsum(parts)
-
-    def piece(leaf: Array, count: int, end: int) -> Array:
-        numbers = vector[end - count : end]
-        return (numbers[: leaf.size] + numbers[leaf.size :] if xp.iscomplexobj(leaf) else numbers).reshape(leaf.shape)
-
-    return jax.tree.unflatten(structure, list(map(piece, leaves, parts, ends)))
-
-
 def unflatten(vector: Array, model: Tree) -> Tree:
     """The inverse of `flatten`."""
+    return tree_map(lambda new, old: xp.astype(new, old.dtype), _cut(vector, model, xp.complex), model)
+
+
+def unflatten_real(vector: Array, model: Tree) -> Tree:
+    """A real number for each entry of `model`, from a vector in the order of `flatten`. A complex one sums two."""
+    return _cut(vector, model, operator.add)
+
+
+def _cut(vector: Array, model: Tree, join: Callable[[Array, Array], Array]) -> Tree:
+    """The vector in pieces shaped like the leaves of `model`, where `join` takes the two parts of a complex one."""
     leaves, structure = jax.tree.flatten(model)
-    rebuilt = []
+    pieces = []
     for leaf in leaves:
         piece, vector = vector[: leaf.size], vector[leaf.size :]
         if xp.iscomplexobj(leaf):
-            piece, vector = xp.complex(piece, vector[: leaf.size]), vector[leaf.size :]
-        rebuilt.append(xp.astype(piece.reshape(leaf.shape), leaf.dtype))
-    return jax.tree.unflatten(structure, rebuilt)
+            piece, vector = join(piece, vector[: leaf.size]), vector[leaf.size :]
+        pieces.append(piece.reshape(leaf.shape))
+    return jax.tree.unflatten(structure, pieces)
 
 
 def as_inexact(tree: Tree, name: str) -> Tree:

@@ -11,7 +11,6 @@ from jax import Array
 
 from cgjax._base import vectors, xp
 from cgjax._base.state import CHECK_MARK, VERSION, State, in_layout_of
-from cgjax._base.vectors import Tree
 from cgjax._core.carry import Carry
 from cgjax._core.common.options import Options
 
@@ -19,14 +18,16 @@ from cgjax._core.common.options import Options
 def _parts(options: Options, carry: Carry) -> tuple[Any, Any, Any]:
     """What the result itself does not hold: the direction, what only a run with no `gtol` has, and the rest."""
     step, outcome = carry.step, carry.outcome
-    d, iterate = step.direction.d, None
-    if step.best is None:  # Then the result holds the iterate, but for an interpolated gradient, or during an escape.
+    d = step.direction.d
+    iterate = None
+    if step.best is None:
+        # The result holds the iterate, but for an interpolated gradient, and but for an escape that is not the lowest.
         iterate = (step.x, step.grad, step.aux) if options.may_jump else None
         step = step._replace(x=None, aux=None, grad=step.interpolation and step.grad)
-    check = step.largest, outcome.end.in_doubt, outcome.escapes, iterate
+    check = (step.largest, outcome.end.in_doubt, outcome.escapes, iterate) if options.checked else None
     step = step._replace(direction=step.direction._replace(d=None), largest=None)
     outcome = outcome._replace(end=outcome.end._replace(in_doubt=None), escapes=None)
-    return d, check if options.checked else None, Carry(step, carry.metric, outcome, None)
+    return d, check, Carry(step, carry.metric, outcome, None)
 
 
 # NumPy takes microseconds to name a dtype.
@@ -70,21 +71,11 @@ def _split(options: Options, arrays: Iterator[Array], model: Any) -> Any:
 
 
 def pack(options: Options, carry: Carry) -> State:
+    """The state. With a `gtol` its last arrays are the leaves of the direction."""
     d, check, rest = _parts(options, carry)
     check = [] if check is None else [np.zeros((), CHECK_MARK), *_joined(options, check)]
     packed = *_joined(options, (xp.int32(VERSION), rest)), *jax.tree.leaves(d), *check
     return State((carry.step.x, carry.step.grad), (carry.step.aux, carry.history), packed)
-
-
-def direction_apart(packed: tuple[Array, ...], like: Tree) -> tuple[tuple[Array, ...], Tree]:
-    """The packed arrays of a run with a `gtol`, without its direction; and the direction, as a tree `like` x."""
-    leaves, structure = jax.tree.flatten(like)
-    return packed[: -len(leaves)], jax.tree.unflatten(structure, packed[-len(leaves) :])
-
-
-def with_direction(packed: tuple[Array, ...], d: Tree) -> tuple[Array, ...]:
-    """The inverse of `direction_apart`."""
-    return *packed, *jax.tree.leaves(d)
 
 
 def unpack(options: Options, state: State, blank: Carry) -> tuple[Carry, Array]:
@@ -92,7 +83,9 @@ def unpack(options: Options, state: State, blank: Carry) -> tuple[Carry, Array]:
     like = jax.eval_shape(lambda: pack(options, blank))
     state = in_layout_of(jax.tree.leaves(state), like, "`resume`", any_method=True)
     state = xp.to_numpy(state) if xp.is_numpy(blank.step.x) else state
-    (d, check, model), arrays = _parts(options, blank), iter(state.packed)
+    (x, grad), (aux, history) = state.point, state.extras
+    d, check, model = _parts(options, blank)
+    arrays = iter(state.packed)
     version, (step, learnt, outcome, _) = _split(options, arrays, (xp.int32(0), model))
     d = jax.tree.map(lambda _: next(arrays), d)
     if options.checked:
@@ -101,13 +94,12 @@ def unpack(options: Options, state: State, blank: Carry) -> tuple[Carry, Array]:
         outcome = outcome._replace(end=outcome.end._replace(in_doubt=in_doubt), escapes=escapes)
         step = step._replace(largest=largest)
         if iterate is not None:
-            returned = state.point[0], state.point[1] if step.grad is None else step.grad, state.extras[0]
-            x, grad, aux = xp.either(escapes.made > 0, iterate, returned)
-            step = step._replace(x=x, grad=grad, aux=aux)
+            iterate = xp.either(escapes.made > 0, iterate, (x, grad if step.grad is None else step.grad, aux))
+            step = step._replace(x=iterate[0], grad=iterate[1], aux=iterate[2])
     whole = version == VERSION
-    x, grad, aux = (
-        other if stored is None else xp.either(whole, stored, other)
-        for stored, other in zip((step.x, step.grad, step.aux), (*state.point, state.extras[0]), strict=True)
-    )
-    step = step._replace(x=x, grad=grad, aux=aux, direction=step.direction._replace(d=d))
-    return Carry(step, learnt, outcome, state.extras[1]), whole
+
+    def chosen(stored: Any, returned: Any) -> Any:
+        return returned if stored is None else xp.either(whole, stored, returned)
+
+    step = step._replace(x=chosen(step.x, x), grad=chosen(step.grad, grad), aux=chosen(step.aux, aux))
+    return Carry(step._replace(direction=step.direction._replace(d=d)), learnt, outcome, history), whole

@@ -80,34 +80,38 @@ def configure(
     manifold: Any = None,
 ) -> Options:
     """Check the options of a solve from a start shaped like `x`. `work` is `Objective.work`, if that is known."""
+    n = vectors.size(x)
     dtype = np.dtype(jnp.promote_types(vectors.real_dtype(x), value_dtype))
-    real, n = jax.ShapeDtypeStruct((), dtype), vectors.size(x)
+    real = jax.ShapeDtypeStruct((), dtype)
     checks.flag("safeguard", safeguard)
     for name, function in {"stop": stop, "converged": converged, "record": record, "callback": callback}.items():
         if function is not None:
             checks.function(name, function, f"{name}(iterate)")
     history = checks.size("history", history, most=_MOST_HISTORY)
     if record is not None and not history:
-        raise ValueError("`record` needs room: pass `history=k` to keep what it returns on the first k steps.")
+        raise ValueError("`record` needs a history: pass `history=k` to keep what it returns on the first k steps.")
 
     region = feasible_set(bounds, fixed, manifold, x, layout)
     work = None if work is None else work + region.work(x)
     small = n <= SMALL and not vectors.is_sharded(x)
+    names_nothing = all(option is None for option in (rule, line_search, preconditioner, memory))
     # A traced `safeguard` may be False, and then the method must be the published one.
-    unnamed = all(option is None for option in (rule, line_search, preconditioner, memory))
-    unnamed = unnamed and not vectors.is_traced(safeguard) and bool(safeguard)
+    is_default = names_nothing and not vectors.is_traced(safeguard) and bool(safeguard)
     staged = plugins.stage_preconditioner(preconditioner, x, layout)
     gtol = None if gtol is None else _as_float(checks.non_negative("gtol", gtol))
-    if unnamed:
+    if is_default:
         metric = choice.default(x, work, small, gtol)
     else:
         memory = checks.size("memory", 0 if memory is None else memory, most=_MOST_MEMORY)
         metric = choice.with_memory(x, memory, staged)
     if (size := metric.numbers(n) * dtype.itemsize) > _MOST_BYTES:
         raise ValueError(f"`memory={memory}` needs {size / 1e9:,.0f} GB for {n:,} unknowns. 11 suits most problems.")
-    search = _search(line_search, metric, n, memory, unnamed)
+    search = _search(line_search, metric, n, memory, is_default)
     # A user's test must see true values, and aux cannot be interpolated.
-    watched = stop is not None or converged is not None or (aux_like is not None and (record or callback) is not None)
+    shows_aux = aux_like is not None and (record or callback) is not None
+    # A user's search may let f rise too.
+    may_rise = not is_self_contained(search) or any(isinstance(part, NonmonotoneWolfe) for part in parts(search))
+    has_gtol_rel = vectors.is_traced(checks.non_negative("gtol_rel", gtol_rel)) or gtol_rel
 
     chosen = rules.get(rule)
     if preconditioner is not None and any(isinstance(part, Plain) for part in parts(chosen)):
@@ -131,21 +135,15 @@ def configure(
         record=plugins.stage_record(record, iterate, layout),
         callback=None if callback is None else plugins.Callback(callback, layout),
         gtol=gtol,
-        gtol_rel=_as_float(gtol_rel)
-        if vectors.is_traced(checks.non_negative("gtol_rel", gtol_rel)) or gtol_rel
-        else None,
+        gtol_rel=_as_float(gtol_rel) if has_gtol_rel else None,
         max_steps=_budget("max_steps", max_steps),
         max_evals=_budget("max_evals", max_evals),
         safeguard=safeguard,
         max_move=None if max_move is None else _as_float(checks.positive("max_move", max_move)),
         checked=gtol is None and converged is None,
-        stops_short=gtol is None and converged is None,
         interpolate=isinstance(search, TunedWolfe) and search.interpolate,
-        watched=watched,
-        # A user's search may let f rise too.
-        keeps_best=small
-        or not is_self_contained(search)
-        or any(isinstance(p, NonmonotoneWolfe) for p in parts(search)),
+        needs_true_values=stop is not None or converged is not None or shows_aux,
+        keeps_best=small or may_rise,
         norm=_norm_order(norm),
         names_search=line_search is not None,
         small=small,
@@ -156,6 +154,10 @@ def configure(
         value_eps=eps,
         gradient_eps=eps,
     )
+
+
+# The options of `solve` that `configure` takes. Front ends pass them on by these names.
+OPTION_NAMES = tuple(configure.__kwdefaults__ or ())
 
 
 def _search(line_search: SearchOption, metric: Metric, n: int, memory: int | None, interpolate: bool) -> Search:

@@ -44,30 +44,36 @@ def finish(
     objective: Objective | None, options: Options, carry: Carry, limits: Limits, *, halt: Any = 0, final: Any = True
 ) -> Result:
     """The result. If it is `final`, an interpolated iterate is evaluated for it. The state is left as it is."""
-    step, outcome, status = carry.step, carry.outcome, status_of(carry, limits, halt)
-    point, counts, has_ended = step.point, step.counts, outcome.status != RUNNING
+    step, outcome = carry.step, carry.outcome
+    status = status_of(carry, limits, halt)
+    has_ended = outcome.status != RUNNING
     at = step.report(options)
     is_checking = (status == Status.MAX_EVALS.value) & step.has_stopped & at.calls_for_check
     cause = xp.where(has_ended, outcome.end.cause, ending.cause_if_cut_short(options, at, is_checking))
     gap = xp.where(has_ended & xp.isfinite(outcome.end.gap), outcome.end.gap, xp.nan)
+
+    # The point to return is the iterate, or the lowest accepted point, or the end that is kept during an escape.
+    point, counts = step.point, step.counts
     if options.may_interpolate and objective is not None:
         due = step.is_interpolated & final
         evaluated = xp.in_place_if(due, lambda _: feasible.evaluate(objective, options.region, step.x)[1:], point[1:])
-        point, counts = Point(point.x, *evaluated), counts._replace(evals=counts.evals + due)
-    is_escaping = outcome.is_escaping
+        point = Point(point.x, *evaluated)
+        counts = counts._replace(evals=counts.evals + due)
     if step.best is not None:
         # A point that passed a test is returned as it is, even if rounding made an earlier one look lower.
         stays = (status == Status.SUCCESS.value) | (status == Status.STOPPED.value) | (point.value <= step.best.value)
         is_at_floor = (cause == Cause.FLOOR.value) | (cause == Cause.UNRESOLVED.value)
         stays |= is_at_floor & (point.value <= step.start.value)
-        point, gap = xp.either(stays, point, step.best), xp.where(stays | is_escaping, gap, xp.nan)
+        point = xp.either(stays, point, step.best)
+        gap = xp.where(stays | outcome.is_escaping, gap, xp.nan)
     if outcome.escapes is not None and (kept := outcome.escapes.kept) is not None:
-        point = xp.either(is_escaping & (has_ended | ~(point.value < kept.point.value)), kept.point, point)
+        point = xp.either(outcome.is_escaping & (has_ended | ~(point.value < kept.point.value)), kept.point, point)
+
     flat = outcome.end.in_doubt
     if flat is not None:
         flat = jax.tree.map(lambda mask: mask & (cause == Cause.FLAT.value), flat)
     elif options.small:  # One layout serves with a `gtol` and without.
-        flat = jax.tree.map(lambda leaf: xp.full(leaf.shape, False, bool, like=leaf), point.x)
+        flat = vectors.no_entries(point.x)
     return Result(
         x=point.x, value=xp.where(step.start.fault != 0, xp.nan, point.value), grad=point.grad,
         grad_norm=feasible.gradient_norm(options.region, point, options.norm), status=status,

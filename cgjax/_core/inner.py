@@ -64,7 +64,7 @@ def _is_wanted(tolerance: Tolerance, carry: Carry) -> Array:
     step = carry.step
     has_direction = (step.reason == Reason.NONE.value) | (step.reason == Reason.SHORT_STEP.value)
     fall = xp.where(has_direction, -step.line.slope * step.line.guess / 2, xp.inf)
-    return ~((step.value_prev < xp.inf) & tolerance(step.point, fall))
+    return ~(step.has_moved & tolerance(step.point, fall))
 
 
 def summary(options: Options, carry: Carry) -> Summary:
@@ -85,9 +85,8 @@ def warm_start(
     If the objective `is_similar`, the sizes of f and x that the run has seen still apply. If x is thought to be the
     solution, it is checked before any step is taken.
     """
-    old = carry.step.after_probes(evals)
-    new = beginning.begin_again(options, carry._replace(step=old), x)
-    start, largest = xp.either(is_similar, (old.start, old.largest), (new.step.start, new.step.largest))
+    carry = carry._replace(step=carry.step.after_probes(evals))
+    new = beginning.begin_again(options, carry, x)
+    new = beginning.with_past(new, carry, sizes=is_similar, metric=keeps_metric)
     reason = xp.where(options.checked & is_solution, Reason.SHORT_STEP.value, new.step.reason)
-    step = new.step._replace(start=start, largest=largest, reason=reason)
-    return new._replace(step=step, metric=xp.either(keeps_metric, carry.metric, new.metric))
+    return new._replace(step=new.step._replace(reason=reason))

@@ -65,7 +65,8 @@ def check_and_decide(objective: Objective, options: Options, carry: Carry, limit
     A check that the budget cuts short changes only the count of evaluations, and a later call begins it again.
     """
     carry = _with_metric_probed(objective, options, carry, limits)
-    at, needs_check = carry.step.report(options), _needs_check(options, carry)
+    at = carry.step.report(options)
+    needs_check = _needs_check(options, carry)
     is_due = needs_check & (at.evals < limits.pause)
     most = xp.where(is_due, limits.evals - at.evals, 0)
 
@@ -75,7 +76,7 @@ def check_and_decide(objective: Objective, options: Options, carry: Carry, limit
         may_end = ~escapes.is_behind(carry.outcome.escapes, at)
         return check(objective, options, at, carry.metric, carry.outcome.stalls, most, may_end)
 
-    # The steps will begin again, so the way on can take the place of their direction.
+    # The steps will begin again, so Newton's step can take the place of their direction, which saves a copy of x.
     verdict = xp.in_place_if(is_due, checked, no_verdict(options, at.point, carry.step.direction.d))
     step = carry.step.after_probes(verdict.evals)
     if verdict.newton is not None:
@@ -86,21 +87,26 @@ def check_and_decide(objective: Objective, options: Options, carry: Carry, limit
 
 
 def _decided(options: Options, verdict: Verdict, carry: Carry) -> Carry:
-    old, at = carry.outcome, carry.step.report(options)
-    outcome, is_escape = ending.after_stop(options, old, at, verdict)
-    advice = ending.advice(options, old, outcome, at, verdict, is_escape)
-    step, learnt = restart.with_start(options, carry.step), carry.metric
+    """The carry with a status, or at the start of a new line, or at the start of an escape."""
+    at = carry.step.report(options)
+    outcome, is_escape = ending.after_stop(options, carry.outcome, at, verdict)
+    advice = ending.advice(options, carry.outcome, outcome, at, verdict, is_escape)
+    step = restart.with_start(options, carry.step)
+    learnt = carry.metric
     if verdict.newton is not None and verdict.newton.inverse is not None:
         learnt = xp.either(verdict.is_complete, options.metric.from_inverse(verdict.newton.inverse), learnt)
-    if options.inherits_metric or (options.checked and options.may_jump and options.metric.is_complete):
+    # A jump keeps a dense metric, so the run from its end inherits one too.
+    if options.inherits_metric or (options.renews_metric and options.may_jump):
         advice = restart.by_inherited_metric(options, step, learnt, advice)
 
-    def going_on(c: Carry) -> Carry:
-        new, kept = restart.restarted(options, c.step, c.metric, advice)
-        return c._replace(step=new, metric=kept)
+    def on_new_line(carry: Carry) -> Carry:
+        new, kept = restart.restarted(options, carry.step, carry.metric, advice)
+        return carry._replace(step=new, metric=kept)
 
-    carry, jumps = Carry(step, learnt, outcome, carry.history), options.checked and options.may_jump and is_escape
-    carry = xp.update_if((outcome.status == RUNNING) & xp.logical_not(jumps), going_on, vectors.cast_like(carry, carry))
+    carry = Carry(step, learnt, outcome, carry.history)
+    jumps = options.checked and options.may_jump and is_escape
+    goes_on = (outcome.status == RUNNING) & xp.logical_not(jumps)
+    carry = xp.update_if(goes_on, on_new_line, vectors.cast_like(carry, carry))  # The cast drops weak types.
     return xp.update_if(jumps, partial(_at_start_of_escape, options), carry)
 
 

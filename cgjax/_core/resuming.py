@@ -11,7 +11,7 @@ from cgjax._base.state import State, in_layout_of, version_of
 from cgjax._base.status import Status
 from cgjax._base.vectors import Tree
 from cgjax._core import checkpoint
-from cgjax._core.beginning import begin, begin_again
+from cgjax._core.beginning import begin, begin_again, with_past
 from cgjax._core.carry import Carry, Limits
 from cgjax._core.check import escapes
 from cgjax._core.common import feasible, precision
@@ -44,38 +44,39 @@ def check(options: Options, state: State, x: Tree, aux_like: Any) -> None:
 def resume(objective: Objective, options: Options, state: State, blank: Carry) -> tuple[Carry, Limits]:
     """The carry to go on with. The objective may have changed, so it is evaluated afresh, at no cost in the counts."""
     carry, is_whole = checkpoint.unpack(options, state, blank)
-    old, region = carry.step, options.region
-    x, fault = region.enter(old.x)
-    point = feasible.evaluate(objective, region, x)
+    old, outcome = carry.step, carry.outcome
+    x, fault = options.region.enter(old.x)
+    point = feasible.evaluate(objective, options.region, x)
     point = point._replace(value=point.value.astype(options.dtype))
-    same = is_whole & (vectors.max_abs(vectors.subtract(x, old.x)) == 0) & xp.isfinite(old.line.value)
     slack = _slack(options, old, point)
-    same &= (xp.abs(point.value - old.line.value) <= slack) & (old.start.order == options.norm)
-    same &= (fault == 0) & ~(old.is_interpolated & options.watched)
-    unchanged = is_unchanged(old, point.grad)
-    step = xp.either(unchanged, old, _with_gradient(options, old, point, slack))
-    holds = escapes.still_hold(options, carry.outcome.escapes)
-    same &= holds | ~carry.outcome.is_escaping
-    if region.has_boundary:
+    same_gradient = is_unchanged(old, point.grad)
+    step = xp.either(same_gradient, old, _with_gradient(options, old, point, slack))
+    escapes_hold = escapes.still_hold(options, outcome.escapes)
+
+    # The run goes on as if unbroken if x and f are as they were, and this call's options allow all that it holds.
+    same = is_whole & (fault == 0) & (vectors.max_abs(vectors.subtract(x, old.x)) == 0)
+    same &= xp.isfinite(old.line.value) & (xp.abs(point.value - old.line.value) <= slack)
+    same &= (old.start.order == options.norm) & ~(old.is_interpolated & options.needs_true_values)
+    same &= escapes_hold | ~outcome.is_escaping
+    if options.region.has_boundary:
         same &= _fits_boundary(options, step)
     # What a check found at the end of Newton's step may not hold under this call's options.
-    is_stale = (step.reason == Reason.NEWTON_STEP.value) & ~(options.checked & holds & unchanged)
+    is_stale = (step.reason == Reason.NEWTON_STEP.value) & ~(options.checked & escapes_hold & same_gradient)
     step = step._replace(reason=xp.where(is_stale, Reason.SHORT_STEP.value, step.reason))
+    reopened = outcome._replace(status=xp.int32(RUNNING))
+    going_on = carry._replace(step=_judged_again(objective, options, step, point), outcome=reopened)
 
-    # Any ending but that of a given test leaves no direction worth keeping.
-    spent = (carry.outcome.status != RUNNING) & (step.tested == RUNNING)
-    outcome = carry.outcome._replace(status=xp.int32(RUNNING))
-    going_on = carry._replace(step=_judged_again(objective, options, step, point), outcome=outcome)
-    # The point that was returned, which after another escape or a rise in f is not the iterate.
+    # Otherwise it begins again at the point that was returned, which after an escape or a rise in f is not the iterate.
     returned = xp.to_numpy(state.point[0]) if xp.is_numpy(x) else state.point[0]
     afresh = restart_at(options, carry, vectors.cast_like(returned, x))
     # What a sound run has learnt of the curvature outlasts a change of data.
-    is_sound = (carry.outcome.status == RUNNING) | (carry.outcome.status == Status.SUCCESS.value)
-    keeps_metric = is_whole & is_sound & ~carry.outcome.is_escaping & (old.counts.steps > 0)
-    afresh = afresh._replace(metric=xp.either(keeps_metric, carry.metric, afresh.metric))
-    sized = afresh._replace(step=afresh.step._replace(start=step.start, largest=step.largest))
-    afresh = xp.either(same & unchanged, sized, afresh)
-    return vectors.cast_like(xp.either(same & ~spent, going_on, afresh), blank), Limits.after(options, carry)
+    is_sound = (outcome.status == RUNNING) | (outcome.status == Status.SUCCESS.value)
+    keeps_metric = is_whole & is_sound & ~outcome.is_escaping & (old.counts.steps > 0)
+    afresh = with_past(afresh, carry._replace(step=step), sizes=same & same_gradient, metric=keeps_metric)
+
+    # Any ending but that of a given test leaves no direction worth keeping.
+    is_spent = (outcome.status != RUNNING) & (step.tested == RUNNING)
+    return vectors.cast_like(xp.either(same & ~is_spent, going_on, afresh), blank), Limits.after(options, carry)
 
 
 def _slack(options: Options, step: Step, point: Point) -> Array:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -79,6 +80,7 @@ def step(objective: Objective, options: Options, packed: Packed, last_grad: Tree
 
 
 def _restarted(options: Options, carry: Carry) -> Carry:
+    """A new beginning at the iterate."""
     afresh = resuming.restart_at(options, carry, carry.step.x)
     if not options.metric.is_complete:
         return afresh
@@ -104,11 +106,23 @@ def _with_value(carry: Carry, value: Array) -> Carry:
     return carry._replace(step=new, outcome=carry.outcome._replace(stalls=stalls))
 
 
-def next_direction(options: Options, packed: Packed, last_x: Tree, last_grad: Tree, given: Point) -> Packed:
-    """The carry with the direction from the `given` point, which the caller's search has reached from the last."""
-    carry = _unpacked(options, last_x, last_grad, packed)
-    old, none = carry.step, jnp.int32(Restart.NONE)
-    d = old.direction.d
+def blank_with_direction(options: Options, x: Tree) -> tuple[Packed, Tree]:
+    """What `next_direction` is first given."""
+    return _direction_apart(blank(options, x), x)
+
+
+def _direction_apart(packed: Packed, like: Tree) -> tuple[Packed, Tree]:
+    leaves, structure = jax.tree.flatten(like)
+    return packed[: -len(leaves)], jax.tree.unflatten(structure, packed[-len(leaves) :])
+
+
+def next_direction(
+    options: Options, packed: Packed, last_x: Tree, last_grad: Tree, last_direction: Tree, given: Point
+) -> tuple[Packed, Tree]:
+    """The rest of the carry, and the direction from the `given` point, which the caller's search has reached."""
+    carry = _unpacked(options, last_x, last_grad, (*packed, *jax.tree.leaves(last_direction)))
+    old, d = carry.step, carry.step.direction.d
+    none = jnp.int32(Restart.NONE)
     alpha = jnp.nan_to_num(vectors.dot(vectors.subtract(given.x, old.x), d) / vectors.dot(d, d))
     trial = Trial(alpha, given.value, vectors.dot(given.grad, d))
     new, gg, _ = direction.following(options, old, None, given, trial, none)
@@ -117,4 +131,4 @@ def next_direction(options: Options, packed: Packed, last_x: Tree, last_grad: Tr
     chosen, line = xp.either(old.is_unevaluated, steepest, (new.direction, new.line))
     line = line._replace(value=jnp.nan_to_num(trial.value), guess=old.line.guess)
     new = new._replace(direction=chosen, line=line, search=new.search._replace(forced=jnp.bool_(False)))
-    return checkpoint.pack(options, carry._replace(step=vectors.cast_like(new, old))).packed
+    return _direction_apart(checkpoint.pack(options, carry._replace(step=vectors.cast_like(new, old))).packed, given.x)

@@ -174,7 +174,7 @@ HEURISTICS = {
     "an allowance for cancellation": (costs, "cancelling", search, "_CANCELLING", 0.0),
     "a step past a breakpoint": (costs, "bend", search, "_decreases_past_breakpoint", lambda *_: False),
     "a stalled search is cut off": (costs, "centred", search, "_is_cut_off", lambda *_: False),
-    "less patience in the rounding": (costs, "centred", stopping, "_PATIENCE_IN_ROUNDING", 80),
+    "less patience in the rounding": (costs, "centred", dense.Dense, "patience_in_rounding", 80),
     "more patience in a long run": (fails, "long quadratic", stopping, "_PATIENCE_DIVISOR", 10**9),
     "products must be in range": (fails, "loud", stopping, "is_in_range", lambda *_: np.True_),
     "steps go on past a small entry": (costs, "tiny minimum", precision, "_PAST_ZERO", 1.0),

@@ -6,9 +6,3 @@ from cgjax._base.xla.kernels import jit_at_top
 from cgjax._base.xla.reductions import LONG, any_of, largest, matrix_times, outer_sum, rows_times, times_rows, totals
 from cgjax._base.xla.sums import with_vectorised_sums
 from cgjax._base.xla.threads import set_quietly
-
-__all__ = [
-    "LONG", "any_of", "call_back", "concatenate", "either", "in_place_if", "jit_at_top", "largest",
-    "matrix_times", "once", "one_of", "outer_sum", "rows_times", "set_quietly", "split", "times_rows", "totals",
-    "tracing_as", "update_if", "while_loop", "with_vectorised_sums", "with_row", "zeros_like",
-]  # fmt: skip

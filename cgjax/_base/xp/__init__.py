@@ -69,14 +69,3 @@ from cgjax._base.xp.flow import (
 from cgjax._base.xp.host import by_jax, by_jax_at_top, is_numpy, to_numpy
 from cgjax._base.xp.reductions import any, any_of, largest, matrix_times, outer_sum, rows_times, sum, times_rows, totals
 from cgjax._base.xp.types import finfo
-
-__all__ = [
-    "abs", "any", "any_of", "arange", "asarray", "astype", "bool_", "by_jax", "by_jax_at_top",
-    "call_back", "clip", "complex", "concatenate", "either", "exp", "eye", "finfo", "fmax", "fmin",
-    "first_of", "full", "full_like", "hypot", "in_place_if", "inf", "int32", "iota",
-    "is_numpy", "isclose", "iscomplexobj", "isfinite", "isinf", "isnan", "join", "largest", "log",
-    "logical_not", "logical_or", "matrix_times", "maximum", "minimum", "nan", "nan_to_num", "once", "one_of",
-    "ones_like", "outer_sum", "repeat", "repeated", "row", "rows", "rows_times", "select", "sign", "split", "sqrt",
-    "square", "stack", "sum", "times_rows", "to_numpy", "totals", "update_if", "where", "while_loop", "with_row",
-    "zeros_like",
-]  # fmt: skip

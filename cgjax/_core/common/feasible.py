@@ -66,7 +66,7 @@ def movable_part(region: FeasibleSet, point: Point, vector: Tree) -> Tree:
 def immovable(region: FeasibleSet, point: Point) -> Tree:
     """A mask of the entries that are fixed, or pressed against a bound."""
     if not region.has_boundary:
-        return vectors.tree_map(lambda leaf: xp.full(leaf.shape, False, bool, like=leaf), point.x)
+        return vectors.no_entries(point.x)
     ones = vectors.tree_map(xp.ones_like, point.x)
     upward, downward = region.blocked(point.x, ones), region.blocked(point.x, vectors.scale(-1, ones))
     return vectors.tree_map(

@@ -4,6 +4,7 @@ A metric is a frozen object, and what it learns is a state that the carry keeps,
 `LearntMetric` and writes `init`, `update` and `apply`. Every other method has a default.
 """
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
@@ -18,19 +19,15 @@ from cgjax._tracing.staging import Staged
 
 
 class Use(NamedTuple):
-    """How the steps should treat P just now. A field that never changes is a Python bool, and compiles to nothing.
+    """How the steps should treat P just now. A field that never changes is a Python bool, and compiles to nothing."""
 
-    Attributes:
-        learning: Whether to call `update`.
-        changing: Whether P changes from step to step. It then approximates the inverse Hessian, so α = 1 is tried.
-        has_learnt: Whether P has the units of the inverse Hessian, so that a check can precondition with it.
-        restart: The `Restart` that the next direction must make, if any.
-    """
-
-    learning: Any = False
-    changing: Any = False
-    has_learnt: Any = False
-    restart: Any = Restart.NONE.value
+    learning: Any = False  # Whether to call `update`.
+    changing: Any = (
+        False  # Whether P changes on each step. It then approximates the inverse Hessian, so α = 1 is tried.
+    )
+    has_learnt: Any = False  # Whether P has the units of the inverse Hessian, so that a check can precondition with it.
+    restart: Any = Restart.NONE.value  # The `Restart` that the next direction must make, if any.
+    loosens_search: Any = False  # Whether a search that was chosen for plain CG should now take α = 1 more readily.
 
 
 @pytree
@@ -39,10 +36,11 @@ class Metric:
 
     preconditioner: Staged | None
 
-    # Whether it ever learns; whether it waits before it does; and whether it can learn all of the inverse Hessian.
     learns: ClassVar[bool] = False
-    waits: ClassVar[bool] = False
-    is_complete: ClassVar[bool] = False
+    waits: ClassVar[bool] = False  # Whether it begins as the identity, and learns only once a run proves slow.
+    is_complete: ClassVar[bool] = False  # Whether it can learn all of the inverse Hessian.
+    # The evaluations that may set no record where rounding hides the fall in f, before Newton's method takes over.
+    patience_in_rounding: ClassVar[int] = 6
 
     def init(self, x: Tree, dtype: Any) -> Any:
         """The first state: any pytree of arrays. `dtype` is that of the run's real scalars."""
@@ -58,6 +56,10 @@ class Metric:
 
     def use(self, state: Any) -> Use:
         return Use()
+
+    def update_if(self, flag: Any, state: Any, move: Callable[[], Move]) -> Any:
+        """`update`, if `flag`. The move is computed only then."""
+        return xp.update_if(flag, lambda state: self.update(state, move()), state)
 
     def numbers(self, n: int) -> int:
         """About how many numbers the state holds, by which drivers size their work."""
@@ -106,6 +108,7 @@ class LearntMetric(Metric):
     """A P that learns from every step."""
 
     learns: ClassVar[bool] = True
+    patience_in_rounding: ClassVar[int] = 20  # Its steps still gain there, and the check of a large problem is long.
 
     def use(self, state: Any) -> Use:
         return Use(learning=True, changing=True, has_learnt=True)

@@ -19,47 +19,13 @@ FEW = 50
 
 @pytree
 class Options:
-    """The options of `solve`, with every default settled.
+    """The options of `solve`, checked and with every default settled, and what follows from them and the problem."""
 
-    Attributes:
-        rule: The rule for β.
-        search: The line search.
-        metric: The map P, with the user's preconditioner if there is one.
-        region: The feasible set.
-        stop: The user's predicate for `STOPPED`, if any.
-        converged: That for `SUCCESS`.
-        record: The user's function for the history.
-        callback: The user's Python function.
-        gtol: The absolute tolerance, if any.
-        gtol_rel: The tolerance as a part of ‖g₀‖, if any.
-        checked: Neither `gtol` nor `converged` was given, so success is for the check to decide.
-        stops_short: Whether a negligible step calls for that check. If not, only a stall does.
-        stops_early: Whether they may leave the last digits of x to Newton's step, or out where f cannot show them.
-        interpolate: Whether a step may end at an interpolated point.
-        watched: Whether a user's function needs true values, so that none does after all.
-        keeps_best: Whether the lowest point is kept beside the iterate.
-        max_steps: This call's budget of steps.
-        max_evals: Its budget of evaluations.
-        safeguard: Whether the solver may restart and retry unasked.
-        max_move: The cap on max|x_new − x|, if any.
-        norm: The order of the gradient's norm.
-        names_search: Whether the search is the user's choice.
-        small: Whether copies of x cost nothing.
-        few: Whether the check can afford a product with the Hessian for each unknown.
-        history: The rows of the history.
-        dtype: The type of every real scalar in the carry.
-        value_eps: The rounding unit of f.
-        gradient_eps: That of its gradient, which is larger if it comes from differences.
-        max_trials: The most trials in one search. 60 can bisect a bracket down to the last digit of a float64.
-        resumable: Whether the result holds the state.
-        may_jump: Whether a run may leave its end for another start, and come back. If not, it moves only by steps.
-        inherits_metric: Whether the metric's first state may come from a run on a like objective.
-    """
-
+    # As `solve` describes them. The user's functions have been traced.
     rule: RuleLike
     search: Search
-    metric: Metric
-    region: FeasibleSet
+    metric: Metric  # From `preconditioner` and `memory`.
+    region: FeasibleSet  # From `bounds`, `fixed` and `manifold`.
     stop: Staged | None
     converged: Staged | None
     record: Staged | None
@@ -70,25 +36,33 @@ class Options:
     safeguard: Any
     max_move: Any
     callback: plugins.Callback | None = static()
-    checked: bool = static()
-    stops_short: bool = static()
-    interpolate: bool = static()
-    watched: bool = static()
-    keeps_best: bool = static()
     norm: float = static()
-    names_search: bool = static()
-    small: bool = static()
-    few: bool = static()
-    may_jump: bool = static()
     history: int = static()
-    dtype: np.dtype = static()
-    value_eps: float = static()
-    gradient_eps: float = static()
-    max_trials: int = static(default=60)
-    stops_early: bool = static(default=True)
-    resumable: bool = static(default=True)
-    inherits_metric: bool = static(default=False)
+
+    checked: bool = static()  # Neither `gtol` nor `converged` was given, so the check decides on success.
+    interpolate: bool = static()  # Whether the search lets a step end at an interpolated point.
+    needs_true_values: bool = static()  # Whether a function of the user's rules that out.
+    keeps_best: bool = static()  # Whether the lowest point is kept beside the iterate.
+    names_search: bool = static()  # Whether the search is the user's choice.
+    small: bool = static()  # Whether copies of x cost nothing.
+    few: bool = static()  # Whether the check can afford a product with the Hessian for each unknown.
+    may_jump: bool = static()  # Whether a run may leave its end for another start, and come back.
+    dtype: np.dtype = static()  # The type of every real scalar in the carry.
+    value_eps: float = static()  # The rounding unit of f.
+    gradient_eps: float = static()  # That of its gradient, which is larger if it comes from differences.
+
+    # Front ends change these.
+    max_trials: int = static(default=60)  # In one search. 60 can bisect a bracket to the last digit of a float64.
+    stops_short: bool = static(default=True)  # Whether a negligible step calls for the check, as a stall does.
+    stops_early: bool = static(default=True)  # Whether the steps may leave the last digits of x to Newton's step.
+    resumable: bool = static(default=True)  # Whether the result holds the state.
+    inherits_metric: bool = static(default=False)  # Whether the metric may begin as a run on a like objective left it.
 
     @property
     def may_interpolate(self) -> bool:
-        return self.interpolate and not self.watched
+        return self.interpolate and not self.needs_true_values
+
+    @property
+    def renews_metric(self) -> bool:
+        """Whether a check follows each stop of the steps, and gives the metric a better beginning than a restart."""
+        return self.checked and self.metric.is_complete

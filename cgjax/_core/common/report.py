@@ -173,3 +173,8 @@ class Advice(NamedTuple):
     fall: Any = 0
     keeps_metric: Any = False
     stop: Any = Reason.NONE.value
+
+    @property
+    def is_taken_whole(self) -> Any:
+        """Whether the move is made with no search."""
+        return self.stop != Reason.NONE.value

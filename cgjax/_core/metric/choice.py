@@ -15,8 +15,6 @@ from cgjax._tracing.staging import Staged
 
 # The pairs that suit most problems.
 SHORT_MEMORY = 11
-# From this many unknowns the run stays plain, in at most ten copies of x.
-_HUGE = 10**6
 # A dense metric is used from the first step if its n² entries are at most this many, plus twice the objective's work.
 _TRIVIAL = 50**2
 # A slow run can afford n² up to this many, plus four times that work; but no more than the second number.
@@ -39,7 +37,7 @@ def default(x: Tree, work: float | None, small: bool, gtol: Any) -> Metric:
     n = vectors.size(x)
     if small and (work is None or n * n <= _TRIVIAL + 2 * work):
         return Dense(None)
-    if n >= _HUGE:
+    if n >= vectors.HUGE:
         return Metric(None)
     work = max(_MEMORY_WORK * n if work is None else work, n)
     # A memory of n pairs is a dense metric in effect. One that falls far short of n gains little over a short one.

@@ -11,7 +11,7 @@ from cgjax._base import vectors, xp
 from cgjax._base.pytree import pytree
 from cgjax._base.vectors import Tree
 from cgjax._core.common import feasible, precision
-from cgjax._core.common.metric import LearntMetric
+from cgjax._core.common.metric import LearntMetric, Metric
 from cgjax._core.common.report import Move, Report
 
 # The first pair sets the size of H. Later ones may only enlarge it: BFGS mends too small an H only slowly.
@@ -40,13 +40,9 @@ class Matrix(NamedTuple):
         return self.factor * self.before + (self.u[:, None] * self.s[None] + self.s[:, None] * self.u[None])
 
 
-def _diagonal_matrix(diagonal: Array) -> Array:
-    return xp.where(xp.eye(diagonal.size, like=diagonal), diagonal[None], 0)
-
-
 def _of(matrix: Array, sized: Any) -> Matrix:
-    zeros, one = (xp.full(shape, c, matrix.dtype, like=matrix) for shape, c in ((matrix.shape[:1], 0), ((), 1)))
-    return Matrix(matrix, one, zeros, zeros, xp.bool_(sized))
+    zeros = xp.full(matrix.shape[:1], 0, matrix.dtype, like=matrix)
+    return Matrix(matrix, xp.full((), 1, matrix.dtype, like=matrix), zeros, zeros, xp.bool_(sized))
 
 
 def _first_diagonal(x: Tree) -> Array:
@@ -59,28 +55,27 @@ def _first_diagonal(x: Tree) -> Array:
     return xp.where(xp.any_of(sizes == 0), 1, ratios**2)
 
 
-def _updated(state: Matrix, step: Tree, change: Tree, sy: Array) -> Matrix:
-    """The BFGS update (Nocedal and Wright, 6.17). H may first be multiplied by sᵀy/yᵀHy (their 6.20)."""
-    old, s, y = state.whole, vectors.flatten(step), vectors.flatten(change)
-    sy, hy = sy.astype(s.dtype), xp.matrix_times(old, y)
-    ratio = sy / vectors.dot(y, hy)
-    usable = (sy > 0) & precision.is_step(ratio)
-    factor = xp.where(usable & ((ratio > _ENLARGE_ABOVE) | ~state.sized), ratio, 1)
-    # H + (1 + yᵀHy/sᵀy) ssᵀ/sᵀy − (Hy sᵀ + s yᵀH)/sᵀy, written as H + usᵀ + suᵀ.
-    u = xp.where(usable, ((1 + factor / ratio) / 2 * s - factor * hy) / sy, 0)
-    return Matrix(old, factor, u, xp.where(usable, s, 0), state.sized | usable)
-
-
 @pytree
 class Dense(LearntMetric):
     is_complete: ClassVar[bool] = True
+    patience_in_rounding: ClassVar[int] = Metric.patience_in_rounding
 
     def init(self, x: Tree, dtype: Any) -> Matrix:
         n = vectors.size(x)
         return _of(xp.full((n, n), 0, vectors.real_dtype(x), like=x), False)
 
     def update(self, state: Matrix, move: Move) -> Matrix:
-        return _updated(state, move.s, move.y, move.sy)
+        """The BFGS update (Nocedal and Wright, 6.17). H may first be multiplied by sᵀy/yᵀHy (their 6.20)."""
+        s, y = vectors.flatten(move.s), vectors.flatten(move.y)
+        sy = move.sy.astype(s.dtype)
+        old = state.whole
+        hy = xp.matrix_times(old, y)
+        ratio = sy / vectors.dot(y, hy)
+        usable = (sy > 0) & precision.is_step(ratio)
+        factor = xp.where(usable & ((ratio > _ENLARGE_ABOVE) | ~state.sized), ratio, 1)
+        # H + (1 + yᵀHy/sᵀy) ssᵀ/sᵀy − (Hy sᵀ + s yᵀH)/sᵀy, written as H + usᵀ + suᵀ.
+        u = xp.where(usable, ((1 + factor / ratio) / 2 * s - factor * hy) / sy, 0)
+        return Matrix(old, factor, u, xp.where(usable, s, 0), state.sized | usable)
 
     def apply(self, state: Matrix, vector: Tree) -> Tree:
         return vectors.unflatten(state.factor * xp.matrix_times(state.before, vectors.flatten(vector)), vector)
@@ -93,9 +88,11 @@ class Dense(LearntMetric):
         return vectors.unflatten(vectors.flatten(product) + (state.u * along_s + state.s * along_u), vector)
 
     def restarted(self, state: Matrix, at: Report, keep: Any) -> tuple[Matrix, Tree]:
-        grad, diagonal = feasible.projected(at.region, at.point), _first_diagonal(at.scale)
+        grad = feasible.projected(at.region, at.point)
+        diagonal = _first_diagonal(at.scale)
         pg = vectors.unflatten(diagonal * vectors.flatten(grad), grad)
-        first = _diagonal_matrix(precision.first_step(at, pg, precision.CAUTIOUS_MOVE) * diagonal)
+        diagonal = precision.first_step(at, pg, precision.CAUTIOUS_MOVE) * diagonal
+        first = xp.where(xp.eye(diagonal.size, like=diagonal), diagonal[None], 0)
         return xp.either(keep, state, _of(first, False)), pg
 
     def from_inverse(self, inverse: Array) -> Matrix:

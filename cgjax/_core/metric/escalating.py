@@ -1,6 +1,7 @@
 """The default for all but small problems: plain ZA, and a limited memory once the run proves slow or meets a bound."""
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
@@ -36,6 +37,10 @@ class Escalation(NamedTuple):
     restart: Array
     units: equilibration.Units
 
+    @property
+    def is_escalated(self) -> Array:
+        return self.limit < 0
+
 
 @pytree
 class Escalating(LearntMetric):
@@ -58,14 +63,20 @@ class Escalating(LearntMetric):
     def update(self, state: Escalation, move: Move) -> Escalation:
         return state._replace(memory=self.limited.update(state.memory, move))
 
+    def update_if(self, flag: Any, state: Escalation, move: Callable[[], Move]) -> Escalation:
+        # Most runs never escalate, so a batch should skip this and not compute it and then choose.
+        return xp.in_place_if(flag, lambda state: self.update(state, move()), state)
+
     def apply(self, state: Escalation, vector: Tree) -> Tree:
-        return xp.in_place_if(state.limit < 0, lambda v: self.limited.apply(state.memory, v), vector)
+        return xp.in_place_if(state.is_escalated, lambda v: self.limited.apply(state.memory, v), vector)
 
     def use(self, state: Escalation) -> Use:
-        learning, limited = state.limit < 0, self.limited.use(state.memory)
+        learning = state.is_escalated
+        limited = self.limited.use(state.memory)
+        changing = learning & limited.changing
         begun = learning & state.memory.admitted & (state.memory.pairs.stored == 1)
         restart = xp.where(begun, Restart.ESCALATED.value, state.restart)
-        return Use(learning, learning & limited.changing, learning & limited.has_learnt, restart)
+        return Use(learning, changing, learning & limited.has_learnt, restart, loosens_search=changing)
 
     def numbers(self, n: int) -> int:
         return self.limited.numbers(n)
@@ -75,7 +86,7 @@ class Escalating(LearntMetric):
         return state._replace(memory=memory), pg
 
     def watched(self, state: Escalation, at: Report, met_bound: Array) -> Escalation:
-        learning, gg = state.limit < 0, at.records.gg
+        learning, gg = state.is_escalated, at.records.gg
         limit = xp.fmin(math.exp(-_RATE * self.share) * state.limit, math.exp(1 / self.share) * gg)
         # CG loses its conjugacy at every breakpoint of a projected path, and a metric does not.
         limit = xp.where(learning | (gg > limit) | met_bound, _ESCALATED, limit)

@@ -19,37 +19,37 @@ from cgjax._tracing.objective import Objective
 
 
 class Taken(NamedTuple):
-    """The α by which x has moved, or 0; and whether its path met a bound."""
-
-    step: Array
-    met_bound: Array
+    step: Array  # The α by which x has moved, or 0.
+    met_bound: Array  # Whether its path met a bound.
 
 
 def advance(objective: Objective, options: Options, state: Step, learnt: Any, going: Any) -> tuple[Step, Any, Taken]:
     """The state and the metric's, after one more evaluation. A lane that is not `going` is left as it is."""
     old, metric = state, options.metric
     state = state._replace(counts=state.counts._replace(evals=state.counts.evals + 1))
+
     # Step 5, equation (2): f and g at x + αd.
     point, trial = _evaluated(objective, options, state)
     reached, trial, accuracy = interpolation.improved(options, state, point, trial)
+
     # Step 4, (9) and (11): accept that α, or choose another.
     answer = search.judge(options, state, point, trial, metric.use(learnt))
     accepted = answer.accepted & going
 
-    def learn(learnt: Any) -> Any:
-        return metric.update(learnt, direction.move_to(options, state, reached(state), trial)[0])
-
-    update_if = xp.in_place_if if metric.waits else xp.update_if  # One that waits is mostly skipped by every lane.
-    learnt = update_if(accepted & metric.use(learnt).learning, learn, learnt)
+    # The paper has no metric. It learns here, so that the next direction can use what it has learnt.
+    learns = accepted & metric.use(learnt).learning
+    learnt = metric.update_if(learns, learnt, lambda: direction.move_to(options, state, reached(state), trial)[0])
     use = metric.use(learnt)
 
     def accept(state: Step) -> Step:
         # Steps 2 and 3, (17) and (3): β from the rule, and d = −g + βd.
         new, gg, uphill = direction.following(options, state, learnt, reached(state), trial, answer.restart)
+        if accuracy is not None:
+            new = new._replace(interpolation=accuracy._replace(gg=gg))
         # Steps 1 and 6: stop if ‖g‖ ≤ ε, or if there is no use in going on.
-        new = stopping.tested(options, new._replace(interpolation=accuracy and accuracy._replace(gg=gg)), gg, use)
+        new = stopping.tested(options, new, gg, use)
         new = search.started(options, new, answer.internal, use)
-        return interpolation.before_check(_noted(state, new, uphill))
+        return interpolation.evaluated_if_stopped(_noted(state, new, uphill))
 
     refuse = partial(search.refused, options, trial=trial, answer=answer)
     state = xp.update_if(answer.accepted, accept, state, otherwise=refuse)
@@ -63,8 +63,9 @@ def _evaluated(objective: Objective, options: Options, state: Step) -> tuple[Poi
     x, velocity = options.region.path(state.x, step, state.direction.d)
     # A forced step of 0 must stay at x even if d is not finite.
     point = feasible.evaluate(objective, options.region, xp.either(step == 0, state.x, x))
-    value, slope = point.value.astype(options.dtype), feasible.slope(options.region, point, velocity)
-    return point._replace(value=value), Trial(step, value, slope.astype(options.dtype))
+    value = point.value.astype(options.dtype)
+    slope = feasible.slope(options.region, point, velocity).astype(options.dtype)
+    return point._replace(value=value), Trial(step, value, slope)
 
 
 def _noted(old: Step, new: Step, uphill: Array) -> Step:

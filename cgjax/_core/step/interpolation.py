@@ -24,6 +24,7 @@ _NEARLY_QUADRATIC, _OVERSHOOT = 1e-3, 2.0
 
 
 def lengthened(options: Options, state: Step, guess: Array) -> Array:
+    """The first trial, made to overshoot if the last line was nearly a parabola."""
     if state.interpolation is None or not options.may_interpolate:
         return guess
     return xp.where(state.interpolation.departure <= _NEARLY_QUADRATIC, _OVERSHOOT * guess, guess)
@@ -39,12 +40,14 @@ def improved(
     if (old := state.interpolation) is None or not options.may_interpolate:
         return lambda _: point, trial, old
     line, searching = state.line, ~state.search.forced
-    r, fall = line.slope / (line.slope - trial.slope), -trial.step * line.slope
+    r = line.slope / (line.slope - trial.slope)
+    fall = -trial.step * line.slope
     gap = departure_from_parabola(line.origin, trial)
     # Where rounding hides the departure, it is taken to be no more than it last was.
     departure = xp.where(gap > line.noise, gap / fall, xp.minimum(old.departure, line.noise / fall))
     departure = xp.where(searching & (departure >= 0), departure, 1)
 
+    # The products of the trial's gradient with itself and with g₀ give ‖y‖² and ‖g*‖².
     free = [feasible.projected(options.region, state.point._replace(grad=grad)) for grad in (point.grad, state.grad)]
     gg, across = (product.astype(options.dtype) for product in vectors.dots(free[0], *free))
     yy = xp.maximum(gg - 2 * across + old.gg, 0)
@@ -52,12 +55,10 @@ def improved(
     # A cubic term that moves φ by b t|φ′(0)| moves the gradient at rt by about 6b r(1 − r)‖y‖.
     eps = vectors.coarsest_eps(state.x)
     error = (1 - r) * old.error + (6 * departure * r * (1 - r) + eps) * xp.sqrt(yy)
-    usable = searching & (r > 0.01) & (r < 1) & (error**2 <= _TOLERANCE**2 * new_gg) & (error > 0)
-    usable &= (
-        (new_gg > 100 * eps * old.gg)
-        & (departure < 0.1)
-        & ~feasible.meets_bound(options.region, point.x, state.direction.d)
-    )
+    usable = searching & (r > 0.01) & (r < 1) & (departure < 0.1)
+    usable &= (error > 0) & (error**2 <= _TOLERANCE**2 * new_gg)
+    usable &= new_gg > 100 * eps * old.gg  # Below that, ‖g*‖² has cancelled to rounding.
+    usable &= ~feasible.meets_bound(options.region, point.x, state.direction.d)
 
     def between(state: Step) -> Tree:
         return vectors.add_scaled(state.grad, r, vectors.subtract(point.grad, state.grad))
@@ -89,8 +90,8 @@ def improved(
     return reached, chosen, Interpolation(xp.where(usable, error, 0), departure, gg)
 
 
-def before_check(state: Step) -> Step:
-    """The state at a new iterate. A check needs a true gradient, so a trial of 0 may be forced."""
+def evaluated_if_stopped(state: Step) -> Step:
+    """The state at a new iterate. The steps stop only where g is true, so a trial of 0 may be forced."""
     if state.interpolation is None:
         return state
     due = state.has_stopped & state.is_interpolated

@@ -6,7 +6,9 @@ from jax import Array
 
 from cgjax._base import vectors, xp
 from cgjax._base.status import Restart
+from cgjax._base.vectors import Tree
 from cgjax._core.common import feasible, precision
+from cgjax._core.common.metric import Use
 from cgjax._core.common.options import Options
 from cgjax._core.common.report import Advice, Reason
 from cgjax._core.step import search, stopping
@@ -27,9 +29,9 @@ def with_start(options: Options, state: Step) -> Step:
 
 def by_inherited_metric(options: Options, state: Step, learnt: Any, advice: Advice) -> Advice:
     """The advice, or before the first step, −Pg if P was learnt on an earlier run."""
-    grad, metric = feasible.projected(options.region, state.point), options.metric
-    pg = metric.whole_product(learnt, grad)
-    is_due = (state.value_prev == xp.inf) & ~advice.checked & metric.use(learnt).has_learnt
+    grad = feasible.projected(options.region, state.point)
+    pg = options.metric.whole_product(learnt, grad)
+    is_due = ~state.has_moved & ~advice.checked & options.metric.use(learnt).has_learnt
     is_due &= precision.is_step(vectors.dot(grad, pg))
     move = vectors.scale(-1, pg) if advice.move is None else xp.either(is_due, vectors.scale(-1, pg), advice.move)
     return advice._replace(has_move=advice.has_move | is_due, move=move, keeps_metric=advice.keeps_metric | is_due)
@@ -37,48 +39,60 @@ def by_inherited_metric(options: Options, state: Step, learnt: Any, advice: Advi
 
 def restarted(options: Options, state: Step, learnt: Any, advice: Advice) -> tuple[Step, Any]:
     """The state and the metric's, at the start of a new line."""
-    at, region, by_newton = state.report(options), options.region, advice.has_move
-    grad, is_whole = feasible.projected(region, at.point), advice.stop != Reason.NONE.value
-    learnt, pg = options.metric.restarted(learnt, at, advice.keeps_metric)
+    learnt, pg = options.metric.restarted(learnt, state.report(options), advice.keeps_metric)
     use = options.metric.use(learnt)
-    step = precision.first_step(at, pg, xp.either(use.learning, precision.CAUTIOUS_MOVE, _FIRST_MOVE))
-    move = xp.either(by_newton, advice.move, vectors.scale(-step, pg))
-    # At a saddle φ′(0) is zero, so the search is given the slope of the chord to its first trial.
-    slope = xp.either(advice.fall > 0, -advice.fall, vectors.dot(grad, move).astype(options.dtype))
-    d, slope = feasible.direction(region, at.point, move, slope)
-    guess, gg, dd = xp.ones_like(slope), -slope, -slope
-    if use.learning is not True:
-        # Rules expect d in the units of Pg, so the move is given the slope of −Pg, unless that is out of range.
-        whole = vectors.dot(grad, pg).astype(options.dtype)
-        fits = stopping.is_in_range(state, whole) & xp.logical_not(use.learning) & (advice.fall == 0)
-        fits &= xp.logical_not(is_whole)
-        guess, gg = xp.either(fits, (xp.where(by_newton, -slope / whole, step), whole), (guess, gg))
-        d = xp.either(fits & xp.logical_not(by_newton), vectors.scale(-1, pg), vectors.scale(1 / guess, d))
-        d, slope = feasible.direction(region, at.point, d, xp.where(slope < 0, -gg, slope))
-        dd = gg if options.metric.preconditioner else xp.either(by_newton, vectors.dot(d, d), gg)
-
-    label = xp.select(
-        [state.value_prev == xp.inf, at.search_failed, advice.checked],
-        [Restart.NONE.value, Restart.SEARCH_FAILED.value, Restart.UNCONVERGED_ENTRIES.value],
-        xp.int32(Restart.NON_FINITE.value),
-    )
+    direction, slope, guess = _first_direction(options, state, advice, pg, use)
     # A direction with no slope is a stall in itself. Even −Pg is uphill under an indefinite preconditioner.
-    reason = xp.select(
-        [slope < 0, by_newton | (slope == 0)], [Reason.NONE.value, Reason.NO_PROGRESS.value], Reason.UPHILL.value
-    )
+    reasons = [(slope < 0, Reason.NONE.value), (advice.has_move | (slope == 0), Reason.NO_PROGRESS.value)]
+    # No later ‖g‖ could be judged against that of a saddle.
+    least_gg = xp.either(advice.fall > 0, xp.full_like(slope, xp.inf), state.records.gg)
     new = state._replace(
-        reason=reason,
+        reason=xp.first_of(reasons, Reason.UPHILL.value),
         line=state.line._replace(slope=slope, guess=guess, steps_since_restart=xp.int32(0)),
-        direction=SearchDirection(d, gg, dd, xp.zeros_like(gg), label),
+        direction=direction,
         last_record=state.counts.evals,
-        # No later ‖g‖ could be judged against that of a saddle.
-        records=state.records._replace(gg=xp.either(advice.fall > 0, xp.full_like(gg, xp.inf), state.records.gg)),
+        records=state.records._replace(gg=least_gg),
         allowance=xp.where(advice.checked, _allowance(options, state, advice, -guess * slope), state.allowance),
         was_checked=state.was_checked | advice.checked,
     )
     new = search.started(options, vectors.cast_like(new, state), state.search.internal, use)
     forced = new._replace(reason=xp.int32(advice.stop), search=new.search._replace(step=guess, forced=xp.bool_(True)))
-    return xp.either(is_whole, forced, new), learnt
+    return xp.either(advice.is_taken_whole, forced, new), learnt
+
+
+def _first_direction(
+    options: Options, state: Step, advice: Advice, pg: Tree, use: Use
+) -> tuple[SearchDirection, Array, Array]:
+    """The direction, its slope, and the first trial. That trial makes the advised move, or a modest one along −Pg."""
+    at = state.report(options)
+    grad = feasible.projected(options.region, at.point)
+    step = precision.first_step(at, pg, xp.either(use.learning, precision.CAUTIOUS_MOVE, _FIRST_MOVE))
+    move = xp.either(advice.has_move, advice.move, vectors.scale(-step, pg))
+    # At a saddle φ′(0) is zero, so the search is given the slope of the chord to its first trial.
+    slope = xp.either(advice.fall > 0, -advice.fall, vectors.dot(grad, move).astype(options.dtype))
+    d, slope = feasible.direction(options.region, at.point, move, slope)
+
+    # Under a learnt metric the move is the direction, at α = 1, and both its lengths equal its slope.
+    guess = xp.ones_like(slope)
+    gg = dd = -slope
+    if use.learning is not True:
+        # Plain rules expect d in the units of Pg. So d is given the slope of −Pg, and α makes up for that.
+        gpg = vectors.dot(grad, pg).astype(options.dtype)
+        is_rescaled = stopping.is_in_range(state, gpg) & xp.logical_not(use.learning) & (advice.fall == 0)
+        is_rescaled &= xp.logical_not(advice.is_taken_whole)
+        guess, gg = xp.either(is_rescaled, (xp.where(advice.has_move, -slope / gpg, step), gpg), (guess, gg))
+        is_steepest = is_rescaled & xp.logical_not(advice.has_move)
+        d = xp.either(is_steepest, vectors.scale(-1, pg), vectors.scale(1 / guess, d))
+        d, slope = feasible.direction(options.region, at.point, d, xp.where(slope < 0, -gg, slope))
+        dd = gg if options.metric.preconditioner else xp.either(advice.has_move, vectors.dot(d, d), gg)
+
+    causes = [
+        (~state.has_moved, Restart.NONE.value),
+        (at.search_failed, Restart.SEARCH_FAILED.value),
+        (advice.checked, Restart.UNCONVERGED_ENTRIES.value),
+    ]
+    cause = xp.first_of(causes, xp.int32(Restart.NON_FINITE.value))
+    return SearchDirection(d, gg, dd, xp.zeros_like(gg), cause), slope, guess
 
 
 def _allowance(options: Options, state: Step, advice: Advice, sought: Array) -> Array:

@@ -61,7 +61,7 @@ def _noise(options: Options, state: Step, use: Use) -> Array:
     """The rounding error allowed for in f: a few units in its last place, or what a check has asked for."""
     value = state.line.value
     noise = xp.maximum(ULPS * options.value_eps * xp.abs(value), state.allowance)
-    if options.metric.learns:
+    if use.learning is not False:
         fall = xp.where(xp.isfinite(state.start.value), state.start.value - value, 0)
         part = max(_CANCELLING, _CANCELLING_ULPS * options.value_eps)
         noise = xp.either(use.learning, xp.fmax(noise, part * xp.minimum(xp.abs(value), fall)), noise)
@@ -88,10 +88,10 @@ def started(options: Options, state: Step, old: Any, use: Use) -> Step:
 def _in_force(options: Options, use: Use) -> Search:
     """The search. Once a run has escalated, α = 1 is usually right, so the default search asks less of it."""
     search = options.search
-    if not (options.metric.waits and isinstance(search, TunedWolfe)):
+    if use.loosens_search is False or not isinstance(search, TunedWolfe):
         return search
     loose = replace(search, sigma=_SIGMA, later_sigma=_LATER_SIGMA, refine_below=-xp.inf, refine_invested_below=-xp.inf)
-    return xp.either(use.changing, loose, search)
+    return xp.either(use.loosens_search, loose, search)
 
 
 def judge(options: Options, state: Step, point: Point, trial: Trial, use: Use) -> Answer:
@@ -106,7 +106,8 @@ def judge(options: Options, state: Step, point: Point, trial: Trial, use: Use) -
     if options.max_move is not None:
         falling = (trial.slope < 0) & (trial.value <= line.value + line.noise)
         at_cap = ~approved & (trial.step >= line.max_step) & falling
-        approved, restart = approved | at_cap, xp.where(at_cap, Restart.CAPPED.value, restart)
+        approved |= at_cap
+        restart = xp.where(at_cap, Restart.CAPPED.value, restart)
         step = xp.minimum(step, line.max_step)
     if options.region.has_boundary:
         # No step need meet the curvature condition at a breakpoint of the path, so a good step near one is taken.
@@ -133,17 +134,14 @@ def refused(options: Options, state: Step, trial: Trial, answer: Answer) -> Step
     """The state with the next trial pending. If the search has failed, that is a forced one at its best point."""
     line, old = state.line, state.search
     far = trial.value < line.value + xp.minimum(_FAR * line.guess * line.slope, line.value - state.start.value)
-    seen = old.seen | xp.select(
-        [~xp.isfinite(trial.value), ~_is_finite(trial), trial.slope >= 0, trial.value > line.value, far],
-        [
-            Seen.NOT_FINITE.value,
-            (Seen.NOT_FINITE | Seen.NO_SLOPE).value,
-            Seen.TURNED.value,
-            Seen.ROSE.value,
-            Seen.FAR_BELOW.value,
-        ],
-        xp.int32(0),
-    )
+    signs = [
+        (~xp.isfinite(trial.value), Seen.NOT_FINITE.value),
+        (~_is_finite(trial), (Seen.NOT_FINITE | Seen.NO_SLOPE).value),
+        (trial.slope >= 0, Seen.TURNED.value),
+        (trial.value > line.value, Seen.ROSE.value),
+        (far, Seen.FAR_BELOW.value),
+    ]
+    seen = old.seen | xp.first_of(signs, xp.int32(0))
     failed = answer.gave_up | (answer.step == trial.step) | ~is_step(answer.step)
     failed |= (old.trials + 1 >= options.max_trials) | (state.is_interpolated & (old.trials + 1 >= _FEW_TRIALS))
     failed |= _is_cut_off(options, state, trial, seen)

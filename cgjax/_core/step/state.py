@@ -127,6 +127,11 @@ class Step(NamedTuple):
         return xp.bool_(False) if self.interpolation is None else self.interpolation.error > 0
 
     @property
+    def has_moved(self) -> Array:
+        """Whether a step has been taken since the start."""
+        return self.value_prev != xp.inf
+
+    @property
     def is_unhindered(self) -> Array:
         """Whether there is no cause to stop."""
         return (self.reason == Reason.NONE.value) & (self.tested == RUNNING)
@@ -161,11 +166,13 @@ class Step(NamedTuple):
 def initial(options: Options, x: Tree, aux_like: Any) -> Step:
     """The state before any evaluation. Its first trial, a forced step of 0, evaluates the start."""
     zero, one, infinite = (xp.full((), value, options.dtype, like=x) for value in (0, 1, np.inf))
-    none, zeros, aux = xp.int32(0), vectors.zeros_like(x), vectors.zeros_like(aux_like, like=x)
-    lengths = () if is_self_contained(options.search) else (one, one)
+    none, zeros = xp.int32(0), vectors.zeros_like(x)
+    aux = vectors.zeros_like(aux_like, like=x)
+    lengths = () if is_self_contained(options.search) else (one, one)  # Only users' searches read ‖d‖² and ‖g‖².
     line = Line(infinite, -one, one, infinite, zero, none, one * float(vectors.size(x)), *lengths)
     x, fault = options.region.enter(x)
-    internal, sizes = options.search.init(line._replace(value=zero)), vectors.flatten(x) if options.small else None
+    internal = options.search.init(line._replace(value=zero))
+    sizes = vectors.flatten(x) if options.small else vectors.max_abs(x)[None]
     return Step(
         counts=Counts(none, none, none, none),
         reason=xp.int32(Reason.NO_DIRECTION.value),
@@ -185,7 +192,5 @@ def initial(options: Options, x: Tree, aux_like: Any) -> Step:
         largest=vectors.sizes(zeros) if options.checked else None,
         allowance=zero,
         was_checked=xp.bool_(False),
-        start=Start(
-            infinite, zero, one * options.norm, vectors.max_abs(x)[None] if sizes is None else sizes, xp.int32(fault)
-        ),
+        start=Start(infinite, zero, one * options.norm, sizes, xp.int32(fault)),
     )

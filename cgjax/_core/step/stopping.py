@@ -15,10 +15,6 @@ from cgjax._core.step.state import Step
 
 # The evaluations that may pass with no record in f or ‖g‖. CG can go far between records and still be converging.
 _PATIENCE = 80
-# The same where rounding hides the fall in f, and a check can take over with Newton's method.
-_PATIENCE_IN_ROUNDING = 6
-# The same with a limited memory, whose own steps still gain there, and whose checks are long.
-_PATIENCE_WITH_MEMORY = 20
 # In float64 the gaps between records grow with the run, so under a given test it may wait half as long again.
 _PATIENCE_DIVISOR = 2
 # A step is taken to be at most this many times as long as the last, in units of its direction.
@@ -51,49 +47,53 @@ def given_tests(options: Options, state: Step, norm: Array) -> Array:
     passed = limit is not None and (norm <= limit) & ~state.is_interpolated
     passed |= options.converged is not None and options.converged(state.iterate(options))
     stopped = options.stop is not None and options.stop(state.iterate(options))
-    return xp.select([passed, stopped], [Status.SUCCESS.value, Status.STOPPED.value], xp.int32(RUNNING))
+    return xp.first_of([(passed, Status.SUCCESS.value), (stopped, Status.STOPPED.value)], xp.int32(RUNNING))
 
 
 def tested(options: Options, state: Step, gg: Array, use: Use) -> Step:
     """The state with the records of its new iterate, at which gᵀg = `gg`, and any cause to stop there."""
-    state, line, forced = _with_records(options, state, gg), state.line, state.search.forced
-    descends, guarded = is_step(-line.slope), xp.asarray(options.safeguard)
+    state = _with_records(options, state, gg)
+    line, forced = state.line, state.search.forced
+    descends = is_step(-line.slope)
+    guarded = xp.asarray(options.safeguard)
     # With the safeguard on, a direction is also dropped if its products have left the range of the dtype.
     usable = descends & ((is_in_range(state, state.direction.gg) & is_step(line.guess)) | ~guarded)
-    # After a step that nearly ended the run, the guess assumes the same fall again and is far too long.
-    step = xp.either(use.changing, line.guess, xp.minimum(line.guess, _LONGER * state.search.step))
-    # The check asks less of x where f cannot show the fall. And with few unknowns, its own step finishes the run.
-    is_early = (-step * line.slope <= precision.ULPS * options.value_eps * xp.abs(line.value)) | (
-        options.few and ~state.was_checked
-    )
-    short = options.stops_short and usable & precision.all_within(
-        vectors.scale(step, state.direction.d),
-        precision.shortest_step(state.report(options), options.stops_early and is_early),
-    )
+    is_short = options.checked and options.stops_short and usable & _is_next_step_short(options, state, use)
     reasons = [
         (forced, state.reason),
-        (short, Reason.SHORT_STEP.value),
-        (options.checked and options.metric.is_complete and ~usable, Reason.SPOILT_METRIC.value),
+        (is_short, Reason.SHORT_STEP.value),
+        (options.renews_metric and ~usable, Reason.SPOILT_METRIC.value),
         (is_out_of_patience(options, state, line.guess), Reason.NO_PROGRESS.value),
         (~(descends | guarded), Reason.UPHILL.value),
         (~usable, Reason.NO_DIRECTION.value),
     ]
     reason = xp.first_of(reasons, xp.int32(Reason.NONE.value))
 
-    def measured() -> Array:
+    def measured(_: Array) -> Array:
         return feasible.gradient_norm(options.region, state.point, options.norm)
 
     norm = xp.full_like(gg, xp.inf)
     if threshold(options, norm) is not None:
-        norm = xp.update_if(forced | may_pass(options, state, gg), lambda _: measured(), norm)
+        norm = xp.update_if(forced | may_pass(options, state, gg), measured, norm)
     return state._replace(reason=reason, tested=given_tests(options, state, norm))
+
+
+def _is_next_step_short(options: Options, state: Step, use: Use) -> Array:
+    line = state.line
+    # After a step that nearly ended the run, the guess assumes the same fall again and is far too long.
+    step = xp.either(use.changing, line.guess, xp.minimum(line.guess, _LONGER * state.search.step))
+    # Less is asked of x where f cannot show the fall. And with few unknowns, Newton's step finishes the run.
+    is_hidden = -step * line.slope <= precision.ULPS * options.value_eps * xp.abs(line.value)
+    is_early = is_hidden | (options.few and ~state.was_checked)
+    shortest = precision.shortest_step(state.report(options), options.stops_early and is_early)
+    return precision.all_within(vectors.scale(step, state.direction.d), shortest)
 
 
 def _with_records(options: Options, state: Step, gg: Array) -> Step:
     value, old = state.line.value, state.records
     # On a plateau ‖g‖ sets records for ever, long after f has stopped showing any fall.
-    counts = (not options.checked) or -state.line.guess * state.line.slope > precision.DEEP * state.line.noise
-    last_record = xp.where((value < old.value) | ((gg < old.gg) & counts), state.counts.evals, state.last_record)
+    gg_counts = (not options.checked) or -state.line.guess * state.line.slope > precision.DEEP * state.line.noise
+    last_record = xp.where((value < old.value) | ((gg < old.gg) & gg_counts), state.counts.evals, state.last_record)
     if state.largest is not None:
         sizes = vectors.sizes(options.region.scale(state.x))
         state = state._replace(largest=vectors.tree_map(xp.maximum, state.largest, sizes))
@@ -104,9 +104,8 @@ def is_out_of_patience(options: Options, state: Step, step: Array) -> Array:
     """Whether too many evaluations have set no record, where `step` is about to be tried."""
     patience: Any = _PATIENCE
     if options.checked:
-        has_memory = options.metric.learns and not options.metric.is_complete
-        in_rounding = _PATIENCE_WITH_MEMORY if has_memory else _PATIENCE_IN_ROUNDING
-        patience = xp.where(-step * state.line.slope <= 4 * state.line.noise, in_rounding, patience)
+        is_hidden = -step * state.line.slope <= 4 * state.line.noise
+        patience = xp.where(is_hidden, options.metric.patience_in_rounding, patience)
     elif options.value_eps < 1e-10:
         patience += state.last_record // _PATIENCE_DIVISOR
     return state.counts.evals - state.last_record >= patience

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from cgjax._base import vectors, xp
-from cgjax._base.protocols import SUFFICIENT_DESCENT, Info, RuleLike, asks_for_restart
+from cgjax._base.protocols import Info, RuleLike, asks_for_restart
+from cgjax._base.safeguard import descends, keeps_theta
 from cgjax._base.vectors import Tree
 from cgjax.rules._base import BareInfo, advise, kept_like
 
@@ -68,9 +69,9 @@ def following(rule: RuleLike, info: Info, state: LoopState, safeguard: Any) -> t
     slope = beta * info.gd - theta * info.gg
     if answer.extra is not None:
         slope += vectors.dot(info.g, kept_like(answer.extra, info.g, "The `extra` term of `rule`"))
-    descends = (slope <= -SUFFICIENT_DESCENT * theta * info.gg) & (slope < 0) & xp.isfinite(slope)
-    restart = asked | (safeguard & ~descends)
-    theta = xp.where(restart & ~(asked & (theta > 0) & xp.isfinite(theta)), 1, theta)
+    is_sound = descends(slope, theta, info.gg) & xp.isfinite(slope)
+    restart = asked | (safeguard & ~is_sound)
+    theta = xp.where(restart & ~keeps_theta(theta, asked), 1, theta)
     rest = vectors.scale(beta, info.d_prev)
     rest = rest if answer.extra is None else vectors.add_scaled(rest, 1, answer.extra)
     d = jax.tree.map(lambda g, rest: (xp.where(restart, 0, rest) - theta * g).astype(g.dtype), info.g, rest)

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from cgjax._base import vectors, xp
-from cgjax._base.protocols import SUFFICIENT_DESCENT, Direction, Info, Trial, asks_for_restart, make_info
+from cgjax._base import safeguard, vectors, xp
+from cgjax._base.protocols import Direction, Info, Trial, asks_for_restart, make_info
 from cgjax._base.status import Restart
 from cgjax._base.vectors import Tree
 from cgjax._core.common import feasible
@@ -120,7 +120,7 @@ def _propose(options: Options, old: Step, info: Info, preconditioned_grad: Tree,
 
 def _safeguard(options: Options, info: Info, new: _Proposal, demanded: Array, pg: Tree, changing: Any) -> _Proposal:
     """`new`, or −θ`pg` if the rule or the search asks for a restart, or if the direction descends too little."""
-    descends = (new.slope <= -SUFFICIENT_DESCENT * new.theta * info.gg) & (new.slope < 0)
+    descends = safeguard.descends(new.slope, new.theta, info.gg)
     # Rules like Fletcher-Reeves jam under a changing metric, unless they get ZA's restart.
     descends = xp.either(changing, descends & (xp.abs(info.gp) < info.gg), descends)
     fault = xp.where(descends, Restart.NONE.value, Restart.POOR_DESCENT.value)
@@ -131,7 +131,7 @@ def _safeguard(options: Options, info: Info, new: _Proposal, demanded: Array, pg
 
     theta = new.theta
     if not isinstance(theta, int):
-        theta = xp.where((restart == Restart.RULE.value) & (theta > 0) & xp.isfinite(theta), theta, 1)
+        theta = xp.where(safeguard.keeps_theta(theta, restart == Restart.RULE.value), theta, 1)
     gg = info.gg if pg is new.preconditioned_grad else vectors.dot(info.g, pg).astype(options.dtype)
     return xp.either(restart != Restart.NONE.value, _steepest(new, pg, theta, gg, restart), new)
 

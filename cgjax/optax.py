@@ -36,20 +36,14 @@ __all__ = ["cg", "scale_by_cg"]
 
 
 class _CGState(NamedTuple):
-    """Attributes:
-    value: The objective at the parameters, for `optax.value_and_grad_from_state`.
-    grad: Its gradient there, as `jax.grad` gives it.
-    packed: The rest of the solver's state.
-    count: The updates made.
-    status: A `cgjax.Status`: `MAX_STEPS` while there is more to do.
-    """
+    """optax's tools find `value` and `grad` by name."""
 
     value: Array
-    grad: Tree
-    packed: tuple[Array, ...]
+    grad: Tree  # As `jax.grad` gives it.
+    packed: tuple[Array, ...]  # The rest of the solver's state.
     # The defaults fill in for pickles of the first release.
     count: Any = np.int32(0)  # type: ignore[assignment]
-    status: Any = np.int32(Status.MAX_STEPS)
+    status: Any = np.int32(Status.MAX_STEPS)  # It stays so while there is more to do.
 
 
 class _ScaleByCGState(NamedTuple):
@@ -213,7 +207,7 @@ def scale_by_cg(rule: RuleOption = None, *, safeguard: ArrayLike = True) -> opta
         if _is_empty(params):
             return updates, state
         params, options = prepare(params)
-        return _turn(options, state, params, value, vectors.cast_like(updates, params))
+        return _next_direction(options, state, params, value, vectors.cast_like(updates, params))
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 
@@ -231,7 +225,9 @@ def _reads_values(options: Options, x: Tree) -> bool:
 
 
 @jit_loop
-def _turn(options: Options, state: _ScaleByCGState, x: Tree, value: Any, grad: Tree) -> tuple[Tree, _ScaleByCGState]:
+def _next_direction(
+    options: Options, state: _ScaleByCGState, x: Tree, value: Any, grad: Tree
+) -> tuple[Tree, _ScaleByCGState]:
     if value is None and _reads_values(options, x):
         raise TypeError("This rule reads the objective's values: call `update(grad, state, params, value=value)`.")
     given = Point(x, jnp.asarray(0 if value is None else value, options.dtype), grad)

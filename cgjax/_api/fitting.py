@@ -118,23 +118,14 @@ def _staged_jacobian(function: Callable[..., Array], x: Tree, data: list[Any]) -
 
 
 class _Linearised(NamedTuple):
-    """All that the errors need of the data. Nothing here has their length, so one compilation serves what follows.
+    """All that the errors need of the data. Nothing here has their length, so one compilation serves what follows."""
 
-    Attributes:
-        triangle: The R of J = QR, for the Jacobian in the free entries with its columns scaled.
-        scales: The scale of each column.
-        gradient: Jᵀr, with J scaled in the same way and r of length 1.
-        points: The residuals that are data.
-        length: The 2-norm of the residuals.
-        is_finite: Whether that Jacobian is.
-    """
-
-    triangle: Array
-    scales: Array
-    gradient: Array
-    points: Array
-    length: Array
-    is_finite: Array
+    triangle: Array  # The R of J = QR, for the Jacobian in the free entries with its columns scaled.
+    scales: Array  # The scale of each column.
+    gradient: Array  # Jᵀr, with J scaled in the same way and r of length 1.
+    points: Array  # The residuals that are data.
+    length: Array  # The 2-norm of the residuals.
+    is_finite: Array  # Whether that Jacobian is.
 
 
 @Jitted

@@ -20,15 +20,11 @@ class Carry(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """Attributes:
-    steps: The count of steps at which this call's budget runs out.
-    evals: The same for evaluations.
-    pause: The count of evaluations from which nothing new is begun. A check under way goes on up to `evals`.
-    """
+    """The counts at which this call's budgets run out."""
 
     steps: Array
     evals: Array
-    pause: Array
+    pause: Array  # The count of evaluations from which nothing new is begun. A check under way goes on up to `evals`.
 
     @classmethod
     def after(cls, options: Options, carry: Carry) -> "Limits":

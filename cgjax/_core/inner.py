@@ -29,17 +29,12 @@ Tolerance = Callable[[Point, Array], Array]
 
 
 class Summary(NamedTuple):
-    """Attributes:
-    at: The iterate.
-    counts: The work so far, in all the solves.
-    status: The `Status` if the solve has ended by itself, and otherwise `RUNNING`.
-    cause: Its `Cause`.
-    """
+    """What the caller may know of an inner solve."""
 
-    at: Report
-    counts: Counts
-    status: Array
-    cause: Array
+    at: Report  # The iterate.
+    counts: Counts  # The work so far, in all the solves.
+    status: Array  # The `Status` if the solve has ended by itself, and otherwise `RUNNING`.
+    cause: Array  # Its `Cause`.
 
 
 def options_for(options: Options, x: Tree) -> Options:

@@ -1,7 +1,7 @@
 """A run whose caller holds x and asks for one step at a time, as in optax. Between calls the carry is packed."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,20 +22,6 @@ from cgjax._core.step.state import SearchDirection
 from cgjax._tracing.objective import Objective
 
 Packed = tuple[Array, ...]
-
-
-class Stepped(NamedTuple):
-    """Attributes:
-    move: The change in x.
-    point: The new iterate.
-    packed: The rest of the carry.
-    status: `MAX_STEPS` while there is more to do.
-    """
-
-    move: Tree
-    point: Point
-    packed: Packed
-    status: Array
 
 
 def options_for_steps(options: Options) -> Options:
@@ -62,8 +48,13 @@ def _unpacked(options: Options, x: Tree, grad: Tree, packed: Packed) -> Carry:
     return xp.either(is_whole, carry._replace(step=carry.step._replace(x=x)), first)
 
 
-def step(objective: Objective, options: Options, packed: Packed, last_grad: Tree, given: Point) -> Stepped:
-    """One step from the `given` point. If its gradient is not the last one, the run begins again there."""
+def step(
+    objective: Objective, options: Options, packed: Packed, last_grad: Tree, given: Point
+) -> tuple[Tree, Point, Packed, Array]:
+    """One step from the `given` point: the change in x, the new iterate, the rest of the carry, and the status.
+
+    If the given gradient is not the last one, the run begins again there.
+    """
     carry = _unpacked(options, given.x, last_grad, packed)
     # Callers pass a complex gradient with or without the conjugate. It only tells whether the objective has changed.
     forms = given.grad, vectors.conj(given.grad)
@@ -76,7 +67,7 @@ def step(objective: Objective, options: Options, packed: Packed, last_grad: Tree
     after = loops.run(objective, options, carry, limits)
     has_moved = after.step.counts.steps > carry.step.counts.steps
     move = xp.either(has_moved, vectors.subtract(after.step.x, given.x), vectors.zeros_like(given.x))
-    return Stepped(move, after.step.point, checkpoint.pack(options, after).packed, finishing.status_of(after, limits))
+    return move, after.step.point, checkpoint.pack(options, after).packed, finishing.status_of(after, limits)
 
 
 def _restarted(options: Options, carry: Carry) -> Carry:

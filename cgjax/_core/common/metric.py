@@ -22,12 +22,10 @@ class Use(NamedTuple):
     """How the steps should treat P just now. A field that never changes is a Python bool, and compiles to nothing."""
 
     learning: Any = False  # Whether to call `update`.
-    changing: Any = (
-        False  # Whether P changes on each step. It then approximates the inverse Hessian, so α = 1 is tried.
-    )
+    changing: Any = False  # Whether P changes on each step. It then stands for the inverse Hessian, so α = 1 is tried.
     has_learnt: Any = False  # Whether P has the units of the inverse Hessian, so that a check can precondition with it.
     restart: Any = Restart.NONE.value  # The `Restart` that the next direction must make, if any.
-    loosens_search: Any = False  # Whether a search that was chosen for plain CG should now take α = 1 more readily.
+    prefers_unit_step: Any = False  # Whether a search that was chosen for plain CG should now favour α = 1.
 
 
 @pytree

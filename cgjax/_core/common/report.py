@@ -54,53 +54,30 @@ class Records(NamedTuple):
 
 
 class Start(NamedTuple):
-    """Sizes at the start, against which later ones are judged.
+    """Sizes at the start, against which later ones are judged."""
 
-    Attributes:
-        value: f(x₀). It is infinite until the first line begins.
-        norm: ‖g₀‖.
-        order: The order of that norm, which a resumed call may have changed.
-        x: x₀ as one vector, or for a large problem only its largest modulus.
-        fault: The `Status` of a start that could not be brought into the feasible set, or 0.
-    """
-
-    value: Array
-    norm: Array
-    order: Array
-    x: Array
-    fault: Array
+    value: Array  # f(x₀). It is infinite until the first line begins.
+    norm: Array  # ‖g₀‖.
+    order: Array  # The order of that norm, which a resumed call may have changed.
+    x: Array  # x₀ as one vector, or for a large problem only its largest modulus.
+    fault: Array  # The `Status` of a start that could not be brought into the feasible set, or 0.
 
 
 class Report(NamedTuple):
-    """From the step to the metric and the check: the iterate, and how the run came to it.
+    """From the step to the metric and the check: the iterate, and how the run came to it."""
 
-    Attributes:
-        point: The iterate.
-        steps: The steps so far.
-        evals: The evaluations so far.
-        reason: Why the steps have stopped, as a `Reason`.
-        tested: `SUCCESS` if a given test holds, `STOPPED` if the user's `stop` does, and otherwise `RUNNING`.
-        seen: After a failed search, the bits of `Seen`.
-        records: The lowest f and gᵀg so far.
-        start: Sizes at the start.
-        largest: The largest |x| so far, entry by entry. None under a given test.
-        noise: The rounding in f that the last search allowed for.
-        region: The feasible set.
-        gradient_eps: The rounding unit of the gradient.
-    """
-
-    point: Point
-    steps: Array
-    evals: Array
-    reason: Array
-    tested: Array
-    seen: Array
-    records: Records
-    start: Start
-    largest: Tree
-    noise: Array
-    region: FeasibleSet
-    gradient_eps: float
+    point: Point  # The iterate.
+    steps: Array  # The steps so far.
+    evals: Array  # The evaluations so far.
+    reason: Array  # Why the steps have stopped, as a `Reason`.
+    tested: Array  # `SUCCESS` if a given test holds, `STOPPED` if the user's `stop` does, and otherwise `RUNNING`.
+    seen: Array  # After a failed search, the bits of `Seen`.
+    records: Records  # The lowest f and gᵀg so far.
+    start: Start  # Sizes at the start.
+    largest: Tree  # The largest |x| so far, entry by entry. None under a given test.
+    noise: Array  # The rounding in f that the last search allowed for.
+    region: FeasibleSet  # The feasible set.
+    gradient_eps: float  # The rounding unit of the gradient.
 
     @property
     def scale(self) -> Tree:
@@ -122,21 +99,13 @@ class Report(NamedTuple):
 
 
 class Move(NamedTuple):
-    """From the step to the metric: the step just taken, in the directions that are free at its end.
+    """From the step to the metric: the step just taken, in the directions that are free at its end."""
 
-    Attributes:
-        grad: The new gradient.
-        grad_prev: The previous one.
-        d: The direction.
-        line: f and its slope before the step.
-        trial: α, and f and its slope after it.
-    """
-
-    grad: Tree
-    grad_prev: Tree
-    d: Tree
-    line: Line
-    trial: Trial
+    grad: Tree  # The new gradient.
+    grad_prev: Tree  # The previous one.
+    d: Tree  # The direction.
+    line: Line  # f and its slope before the step.
+    trial: Trial  # α, and f and its slope after it.
 
     @property
     def s(self) -> Tree:
@@ -152,26 +121,17 @@ class Move(NamedTuple):
 
 
 class Advice(NamedTuple):
-    """From the check to the step: how to go on.
+    """From the check to the step: how to go on."""
 
-    Attributes:
-        checked: Whether x was checked.
-        rounding: If so, the rounding that was seen in f.
-        is_hidden: Whether f stayed as it was where it should have changed, so that its rounding has no known size.
-        has_move: Whether to go along `move`, and not along −Pg.
-        move: Newton's step, or a direction to search for a lower point. None if no check of this run can find one.
-        fall: For such a direction, where φ′(0) may be zero, the fall in f to expect. Otherwise 0.
-        keeps_metric: Whether what the metric has learnt still holds.
-        stop: If the move is to be taken whole, the `Reason` for stopping at its end. Otherwise `NONE`.
-    """
-
-    checked: Array
-    rounding: Array
-    is_hidden: Array
-    has_move: Any = False
+    checked: Array  # Whether x was checked.
+    rounding: Array  # If so, the rounding that was seen in f.
+    is_hidden: Array  # Whether f stayed as it was where it should have changed, so that its rounding has no known size.
+    has_move: Any = False  # Whether to go along `move`, and not along −Pg.
+    # Newton's step, or a direction to search for a lower point. None if no check of this run can find one.
     move: Tree = None
-    fall: Any = 0
-    keeps_metric: Any = False
+    fall: Any = 0  # For such a direction, where φ′(0) may be zero, the fall in f to expect. Otherwise 0.
+    keeps_metric: Any = False  # Whether what the metric has learnt still holds.
+    # If the move is to be taken whole, the `Reason` for stopping at its end. Otherwise `NONE`.
     stop: Any = Reason.NONE.value
 
     @property

@@ -19,21 +19,13 @@ _ENLARGE_ABOVE = 1
 
 
 class Matrix(NamedTuple):
-    """H = cB + usᵀ + suᵀ, on x as one real vector. The last two terms are the newest pair's.
+    """H = cB + usᵀ + suᵀ, on x as one real vector. The last two terms are the newest pair's."""
 
-    Attributes:
-        before: B.
-        factor: c.
-        u: u.
-        s: s.
-        sized: Whether a pair has set the overall size of H.
-    """
-
-    before: Array
-    factor: Array
+    before: Array  # B.
+    factor: Array  # c.
     u: Array
     s: Array
-    sized: Array
+    sized: Array  # Whether a pair has set the overall size of H.
 
     @property
     def whole(self) -> Array:

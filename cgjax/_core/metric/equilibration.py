@@ -26,19 +26,13 @@ _UNLIKE = 1.2
 
 
 class Units(NamedTuple):
-    """Attributes:
-    wait: The steps under the metric that remain before the next measurement.
-    made: The probes of the measurement under way.
-    target: The answer that every entry should give, e.
-    widths: |δ|.
-    answers: The root sum of squares of δᵢ Δgᵢ in this sweep.
-    """
+    """The state of the measurement."""
 
-    wait: Array
-    made: Array
-    target: Array
-    widths: Tree
-    answers: Tree
+    wait: Array  # The steps under the metric that remain before the next measurement.
+    made: Array  # The probes of the measurement under way.
+    target: Array  # The answer that every entry should give, e.
+    widths: Tree  # |δ|.
+    answers: Tree  # The root sum of squares of δᵢ Δgᵢ in this sweep.
 
 
 def blank(x: Tree, dtype: Any) -> Units:

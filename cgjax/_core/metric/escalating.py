@@ -23,19 +23,13 @@ _ESCALATED = -1.0
 
 
 class Escalation(NamedTuple):
-    """Attributes:
-    memory: The limited memory.
-    limit: The gᵀg that the run must be under to stay plain. It is negative once it has escalated.
-    plain_until: The count of steps up to which the memory has been set aside.
-    restart: The `Restart` that setting it aside calls for.
-    units: The measurement of the units of x.
-    """
+    """The state of `Escalating`."""
 
-    memory: Memory
-    limit: Array
-    plain_until: Array
-    restart: Array
-    units: equilibration.Units
+    memory: Memory  # The limited memory.
+    limit: Array  # The gᵀg that the run must be under to stay plain. It is negative once it has escalated.
+    plain_until: Array  # The count of steps up to which the memory has been set aside.
+    restart: Array  # The `Restart` that setting it aside calls for.
+    units: equilibration.Units  # The measurement of the units of x.
 
     @property
     def is_escalated(self) -> Array:
@@ -44,14 +38,11 @@ class Escalation(NamedTuple):
 
 @pytree
 class Escalating(LearntMetric):
-    """Attributes:
-    limited: The metric that it escalates to.
-    gtol: The run's `gtol`, if any.
-    share: The objective's share of the cost of a step under that metric. The smaller it is, the longer the run waits.
-    """
+    """The identity, and then L-BFGS."""
 
-    limited: Limited
-    gtol: Any
+    limited: Limited  # The metric that it escalates to.
+    gtol: Any  # The run's `gtol`, if any.
+    # The objective's share of the cost of a step under that metric. The smaller it is, the longer the run waits.
     share: float = static()
 
     waits: ClassVar[bool] = True
@@ -76,7 +67,7 @@ class Escalating(LearntMetric):
         changing = learning & limited.changing
         begun = learning & state.memory.admitted & (state.memory.pairs.stored == 1)
         restart = xp.where(begun, Restart.ESCALATED.value, state.restart)
-        return Use(learning, changing, learning & limited.has_learnt, restart, loosens_search=changing)
+        return Use(learning, changing, learning & limited.has_learnt, restart, prefers_unit_step=changing)
 
     def numbers(self, n: int) -> int:
         return self.limited.numbers(n)

@@ -28,21 +28,15 @@ _SLOWING = 3
 
 
 class Memory(NamedTuple):
-    """Attributes:
-    pairs: The last m pairs.
-    admitted: Whether the last step's pair is among them.
-    base: The map that they correct: a factor for each unknown, or one for each leaf to multiply the preconditioner.
-    diagonal: The newest estimate of the factors, which goes on learning while `base` is frozen.
-    gain: How much better `diagonal` has lately fitted than `base`.
-    quadratic_steps: The steps in a row along which f was quadratic.
-    """
+    """The state of `Limited`."""
 
-    pairs: pairs.Pairs
-    admitted: Array
+    pairs: pairs.Pairs  # The last m pairs.
+    admitted: Array  # Whether the last step's pair is among them.
+    # The map that they correct: a factor for each unknown, or one for each leaf to multiply the preconditioner.
     base: Tree
-    diagonal: Tree
-    gain: Array
-    quadratic_steps: Array
+    diagonal: Tree  # The newest estimate of the factors, which goes on learning while `base` is frozen.
+    gain: Array  # How much better `diagonal` has lately fitted than `base`.
+    quadratic_steps: Array  # The steps in a row along which f was quadratic.
 
     @property
     def is_frozen(self) -> Array:
@@ -54,12 +48,10 @@ class Memory(NamedTuple):
 
 @pytree
 class Limited(LearntMetric):
-    """Attributes:
-    memory: m.
-    lags: Whether the newest pair is left to the rule: under an exact search, β d_prev is its BFGS correction.
-    """
+    """L-BFGS."""
 
-    memory: int = static()
+    memory: int = static()  # m.
+    # Whether the newest pair is left to the rule: under an exact search, β d_prev is its BFGS correction.
     lags: bool = static(default=True)
 
     def init(self, x: Tree, dtype: Any) -> Memory:

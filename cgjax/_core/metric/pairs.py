@@ -24,21 +24,14 @@ _ONE_BLOCK, _BLOCK = 32, 8
 
 @pytree
 class Pairs:
-    """Attributes:
-    s: The steps, as a ring of m slots or a few more.
-    y: The changes in the gradient over them.
-    sy: sᵀy for each slot.
-    inverse: R⁻¹ for each block of slots.
-    stored: The pairs stored so far. They go round the ring in order.
-    slots: m.
-    """
+    """A ring of pairs."""
 
-    s: Tree
-    y: Tree
-    sy: Array
-    inverse: Array
-    stored: Array
-    slots: int = static()
+    s: Tree  # The steps, as a ring of m slots or a few more.
+    y: Tree  # The changes in the gradient over them.
+    sy: Array  # sᵀy for each slot.
+    inverse: Array  # R⁻¹ for each block of slots.
+    stored: Array  # The pairs stored so far. They go round the ring in order.
+    slots: int = static()  # m.
 
     def block(self, index: Any, rings: Tree) -> tuple[Array, Tree]:
         """R⁻¹ of one block, and its rows of some arrays that have one for each slot."""

@@ -21,60 +21,39 @@ from cgjax._core.step.state import SearchDirection, Step
 
 
 class _Proposal(NamedTuple):
-    """A direction by its terms.
-
-    Attributes:
-        preconditioned_grad: Pg.
-        theta: θ.
-        beta: β.
-        extra: A further term, or None.
-        restart: Why the previous direction was dropped, as a `Restart`.
-        gg: gᵀPg.
-        dd: dᵀP⁻¹d.
-        slope: gᵀd.
-    """
+    """The direction −θPg + βd + extra, by its terms."""
 
     preconditioned_grad: Tree
     theta: Any
     beta: Array
-    extra: Tree
-    restart: Array
-    gg: Array
-    dd: Array
-    slope: Array
+    extra: Tree  # A further term, or None.
+    restart: Array  # Why the previous direction was dropped, as a `Restart`.
+    gg: Array  # gᵀPg.
+    dd: Array  # dᵀP⁻¹d.
+    slope: Array  # gᵀd.
 
 
-def move_to(options: Options, state: Step, point: Point, trial: Trial) -> tuple[Move, Array]:
-    """The step to `point` as the rule and the metric see it, and pᵀPp for its previous gradient p."""
+def move_to(options: Options, state: Step, point: Point, trial: Trial) -> tuple[Move, Any]:
+    """The step to `point` as the rule and the metric see it, and whether the feasible set has altered its vectors."""
     move = Move(point.grad, state.grad, state.direction.d, state.line, trial)
-    move, touched = feasible.transported(options.region, move, state.point, point)
-    if touched is False or not options.metric.is_identity:
-        return move, state.direction.gg
-    return move, xp.where(
-        touched, vectors.dot(move.grad_prev, move.grad_prev).astype(options.dtype), state.direction.gg
-    )
+    return feasible.transported(options.region, move, state.point, point)
 
 
 def following(
     options: Options, old: Step, learnt: Any, point: Point, trial: Trial, restart: Array
 ) -> tuple[Step, Array, Array]:
-    """The state at `point`, with the next direction; gᵀg there; and whether the rule's own direction was uphill."""
-    move, pp = move_to(options, old, point, trial)
-    metric, trial, use = options.metric, move.trial, options.metric.use(learnt)
-    precondition, pg = None if metric.is_identity else Map(metric, learnt), metric.apply(learnt, move.grad)
-    # In a learnt metric the last step was a steepest descent, so both its lengths equal its slope.
-    pp, dd = xp.either(use.changing, (-move.line.slope,) * 2, (pp, precondition and old.direction.dd))
-    age, moved = old.line.steps_since_restart + 1, trial.step != 0
-    info = make_info(
-        move.grad, move.grad_prev, move.d, metric=precondition, preconditioned_grad=pg, alpha=trial.step,
-        value=trial.value, value_prev=old.line.value, pp=pp, dd=dd, gd=trial.slope, pd=move.line.slope,
-        num_steps=old.counts.steps + 1, steps_since_restart=age,
-    )  # fmt: skip
+    """The state at `point`, with the next direction; gᵀg there; and whether the rule's direction was uphill."""
+    metric, use = options.metric, options.metric.use(learnt)
+    move, is_altered = move_to(options, old, point, trial)
+    pg = metric.apply(learnt, move.grad)
+    info = _info(options, old, learnt, move, pg, is_altered)
     answer, rule_state = options.rule.update(info, old.rule_state)
     # A step of 0, as at the start, leaves no mark on the rule's state.
+    moved = trial.step != 0
     rule_state = xp.either(moved, vectors.cast_like(rule_state, old.rule_state), old.rule_state)
 
     proposed = _propose(options, old, info, pg, answer)
+    is_uphill = (proposed.slope >= 0) & (proposed.restart == Restart.NONE.value)
     restart = xp.either(use.restart != Restart.NONE.value, use.restart, restart)
     new = _safeguard(options, info, proposed, restart, metric.completed(learnt, move.grad, pg), use.changing)
     d, slope = feasible.direction(options.region, point, _form(new, move.d), new.slope)
@@ -82,8 +61,8 @@ def following(
     guess = xp.asarray(1 / new.theta, options.dtype)
     if use.changing is not True:
         guess = xp.either(use.changing, guess, _first_trial(old, info, new))
-    guess = xp.either(metric.waits and use.changing, guess, interpolation.lengthened(options, old, guess))
-    age = xp.where(new.restart != Restart.NONE.value, 0, age)
+    guess = xp.either(use.prefers_unit_step, guess, interpolation.lengthened(options, old, guess))
+    age = xp.where(new.restart != Restart.NONE.value, 0, info.steps_since_restart)
     restarts = old.counts.restarts + (moved & (old.direction.restart != Restart.NONE.value))
     state = old._replace(
         x=point.x, grad=point.grad, aux=point.aux, value_prev=xp.where(moved, old.line.value, old.value_prev),
@@ -91,8 +70,25 @@ def following(
         direction=SearchDirection(d, new.gg, new.dd, new.beta, new.restart), rule_state=rule_state,
         counts=old.counts._replace(steps=old.counts.steps + moved, restarts=restarts),
     )  # fmt: skip
-    gg = vectors.dot(move.grad, move.grad).astype(options.dtype) if precondition else info.gg
-    return vectors.cast_like(state, old), gg, (proposed.slope >= 0) & (proposed.restart == Restart.NONE.value)
+    gg = info.gg if metric.is_identity else vectors.dot(move.grad, move.grad).astype(options.dtype)
+    return vectors.cast_like(state, old), gg, is_uphill
+
+
+def _info(options: Options, old: Step, learnt: Any, move: Move, pg: Tree, is_altered: Any) -> Info:
+    """What the rule is told. With p for the previous gradient, pᵀPp and dᵀP⁻¹d are known from the last step."""
+    metric = options.metric
+    pp, dd, precondition = old.direction.gg, None, None
+    if not metric.is_identity:
+        # If P has changed since, the last step is taken to be a steepest descent, whose two lengths equal its slope.
+        pp, dd = xp.either(metric.use(learnt).changing, (-move.line.slope,) * 2, (pp, old.direction.dd))
+        precondition = Map(metric, learnt)
+    elif is_altered is not False:
+        pp = xp.where(is_altered, vectors.dot(move.grad_prev, move.grad_prev).astype(options.dtype), pp)
+    return make_info(
+        move.grad, move.grad_prev, move.d, metric=precondition, preconditioned_grad=pg, alpha=move.trial.step,
+        value=move.trial.value, value_prev=old.line.value, pp=pp, dd=dd, gd=move.trial.slope, pd=move.line.slope,
+        num_steps=old.counts.steps + 1, steps_since_restart=old.line.steps_since_restart + 1,
+    )  # fmt: skip
 
 
 def _form(new: _Proposal, d_prev: Tree) -> Tree:

@@ -36,19 +36,13 @@ _DELTA = 1e-4
 
 
 class Answer(NamedTuple):
-    """Attributes:
-    accepted: Whether the trial becomes the iterate.
-    restart: The `Restart` that the way it was reached calls for.
-    gave_up: Whether the search has no other step to try.
-    step: The next trial, if there is one.
-    internal: The search's internal state.
-    """
+    """What becomes of a trial."""
 
-    accepted: Array
-    restart: Array
-    gave_up: Array
-    step: Array
-    internal: Any
+    accepted: Array  # Whether it becomes the iterate.
+    restart: Array  # The `Restart` that the next direction must then make, if any.
+    gave_up: Array  # Whether the search has no other step to offer.
+    step: Array  # The next trial, if there is one.
+    internal: Any  # The search's internal state.
 
 
 def capped(options: Options, line: Line, d: Tree) -> Line:
@@ -88,10 +82,10 @@ def started(options: Options, state: Step, old: Any, use: Use) -> Step:
 def _in_force(options: Options, use: Use) -> Search:
     """The search. Once a run has escalated, α = 1 is usually right, so the default search asks less of it."""
     search = options.search
-    if use.loosens_search is False or not isinstance(search, TunedWolfe):
+    if use.prefers_unit_step is False or not isinstance(search, TunedWolfe):
         return search
     loose = replace(search, sigma=_SIGMA, later_sigma=_LATER_SIGMA, refine_below=-xp.inf, refine_invested_below=-xp.inf)
-    return xp.either(use.loosens_search, loose, search)
+    return xp.either(use.prefers_unit_step, loose, search)
 
 
 def judge(options: Options, state: Step, point: Point, trial: Trial, use: Use) -> Answer:

@@ -25,96 +25,57 @@ class Counts(NamedTuple):
 
 
 class SearchState(NamedTuple):
-    """What the solver knows of the search under way, whichever search that is.
+    """What the solver knows of the search under way, whichever search that is."""
 
-    Attributes:
-        step: The pending trial step.
-        forced: Whether that is taken whatever it shows: the start, a failed search's best point, or an interpolated x.
-        trials: The trials made on this line.
-        seen: What they showed, as the bits of `Seen`.
-        best_step: The step with the lowest value, to fall back on if the search fails.
-        best_value: That value.
-        internal: The search's internal state.
-    """
-
-    step: Array
+    step: Array  # The pending trial step.
+    # Whether that is taken whatever it shows: the start, a failed search's best point, or an interpolated x.
     forced: Array
-    trials: Array
-    seen: Array
-    best_step: Array
-    best_value: Array
-    internal: Any
+    trials: Array  # The trials made on this line.
+    seen: Array  # What they showed, as the bits of `Seen`.
+    best_step: Array  # The step with the lowest value, to fall back on if the search fails.
+    best_value: Array  # That value.
+    internal: Any  # The search's internal state.
 
 
 class SearchDirection(NamedTuple):
-    """Attributes:
-    d: The direction.
-    gg: gᵀPg where the direction begins.
-    dd: dᵀP⁻¹d, by recurrence.
-    beta: The β that made it.
-    restart: Why it dropped the previous direction, as a `Restart`.
-    """
+    """The direction from the iterate, with the scalars that the next one needs."""
 
-    d: Tree
-    gg: Array
-    dd: Array
-    beta: Array
-    restart: Array
+    d: Tree  # The direction.
+    gg: Array  # gᵀPg where the direction begins.
+    dd: Array  # dᵀP⁻¹d, by recurrence.
+    beta: Array  # The β that made it.
+    restart: Array  # Why it dropped the previous direction, as a `Restart`.
 
 
 class Interpolation(NamedTuple):
-    """Attributes:
-    error: A bound on the 2-norm of the error in the gradient at the iterate. It is 0 if that was evaluated.
-    departure: How far φ was from a parabola at the last trial, as a part of t |φ′(0)|.
-    gg: gᵀg at the iterate.
-    """
+    """What is known of the error of interpolated steps."""
 
-    error: Array
-    departure: Array
-    gg: Array
+    error: Array  # A bound on the 2-norm of the error in the gradient at the iterate. It is 0 if that was evaluated.
+    departure: Array  # How far φ was from a parabola at the last trial, as a part of t |φ′(0)|.
+    gg: Array  # gᵀg at the iterate.
 
 
 class Step(NamedTuple):
-    """Attributes:
-    counts: The work so far. It comes first, since a saved state begins with it.
-    reason: Why the steps have stopped, as a `Reason`.
-    tested: The outcome of the given tests, as in `Report`.
-    x: The iterate: the last accepted point.
-    grad: The gradient there.
-    aux: What else the objective returned there.
-    value_prev: f one step before.
-    line: f and the slope at x, as the search sees them.
-    direction: The direction from x.
-    rule_state: The rule's own state.
-    search: The search along the direction.
-    interpolation: What is known of the error of interpolated steps, if those are allowed.
-    records: What tells slow progress from none.
-    last_record: The count of evaluations when one of those was set.
-    best: The lowest accepted point, if it is kept. It differs from x only after a step has raised f.
-    largest: The largest |x| so far, entry by entry. None under a given test.
-    allowance: The rounding in f that the last check asked searches to allow for.
-    was_checked: Whether there has been a check.
-    start: Sizes at the start.
-    """
+    """The state of Algorithm 1. Saved states depend on the order of these fields."""
 
     counts: Counts
-    reason: Array
-    tested: Array
-    x: Tree
+    reason: Array  # Why the steps have stopped, as a `Reason`.
+    tested: Array  # The outcome of the user's tests, as in `Report`.
+    x: Tree  # The iterate: the last accepted point.
     grad: Tree
-    aux: Any
-    value_prev: Array
-    line: Line
+    aux: Any  # What else the objective returned there.
+    value_prev: Array  # f one step before.
+    line: Line  # f and the slope at x, as the search sees them.
     direction: SearchDirection
     rule_state: Any
     search: SearchState
-    interpolation: Interpolation | None
-    records: Records
-    last_record: Array
-    best: Point | None
-    largest: Tree
-    allowance: Array
-    was_checked: Array
+    interpolation: Interpolation | None  # None unless the search allows interpolated steps.
+    records: Records  # The lowest f and gᵀg so far, which tell slow progress from none.
+    last_record: Array  # The count of evaluations when either last fell.
+    best: Point | None  # The lowest accepted point, if it is kept. It differs from x only after a step has raised f.
+    largest: Tree  # The largest |x| so far, entry by entry. Only the default test needs it, and otherwise it is None.
+    allowance: Array  # The rounding in f that the last check asked searches to allow for.
+    was_checked: Array  # Whether there has been a check.
     start: Start
 
     @property

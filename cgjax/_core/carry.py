@@ -30,7 +30,7 @@ class Limits(NamedTuple):
     def after(cls, options: Options, carry: Carry) -> "Limits":
         # If the last step may be interpolated, one evaluation is kept back for the point that is returned.
         kept = options.may_interpolate & (options.max_evals > 1)
-        budgets = zip(carry.step.counts[:2], (options.max_steps, options.max_evals - kept), strict=True)
+        budgets = (carry.step.counts.steps, options.max_steps), (carry.step.counts.evals, options.max_evals - kept)
         steps, evals = (count + xp.minimum(more, NO_LIMIT - count) for count, more in budgets)
         return cls(steps, evals, evals)
 

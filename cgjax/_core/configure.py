@@ -105,7 +105,10 @@ def configure(
         memory = checks.size("memory", 0 if memory is None else memory, most=_MOST_MEMORY)
         metric = choice.with_memory(x, memory, staged)
     if (size := metric.numbers(n) * dtype.itemsize) > _MOST_BYTES:
-        raise ValueError(f"`memory={memory}` needs {size / 1e9:,.0f} GB for {n:,} unknowns. 11 suits most problems.")
+        raise ValueError(
+            f"`memory={memory}` needs {size / 1e9:,.0f} GB for {n:,} unknowns. "
+            f"{choice.SHORT_MEMORY} suits most problems."
+        )
     search = _search(line_search, metric, n, memory, is_default)
     # A user's test must see true values, and aux cannot be interpolated.
     shows_aux = aux_like is not None and (record or callback) is not None
@@ -160,14 +163,15 @@ def configure(
 OPTION_NAMES = tuple(configure.__kwdefaults__ or ())
 
 
-def _search(line_search: SearchOption, metric: Metric, n: int, memory: int | None, interpolate: bool) -> Search:
+def _search(line_search: SearchOption, metric: Metric, n: int, memory: int | None, is_default: bool) -> Search:
+    """The user's search, or the strong Wolfe search that suits the metric."""
     if line_search is not None:
         return searches.get(line_search)
-    if metric.is_complete or (memory or 0) >= n:
+    if metric.is_complete or (memory or 0) >= n:  # BFGS makes α = 1 good enough, so the search is loose.
         return CubicWolfe()
-    if metric.learns and not metric.waits:
+    if metric.learns and not metric.waits:  # L-BFGS makes it a good guess.
         return searches.metric_wolfe(interpolate=n > SMALL)
-    return searches.strong_wolfe(interpolate=interpolate)
+    return searches.strong_wolfe(interpolate=is_default)  # Plain CG needs accurate steps.
 
 
 def _as_float(value: Any) -> Any:

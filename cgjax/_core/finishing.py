@@ -74,6 +74,7 @@ def finish(
         flat = jax.tree.map(lambda mask: mask & (cause == Cause.FLAT.value), flat)
     elif options.small:  # One layout serves with a `gtol` and without.
         flat = vectors.no_entries(point.x)
+    # `_cause` holds the bits of `InForce` above its `Cause`.
     return Result(
         x=point.x, value=xp.where(step.start.fault != 0, xp.nan, point.value), grad=point.grad,
         grad_norm=feasible.gradient_norm(options.region, point, options.norm), status=status,

@@ -45,7 +45,7 @@ def extended(options: Options, old: History | None, before: Step, after: Step, a
         "grad_norm": feasible.gradient_norm(options.region, after.point, options.norm),
         "alpha": alpha,
         "beta": before.direction.beta,
-        "descent": before.line.slope / before.direction.gg,
+        "descent": before.line.slope / before.direction.gPg,
         "num_evals": after.counts.evals,
         "restart": before.direction.restart,
         "interpolated": after.is_interpolated,

@@ -1,9 +1,11 @@
-"""The two loops. Every driver turns these.
+"""The two loops. Every driver runs these.
 
 repeat
     take steps, until they become short or stall                    step/, the paper's Algorithm 1
     check x                                                         check/verdict.py
     end, or go on along Newton's step, or escape from a saddle      check/ending.py
+
+The inner loop also pauses for any evaluations that the metric wants. Under `vmap`, each run of the batch is a *lane*.
 """
 
 from collections.abc import Callable
@@ -53,10 +55,10 @@ def turn(objective: Objective, options: Options, carry: Carry, limits: Limits) -
 def advance(objective: Objective, options: Options, carry: Carry, going: Any = True) -> Carry:
     """The carry after one more evaluation. A lane that is not `going` is left as it is."""
     step, learnt, taken = algorithm.advance(objective, options, carry.step, carry.metric, going)
-    watched = options.metric.watched(learnt, step.report(options), taken.met_bound)
-    learnt = xp.either(taken.step > 0, vectors.cast_like(watched, learnt), learnt)
-    history.call_back(options, step, taken.step > 0)
-    return Carry(step, learnt, carry.outcome, history.extended(options, carry.history, carry.step, step, taken.step))
+    updated = options.metric.after_step(learnt, step.report(options), taken.met_bound)
+    learnt = xp.either(taken.alpha > 0, vectors.cast_like(updated, learnt), learnt)
+    history.call_back(options, step, taken.alpha > 0)
+    return Carry(step, learnt, carry.outcome, history.extended(options, carry.history, carry.step, step, taken.alpha))
 
 
 def check_and_decide(objective: Objective, options: Options, carry: Carry, limits: Limits) -> Carry:

@@ -29,10 +29,9 @@ _INTERPOLATED = 0.1
 
 
 def check(options: Options, state: State, x: Tree, aux_like: Any) -> None:
-    """Refuse what only a state's version can tell from an earlier release's, which compiled code cannot read.
+    """Raise for a state from a later release, or for one without the pairs that `memory=` asks for.
 
-    Naming a rule or a preconditioner changes the default method, and a run may go on under the new one. But a ring of
-    pairs is asked for by size, so a state without it is a mistake.
+    Compiled code could not raise. Any other change of method is allowed: the run goes on from the state's point.
     """
     if state.packed and state.packed[0].dtype == np.int32:
         version_of(state.packed[0], "`resume`")

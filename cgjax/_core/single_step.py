@@ -116,7 +116,7 @@ def next_direction(
     none = jnp.int32(Restart.NONE)
     alpha = jnp.nan_to_num(vectors.dot(vectors.subtract(given.x, old.x), d) / vectors.dot(d, d))
     trial = Trial(alpha, given.value, vectors.dot(given.grad, d))
-    new, gg, _ = direction.following(options, old, None, given, trial, none)
+    new, gg, _ = direction.next_direction(options, old, None, given, trial, none)
     first = SearchDirection(vectors.scale(-1, given.grad), gg, gg, jnp.zeros_like(gg), none)
     steepest = first, new.line._replace(slope=-gg, steps_since_restart=none)
     chosen, line = xp.either(old.is_unevaluated, steepest, (new.direction, new.line))

@@ -2,6 +2,8 @@
 
 At a boundary, the rule, the metric and the test see only the entries that are not binding. On a curved set they see
 tangent vectors. So none of them needs any change. In the whole space, each function here returns what it was given.
+
+An entry on its bound is *binding* if −g points out of the set or g is 0, and is *blocked* if d points out of it.
 """
 
 import functools

@@ -49,7 +49,7 @@ class Metric:
         return state
 
     def apply(self, state: Any, vector: Tree) -> Tree:
-        """P times a vector."""
+        """P times a vector. BFGS may leave out its newest pair, since β d supplies that pair's correction."""
         return self.preconditioner(vector) if self.preconditioner else vector
 
     def use(self, state: Any) -> Use:
@@ -70,7 +70,7 @@ class Metric:
     # When the run restarts or is checked:
 
     def completed(self, state: Any, vector: Tree, product: Tree) -> Tree:
-        """The `product` from `apply`, plus any part of P that `apply` leaves to the rule's β."""
+        """The `product` from `apply`, for a restart, which has no β d. A metric may add what it left out."""
         return product
 
     def restarted(self, state: Any, at: Report, keep: Any) -> tuple[Any, Tree]:
@@ -84,9 +84,9 @@ class Metric:
         """The state that holds this inverse Hessian, on x as one real vector. Only if the metric `is_complete`."""
         raise NotImplementedError
 
-    # For a metric that watches the run, or makes evaluations of its own:
+    # For a metric that watches the run, or evaluates f at probe points of its choice:
 
-    def watched(self, state: Any, at: Report, met_bound: Array) -> Any:
+    def after_step(self, state: Any, at: Report, met_bound: Array) -> Any:
         """The state after any step, whether it is learning or not. The step may have `met_bound`."""
         return state
 

@@ -64,7 +64,10 @@ def extent(at: Report) -> Array:
 
 
 def _by_entry(function: Callable[[float, Array, Array], Array], at: Report) -> Tree:
-    """`function(tolerance, |x|, past)`. The past size is the largest so far if f hardly slopes over it, or else 0."""
+    """`function(tolerance, |x|, past)` for each entry, where `past` is the largest |x| so far.
+
+    That says nothing of an entry that f still feels, so `past` is 0 unless |g| · past is tiny beside the range of f.
+    """
 
     def leaf(x: Array, g: Array, past: Array) -> Array:
         tol = tolerance(at, x)
@@ -76,12 +79,11 @@ def _by_entry(function: Callable[[float, Array, Array], Array], at: Report) -> T
 
 def shortest_step(at: Report, is_early: Any) -> Tree:
     """The step below which the steps stop for a check. One that `is_early` leaves the last digits to Newton's step."""
-
     return _by_entry(lambda tol, x, past: xp.where(is_early, tol**_EARLY, tol) * xp.maximum(x, _PAST_ZERO * past), at)
 
 
 def sizes(at: Report) -> Tree:
-    """|x|. But zero has no size, so an entry that has shrunk to nothing beside its past keeps its past size."""
+    """The typical size of each entry. That is |x|, but one that has shrunk to nothing keeps the size that it had."""
     if at.largest is None:
         return vectors.moduli(at.scale)
     return _by_entry(lambda tol, x, past: xp.where(x <= SLACK * tol * past, past, x), at)

@@ -1,6 +1,7 @@
 """Which metric a run gets: by `memory=`, or from the size of the problem and the cost of its objective.
 
-Those two are counted in numbers read and written. The counts were set against the times of `benchmarks/metric_size.py`.
+That cost, its `work`, is the count of numbers that it reads and writes. The constants were set against the times of
+`benchmarks/metric_size.py`.
 """
 
 from typing import Any
@@ -26,7 +27,7 @@ _MEMORY_WORK = 15
 
 
 def with_memory(x: Tree, memory: int, preconditioner: Staged | None) -> Metric:
-    """The metric for `memory=`. With room for n pairs, the whole matrix is the smaller and faster way to keep them."""
+    """The metric for `memory=`. From n pairs up, the whole matrix is the smaller and faster way to keep them."""
     if memory >= vectors.size(x) and preconditioner is None and not vectors.is_sharded(x):
         return Dense(None)
     return Limited(preconditioner, memory) if memory else Metric(preconditioner)
@@ -40,7 +41,8 @@ def default(x: Tree, work: float | None, small: bool, gtol: Any) -> Metric:
     if n >= vectors.HUGE:
         return Metric(None)
     work = max(_MEMORY_WORK * n if work is None else work, n)
-    # A memory of n pairs is a dense metric in effect. One that falls far short of n gains little over a short one.
+    # This part of a dense matrix can be afforded. A memory of n pairs is a dense metric in effect, and one that falls
+    # far short of n gains little over a short one, so the memory shrinks as the square of that part.
     afforded = min(_AFFORDABLE + 4 * work, _MOST_ENTRIES, n * n) / n**2
     memory = min(max(int(n * afforded**2), SHORT_MEMORY), _MOST_STORED // n)
-    return Escalating(None, Limited(None, memory, lags=False), gtol, 1 / (1 + _MEMORY_WORK * n / work))
+    return Escalating(None, Limited(None, memory, lags=False), gtol, share=1 / (1 + _MEMORY_WORK * n / work))

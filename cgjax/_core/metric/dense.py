@@ -19,9 +19,9 @@ _ENLARGE_ABOVE = 1
 
 
 class Matrix(NamedTuple):
-    """H = cB + usᵀ + suᵀ, on x as one real vector. The last two terms are the newest pair's."""
+    """H = cH_prev + usᵀ + suᵀ, on x as one real vector. The last two terms are the newest pair's."""
 
-    before: Array  # B.
+    previous: Array
     factor: Array  # c.
     u: Array
     s: Array
@@ -29,7 +29,7 @@ class Matrix(NamedTuple):
 
     @property
     def whole(self) -> Array:
-        return self.factor * self.before + (self.u[:, None] * self.s[None] + self.s[:, None] * self.u[None])
+        return self.factor * self.previous + (self.u[:, None] * self.s[None] + self.s[:, None] * self.u[None])
 
 
 def _of(matrix: Array, sized: Any) -> Matrix:
@@ -49,10 +49,13 @@ def _first_diagonal(x: Tree) -> Array:
 
 @pytree
 class Dense(LearntMetric):
+    """BFGS."""
+
     is_complete: ClassVar[bool] = True
     patience_in_rounding: ClassVar[int] = Metric.patience_in_rounding
 
     def init(self, x: Tree, dtype: Any) -> Matrix:
+        """The zero matrix. H₀ depends on the first gradient, so `restarted` sets it."""
         n = vectors.size(x)
         return _of(xp.full((n, n), 0, vectors.real_dtype(x), like=x), False)
 
@@ -70,7 +73,7 @@ class Dense(LearntMetric):
         return Matrix(old, factor, u, xp.where(usable, s, 0), state.sized | usable)
 
     def apply(self, state: Matrix, vector: Tree) -> Tree:
-        return vectors.unflatten(state.factor * xp.matrix_times(state.before, vectors.flatten(vector)), vector)
+        return vectors.unflatten(state.factor * xp.matrix_times(state.previous, vectors.flatten(vector)), vector)
 
     def numbers(self, n: int) -> int:
         return n * n

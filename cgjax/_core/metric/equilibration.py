@@ -1,8 +1,8 @@
-"""The units of the unknowns, measured for a run that stays slow under its learnt metric.
+"""A diagonal scaling of the unknowns, measured for a run that stays slow under its learnt metric.
 
 Steps teach a diagonal about one entry each, which is too slow where hundreds of entries are in unlike units. So g is
-evaluated at x + δ, with signs that look random, and δ is scaled by Ruiz's iteration δᵢ ← δᵢ √(e/|δᵢ Δgᵢ|),
-until each entry answers with about the same e. Then δᵢ²/e stands in for 1/∇²fᵢᵢ. The line under way is left as it is.
+evaluated at x + δ, with signs that look random, and δ is scaled by Ruiz's iteration δᵢ ← δᵢ √(e/|δᵢ Δgᵢ|) until each
+response |δᵢ Δgᵢ| is about the same e. Then δᵢ²/e stands in for 1/∇²fᵢᵢ. The search under way is left as it is.
 """
 
 from typing import Any, NamedTuple
@@ -19,7 +19,7 @@ from cgjax._core.common.report import Point, Report
 _SWEEPS, _PROBES = 4, 4
 # The steps under a metric before the first measurement. Each later one waits this many times as long.
 _FIRST, _LATER = 28, 4
-# An entry that gives no answer is moved this much further in the next sweep.
+# An entry that gives no response is moved this much further in the next sweep.
 _BOLDER = 1000
 # The learnt diagonal is replaced if the logarithms of their ratios have a standard deviation above this.
 _UNLIKE = 1.2
@@ -30,9 +30,9 @@ class Units(NamedTuple):
 
     wait: Array  # The steps under the metric that remain before the next measurement.
     made: Array  # The probes of the measurement under way.
-    target: Array  # The answer that every entry should give, e.
+    target: Array  # The response that every entry should give, e.
     widths: Tree  # |δ|.
-    answers: Tree  # The root sum of squares of δᵢ Δgᵢ in this sweep.
+    responses: Tree  # The root sum of squares of δᵢ Δgᵢ in this sweep.
 
 
 def blank(x: Tree, dtype: Any) -> Units:
@@ -63,28 +63,28 @@ def advance(old: Units, at: Report, probe: Point, learnt: Tree) -> tuple[Units, 
     widths, made, largest = _widths(old, at), old.made + 1, vectors.max_abs(at.scale)
     swept, over = made % _PROBES == 0, made >= _PROBES * _SWEEPS
 
-    def answer(sum_: Array, width: Array, new: Array, g: Array) -> Array:
+    def accumulated(sum_: Array, width: Array, new: Array, g: Array) -> Array:
         response = width * xp.abs(new - g)
         return xp.hypot(sum_, xp.where(xp.isfinite(response + probe.value), response, 0)).astype(sum_.dtype)
 
-    answers = jax.tree.map(answer, old.answers, widths, probe.grad, at.point.grad)
-    target = xp.where(made == _PROBES, vectors.max_abs(answers), old.target)
+    responses = jax.tree.map(accumulated, old.responses, widths, probe.grad, at.point.grad)
+    target = xp.where(made == _PROBES, vectors.max_abs(responses), old.target)
 
-    def rescaled(width: Array, answer: Array) -> Array:
-        new = xp.fmin(width * xp.where(answer > 0, xp.sqrt(target / answer), _BOLDER), largest)
+    def rescaled(width: Array, response: Array) -> Array:
+        new = xp.fmin(width * xp.where(response > 0, xp.sqrt(target / response), _BOLDER), largest)
         return xp.where(swept, new, width).astype(width.dtype)
 
-    widths = jax.tree.map(rescaled, widths, answers)
-    diagonal, unlike = _fitted(learnt, widths, answers, target)
-    answers = jax.tree.map(lambda answer: xp.where(swept, 0, answer), answers)
+    widths = jax.tree.map(rescaled, widths, responses)
+    diagonal, unlike = _fitted(learnt, widths, responses, target)
+    responses = jax.tree.map(lambda response: xp.where(swept, 0, response), responses)
     wait = xp.where(over, (_LATER - 1) * xp.minimum(at.steps, 2**28), old.wait)
-    return Units(wait, xp.where(over, 0, made), target, widths, answers), diagonal, over & unlike
+    return Units(wait, xp.where(over, 0, made), target, widths, responses), diagonal, over & unlike
 
 
-def _fitted(learnt: Tree, widths: Tree, answers: Tree, target: Array) -> tuple[Tree, Array]:
+def _fitted(learnt: Tree, widths: Tree, responses: Tree, target: Array) -> tuple[Tree, Array]:
     """The measured diagonal at the size of the learnt one, which fills its gaps; and whether the two are unlike."""
     logs = jax.tree.map(lambda width, old: xp.log(width / old * (width / target)), widths, learnt)
-    known = jax.tree.map(lambda log, answer: (xp.isfinite(log) & (answer > 0)).astype(log.dtype), logs, answers)
+    known = jax.tree.map(lambda log, response: (xp.isfinite(log) & (response > 0)).astype(log.dtype), logs, responses)
     logs = jax.tree.map(lambda log, known: xp.where(known > 0, log, 0), logs, known)
     count, total = vectors.dots(known, known, logs)
     logs = vectors.add_scaled(logs, -total / count, known)

@@ -1,4 +1,4 @@
-"""The default for all but small problems: plain ZA, and a limited memory once the run proves slow or meets a bound."""
+"""The default for problems of middling size: plain ZA, and L-BFGS once the run proves slow or meets a bound."""
 
 import math
 from collections.abc import Callable
@@ -15,7 +15,8 @@ from cgjax._core.common.report import Move, Point, Report
 from cgjax._core.metric import equilibration
 from cgjax._core.metric.limited import Limited, Memory
 
-# A run is slow once log gᵀg is 1/c behind a fall of 0.6c a step from any earlier point, where c is the `share`.
+# With G(k) for the least gᵀg up to step k, and c for the `share`, a run is slow at step k if for some j < k
+# G(k) > exp(1/c − 0.6c(k − j)) G(j).
 _RATE = 0.6
 # From this many steps, a run whose ‖g‖ has been within `_NEAR` times its `gtol` sets the memory aside now and then.
 _LONG, _NEAR = 1024, 1000
@@ -26,7 +27,7 @@ class Escalation(NamedTuple):
     """The state of `Escalating`."""
 
     memory: Memory  # The limited memory.
-    limit: Array  # The gᵀg that the run must be under to stay plain. It is negative once it has escalated.
+    limit: Array  # The gᵀg that the run must be under to stay plain. It is negative once the run has escalated.
     plain_until: Array  # The count of steps up to which the memory has been set aside.
     restart: Array  # The `Restart` that setting it aside calls for.
     units: equilibration.Units  # The measurement of the units of x.
@@ -73,10 +74,10 @@ class Escalating(LearntMetric):
         return self.limited.numbers(n)
 
     def restarted(self, state: Escalation, at: Report, keep: Any) -> tuple[Escalation, Tree]:
-        memory, pg = self.limited.restarted(state.memory, at, keep | (state.limit >= 0))
+        memory, pg = self.limited.restarted(state.memory, at, keep | ~state.is_escalated)
         return state._replace(memory=memory), pg
 
-    def watched(self, state: Escalation, at: Report, met_bound: Array) -> Escalation:
+    def after_step(self, state: Escalation, at: Report, met_bound: Array) -> Escalation:
         learning, gg = state.is_escalated, at.records.gg
         limit = xp.fmin(math.exp(-_RATE * self.share) * state.limit, math.exp(1 / self.share) * gg)
         # CG loses its conjugacy at every breakpoint of a projected path, and a metric does not.
@@ -91,7 +92,8 @@ class Escalating(LearntMetric):
         steps settle the stiff directions first, which can be all that a `gtol` asks.
         """
         steps = at.steps + 1  # The next direction is already made.
-        due = learning & (steps >= _LONG) & (steps & at.steps == 0) & (at.records.gg < xp.square(_NEAR * self.gtol))
+        is_power_of_two = steps & at.steps == 0
+        due = learning & (steps >= _LONG) & is_power_of_two & (at.records.gg < xp.square(_NEAR * self.gtol))
         until = xp.where(due, steps + steps // 8, state.plain_until)
         restart = xp.where(due, Restart.METRIC_SET_ASIDE.value, xp.int32(Restart.NONE.value))
         return state._replace(limit=xp.where(steps < until, xp.inf, state.limit), plain_until=until, restart=restart)

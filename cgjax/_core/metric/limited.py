@@ -5,6 +5,7 @@ more steps over a fixed base and is then frozen, which leaves true preconditione
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from jax import Array
@@ -20,8 +21,8 @@ from cgjax._core.metric import pairs
 
 # f is quadratic along a step if it departs from a parabola by under this part of α |φ′(0)|.
 _QUADRATIC = 1e-6
-# The frozen base D and the diagonal D′ still being learnt are compared by gain ← 0.9 gain + log(sᵀD⁻¹s / sᵀD′⁻¹s).
-# Once the gain passes 12, D′ fits so much better that it is worth a restart to adopt. Both were tuned on CUTEst.
+# The frozen base H₀ and the diagonal D still being learnt are compared by gain ← 0.9 gain + log(sᵀH₀⁻¹s / sᵀD⁻¹s).
+# Once the gain passes 12, D fits so much better that it is worth a restart to adopt. Both were tuned on CUTEst.
 _FADE, _WORTH_ADOPTING = 0.9, 12.0
 # D learns at the rate (1 − m/n)³: the more of the space the pairs span, the more a change in it disturbs them.
 _SLOWING = 3
@@ -32,8 +33,7 @@ class Memory(NamedTuple):
 
     pairs: pairs.Pairs  # The last m pairs.
     admitted: Array  # Whether the last step's pair is among them.
-    # The map that they correct: a factor for each unknown, or one for each leaf to multiply the preconditioner.
-    base: Tree
+    base: Tree  # H₀: a factor for each unknown, or one for each leaf to multiply the preconditioner.
     diagonal: Tree  # The newest estimate of the factors, which goes on learning while `base` is frozen.
     gain: Array  # How much better `diagonal` has lately fitted than `base`.
     quadratic_steps: Array  # The steps in a row along which f was quadratic.
@@ -44,6 +44,15 @@ class Memory(NamedTuple):
 
     def with_diagonal(self, diagonal: Tree) -> "Memory":
         return self._replace(base=diagonal, diagonal=diagonal, quadratic_steps=xp.zeros_like(self.quadratic_steps))
+
+
+def _updated_diagonal(sy: Array, y_ratio: Array, s_ratio: Array, rate: Array, old: Array, s: Array, y: Array) -> Array:
+    """The diagonal of the BFGS update of a diagonal Hessian (Gilbert and Lemaréchal, 1989), as an inverse.
+
+    The square applies it twice. The floor lets one step enlarge an entry at most a hundredfold.
+    """
+    change = (old * xp.abs(y) * xp.abs(y) / y_ratio - xp.abs(s) / old * xp.abs(s) / s_ratio) / sy
+    return (old / y_ratio / xp.maximum(1 + rate * change, 0.1) ** 2).astype(old.dtype)
 
 
 @pytree
@@ -62,44 +71,44 @@ class Limited(LearntMetric):
 
     def apply(self, state: Memory, vector: Tree) -> Tree:
         skipped = self.lags and state.admitted
-        return pairs.times(state.pairs, lambda v: self._based(state.base, v), vector, skipped)
+        return pairs.times(state.pairs, lambda v: self._times_base(state.base, v), vector, skipped)
 
-    def _based(self, base: Tree, vector: Tree) -> Tree:
+    def _times_base(self, base: Tree, vector: Tree) -> Tree:
         return vectors.multiply(base, Metric.apply(self, None, vector))
 
     def update(self, state: Memory, move: Move) -> Memory:
         s, y, sy, line = move.s, move.y, move.sy, move.line
         usable = is_step(sy) & xp.isfinite(1 / sy)
         allowed = line.noise - _QUADRATIC * move.trial.step * line.slope
-        quadratic = departure_from_parabola(line.origin, move.trial) <= allowed
+        is_quadratic = departure_from_parabola(line.origin, move.trial) <= allowed
 
-        def sound(new: Tree, old: Tree) -> Tree:
+        def where_positive(new: Tree, old: Tree) -> Tree:
             return vectors.tree_map(lambda a, b: xp.where(usable & is_step(a), a, b), new, old)
 
-        def lengths(base: Tree) -> tuple[Array, Array]:
-            """yᵀDy/sᵀy and sᵀD⁻¹s/sᵀy. Barzilai and Borwein's two sizes for D are 1/the first, and the second."""
+        def ratios(base: Tree) -> tuple[Array, Array]:
+            """yᵀH₀y/sᵀy and sᵀH₀⁻¹s/sᵀy. Barzilai and Borwein's two sizes for H₀ are 1/the first, and the second."""
             divided = vectors.tree_map(lambda v, c: (v / c).astype(v.dtype), s, base)
-            return vectors.dot(y, self._based(base, y)) / sy, vectors.dot(s, divided) / sy
+            return vectors.dot(y, self._times_base(base, y)) / sy, vectors.dot(s, divided) / sy
 
-        n, (yy, ss) = float(vectors.size(s)), lengths(state.base)
-        base, diagonal, gain = vectors.scale(1 / yy, state.base), state.diagonal, state.gain
+        # While f is quadratic H₀ is only rescaled. Otherwise it becomes the diagonal, if one is being learnt.
+        y_ratio, s_ratio = ratios(state.base)
+        base = vectors.scale(1 / y_ratio, state.base)
+        diagonal, gain = state.diagonal, state.gain
         if diagonal is not None:
-            new_yy, new_ss = lengths(diagonal)
+            n = float(vectors.size(s))
+            new_y_ratio, new_s_ratio = ratios(diagonal)
             rate = (1 - state.pairs.filled.astype(sy.dtype) / n) ** _SLOWING
+            updated = partial(_updated_diagonal, sy, new_y_ratio, new_s_ratio, rate)
+            diagonal = where_positive(vectors.tree_map(updated, diagonal, s, y), diagonal)
+            gain = _FADE * gain + xp.log((y_ratio * s_ratio) / (new_y_ratio * new_s_ratio))
+            is_quadratic &= (gain <= _WORTH_ADOPTING) & (state.pairs.slots < n)
+            base = xp.either(is_quadratic, base, diagonal)
+            gain = xp.where(is_quadratic, gain, 0)
 
-            def updated(c: Array, u: Array, v: Array) -> Array:
-                # The diagonal of the BFGS update of a diagonal Hessian (Gilbert and Lemaréchal, 1989), applied twice.
-                change = (c * xp.abs(v) * xp.abs(v) / new_yy - xp.abs(u) / c * xp.abs(u) / new_ss) / sy
-                return (c / new_yy / xp.maximum(1 + rate * change, 0.1) ** 2).astype(c.dtype)
-
-            diagonal = sound(vectors.tree_map(updated, diagonal, s, y), diagonal)
-            gain = _FADE * gain + xp.log((yy * ss) / (new_yy * new_ss))
-            quadratic &= (gain <= _WORTH_ADOPTING) & (state.pairs.slots < n)
-            base, gain = xp.either(quadratic, base, diagonal), xp.where(quadratic, gain, 0)
-        new = state._replace(
-            diagonal=diagonal, gain=gain, quadratic_steps=xp.where(quadratic, state.quadratic_steps + 1, 0)
-        )
-        base, admitted = xp.either(new.is_frozen, state.base, sound(base, state.base)), usable & ~new.is_frozen
+        quadratic_steps = xp.where(is_quadratic, state.quadratic_steps + 1, 0)
+        new = state._replace(diagonal=diagonal, gain=gain, quadratic_steps=quadratic_steps)
+        base = xp.either(new.is_frozen, state.base, where_positive(base, state.base))
+        admitted = usable & ~new.is_frozen
         return new._replace(pairs=pairs.extended(state.pairs, s, y, sy, admitted), admitted=admitted, base=base)
 
     def use(self, state: Memory) -> Use:

@@ -19,7 +19,7 @@ from cgjax._tracing.objective import Objective
 
 
 class Taken(NamedTuple):
-    step: Array  # The α by which x has moved, or 0.
+    alpha: Array  # The α by which x has moved, or 0.
     met_bound: Array  # Whether its path met a bound.
 
 
@@ -30,29 +30,31 @@ def advance(objective: Objective, options: Options, state: Step, learnt: Any, go
 
     # Step 5, equation (2): f and g at x + αd.
     point, trial = _evaluated(objective, options, state)
-    reached, trial, accuracy = interpolation.improved(options, state, point, trial)
+    reached, trial, accuracy = interpolation.minimiser(options, state, point, trial)
 
-    # Step 4, (9) and (11): accept that α, or choose another.
-    answer = search.judge(options, state, point, trial, metric.use(learnt))
+    # Step 4, the Wolfe conditions: accept that α, or choose another.
+    use = metric.use(learnt)
+    answer = search.judge(options, state, point, trial, use)
     accepted = answer.accepted & going
 
-    # The paper has no metric. It learns here, so that the next direction can use what it has learnt.
-    learns = accepted & metric.use(learnt).learning
+    # The paper has no metric. It learns here, for the next direction. The move is formed again for that direction, so
+    # that each branch reads its vectors in place.
+    learns = accepted & use.learning
     learnt = metric.update_if(learns, learnt, lambda: direction.move_to(options, state, reached(state), trial)[0])
     use = metric.use(learnt)
 
     def accept(state: Step) -> Step:
         # Steps 2 and 3, (17) and (3): β from the rule, and d = −g + βd.
-        new, gg, uphill = direction.following(options, state, learnt, reached(state), trial, answer.restart)
+        new, gg, uphill = direction.next_direction(options, state, learnt, reached(state), trial, answer.restart)
         if accuracy is not None:
             new = new._replace(interpolation=accuracy._replace(gg=gg))
         # Steps 1 and 6: stop if ‖g‖ ≤ ε, or if there is no use in going on.
-        new = stopping.tested(options, new, gg, use)
-        new = search.started(options, new, answer.internal, use)
-        return interpolation.evaluated_if_stopped(_noted(state, new, uphill))
+        new = stopping.apply_tests(options, new, gg, use)
+        new = search.start(options, new, answer.internal, use)
+        return interpolation.evaluated_if_stopped(_with_best_and_counts(state, new, uphill))
 
-    refuse = partial(search.refused, options, trial=trial, answer=answer)
-    state = xp.update_if(answer.accepted, accept, state, otherwise=refuse)
+    reject = partial(search.reject_trial, options, trial=trial, answer=answer)
+    state = xp.update_if(answer.accepted, accept, state, otherwise=reject)
     taken = Taken(xp.where(accepted, trial.step, 0), feasible.meets_bound(options.region, point.x, old.direction.d))
     return xp.either(going, state, old), learnt, taken
 
@@ -68,7 +70,7 @@ def _evaluated(objective: Objective, options: Options, state: Step) -> tuple[Poi
     return point._replace(value=value), Trial(step, value, slope)
 
 
-def _noted(old: Step, new: Step, uphill: Array) -> Step:
+def _with_best_and_counts(old: Step, new: Step, uphill: Array) -> Step:
     """The new state, with its count of uphill directions and its lowest point brought up to date."""
     # A direction that is never used does not count against the rule.
     used = ~old.search.forced & (new.reason < Reason.SEARCH_FAILED.value) & (new.tested == RUNNING)

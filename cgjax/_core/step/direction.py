@@ -1,7 +1,8 @@
 """Steps 2 and 3 of Algorithm 1: β from the rule, and d = −g + βd by equation (3), or d = −g by (4) on a restart.
 
 In full it is d = −θPg + βd + extra. The terms are settled on scalars first, so that the vectors are passed over once.
-The formulas for β are in `cgjax.rules`, and ZA's, equation (17), is in `_hybrid.py` there.
+The formulas for β are in `cgjax.rules`, and ZA's, equation (17), is in `_hybrid.py` there. The names of products in
+`Info` take p for the previous gradient, and under a metric its `gg` is gᵀPg and its `dd` is dᵀP⁻¹d.
 """
 
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from cgjax._base.vectors import Tree
 from cgjax._core.common import feasible
 from cgjax._core.common.metric import Map
 from cgjax._core.common.options import Options
+from cgjax._core.common.precision import is_step
 from cgjax._core.common.report import Move, Point
 from cgjax._core.step import interpolation
 from cgjax._core.step.state import SearchDirection, Step
@@ -28,8 +30,8 @@ class _Proposal(NamedTuple):
     beta: Array
     extra: Tree  # A further term, or None.
     restart: Array  # Why the previous direction was dropped, as a `Restart`.
-    gg: Array  # gᵀPg.
-    dd: Array  # dᵀP⁻¹d.
+    gPg: Array
+    dPinv_d: Array
     slope: Array  # gᵀd.
 
 
@@ -39,7 +41,7 @@ def move_to(options: Options, state: Step, point: Point, trial: Trial) -> tuple[
     return feasible.transported(options.region, move, state.point, point)
 
 
-def following(
+def next_direction(
     options: Options, old: Step, learnt: Any, point: Point, trial: Trial, restart: Array
 ) -> tuple[Step, Array, Array]:
     """The state at `point`, with the next direction; gᵀg there; and whether the rule's direction was uphill."""
@@ -67,7 +69,7 @@ def following(
     state = old._replace(
         x=point.x, grad=point.grad, aux=point.aux, value_prev=xp.where(moved, old.line.value, old.value_prev),
         line=old.line._replace(value=trial.value, slope=slope, guess=guess, steps_since_restart=age),
-        direction=SearchDirection(d, new.gg, new.dd, new.beta, new.restart), rule_state=rule_state,
+        direction=SearchDirection(d, new.gPg, new.dPinv_d, new.beta, new.restart), rule_state=rule_state,
         counts=old.counts._replace(steps=old.counts.steps + moved, restarts=restarts),
     )  # fmt: skip
     gg = info.gg if metric.is_identity else vectors.dot(move.grad, move.grad).astype(options.dtype)
@@ -75,12 +77,12 @@ def following(
 
 
 def _info(options: Options, old: Step, learnt: Any, move: Move, pg: Tree, is_altered: Any) -> Info:
-    """What the rule is told. With p for the previous gradient, pᵀPp and dᵀP⁻¹d are known from the last step."""
+    """What the rule is told. pᵀPp and dᵀP⁻¹d are known from the last step, so they cost no pass over the vectors."""
     metric = options.metric
-    pp, dd, precondition = old.direction.gg, None, None
+    pp, dd, precondition = old.direction.gPg, None, None
     if not metric.is_identity:
-        # If P has changed since, the last step is taken to be a steepest descent, whose two lengths equal its slope.
-        pp, dd = xp.either(metric.use(learnt).changing, (-move.line.slope,) * 2, (pp, old.direction.dd))
+        # If P has changed since, the last direction is taken to be d = −Pp, for which pᵀPp = dᵀP⁻¹d = −pᵀd.
+        pp, dd = xp.either(metric.use(learnt).changing, (-move.line.slope,) * 2, (pp, old.direction.dPinv_d))
         precondition = Map(metric, learnt)
     elif is_altered is not False:
         pp = xp.where(is_altered, vectors.dot(move.grad_prev, move.grad_prev).astype(options.dtype), pp)
@@ -106,7 +108,7 @@ def _propose(options: Options, old: Step, info: Info, preconditioned_grad: Tree,
     # The usual θ = 1 stays a Python number, which compiles to nothing.
     theta = 1 if isinstance(answer.theta, float) and answer.theta == 1 else xp.asarray(answer.theta, options.dtype)
     slope = beta * info.gd - theta * info.gg
-    dd = theta * (theta * info.gg - 2 * beta * info.gd) + beta * (beta * old.direction.dd)
+    dd = theta * (theta * info.gg - 2 * beta * info.gd) + beta * (beta * old.direction.dPinv_d)
     if answer.extra is not None:
         along_g = vectors.dot(info.g, answer.extra)
         slope, dd = slope + along_g, dd - 2 * theta * along_g + _extra_length(info, beta, answer.extra, along_g)
@@ -115,9 +117,14 @@ def _propose(options: Options, old: Step, info: Info, preconditioned_grad: Tree,
 
 
 def _safeguard(options: Options, info: Info, new: _Proposal, demanded: Array, pg: Tree, changing: Any) -> _Proposal:
-    """`new`, or −θ`pg` if the rule or the search asks for a restart, or if the direction descends too little."""
+    """`new`, or −θ`pg` on a restart.
+
+    The rule may always ask for one. With the safeguard on, so may the search or the metric, as `demanded`, and a
+    direction that descends too little gets one.
+    """
     descends = safeguard.descends(new.slope, new.theta, info.gg)
-    # Rules like Fletcher-Reeves jam under a changing metric, unless they get ZA's restart.
+    # Rules like Fletcher-Reeves jam under a changing metric, unless they get ZA's restart. That is Powell's test,
+    # (5.52) in Nocedal and Wright, with ν = 1.
     descends = xp.either(changing, descends & (xp.abs(info.gp) < info.gg), descends)
     fault = xp.where(descends, Restart.NONE.value, Restart.POOR_DESCENT.value)
     fault = xp.where(xp.isfinite(new.slope), fault, Restart.NON_FINITE.value)
@@ -128,26 +135,23 @@ def _safeguard(options: Options, info: Info, new: _Proposal, demanded: Array, pg
     theta = new.theta
     if not isinstance(theta, int):
         theta = xp.where(safeguard.keeps_theta(theta, restart == Restart.RULE.value), theta, 1)
-    gg = info.gg if pg is new.preconditioned_grad else vectors.dot(info.g, pg).astype(options.dtype)
-    return xp.either(restart != Restart.NONE.value, _steepest(new, pg, theta, gg, restart), new)
-
-
-def _steepest(like: _Proposal, pg: Tree, theta: Any, gg: Array, restart: Array) -> _Proposal:
-    """−θPg, where gᵀPg = `gg`."""
-    slope = -theta * gg
-    return _Proposal(pg, theta, xp.zeros_like(gg), vectors.zeros_like(like.extra), restart, gg, -theta * slope, slope)
+    gPg = info.gg if pg is new.preconditioned_grad else vectors.dot(info.g, pg).astype(options.dtype)
+    slope = -theta * gPg
+    no_extra = vectors.zeros_like(new.extra)
+    steepest = _Proposal(pg, theta, xp.zeros_like(gPg), no_extra, restart, gPg, -theta * slope, slope)
+    return xp.either(restart != Restart.NONE.value, steepest, new)
 
 
 def _first_trial(old: Step, info: Info, new: _Proposal) -> Array:
     """The step for the same curvature as last time, or after a restart a blend with that for the same fall in f."""
     same_fall = info.alpha * (info.pd / new.slope)
-    same_curvature = info.alpha * (-new.slope / info.dy) * (old.direction.dd / new.dd)
+    same_curvature = info.alpha * (-new.slope / info.dy) * (old.direction.dPinv_d / new.dPinv_d)
     # The steepest descent meets the higher curvatures, which the Barzilai-Borwein step sᵀy/yᵀy reflects. Its weight
     # in the geometric mean, 3/4, was tuned on Table 1.
     barzilai_borwein = info.sy / (info.pp - info.gg + 2 * info.gy) / new.theta
     ratio = xp.sqrt(barzilai_borwein / same_fall)
     guess = xp.where(new.restart != Restart.NONE.value, same_fall * ratio * xp.sqrt(ratio), same_curvature)
-    return xp.where((guess > 0) & xp.isfinite(guess), guess, 2 * same_fall)
+    return xp.where(is_step(guess), guess, 2 * same_fall)
 
 
 def _extra_length(info: Info, beta: Array, extra: Tree, along_g: Array) -> Array:

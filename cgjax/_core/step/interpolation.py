@@ -30,7 +30,7 @@ def lengthened(options: Options, state: Step, guess: Array) -> Array:
     return xp.where(state.interpolation.departure <= _NEARLY_QUADRATIC, _OVERSHOOT * guess, guess)
 
 
-def improved(
+def minimiser(
     options: Options, state: Step, point: Point, trial: Trial
 ) -> tuple[Callable[[Step], Point], Trial, Interpolation | None]:
     """The interpolated minimiser in place of the trial, if it is accurate enough; and the accuracy of that point.
@@ -87,7 +87,7 @@ def improved(
         return xp.either(usable, Point(x, value, options.region.tangent(x, between(state)), point.aux), point)
 
     chosen = xp.either(usable, Trial(r * trial.step, value, xp.zeros_like(value)), trial)
-    return reached, chosen, Interpolation(xp.where(usable, error, 0), departure, gg)
+    return reached, chosen, old._replace(error=xp.where(usable, error, 0), departure=departure)
 
 
 def evaluated_if_stopped(state: Step) -> Step:

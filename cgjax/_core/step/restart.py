@@ -32,7 +32,7 @@ def by_inherited_metric(options: Options, state: Step, learnt: Any, advice: Advi
     grad = feasible.projected(options.region, state.point)
     pg = options.metric.whole_product(learnt, grad)
     is_due = ~state.has_moved & ~advice.checked & options.metric.use(learnt).has_learnt
-    is_due &= precision.is_step(vectors.dot(grad, pg))
+    is_due &= precision.is_step(vectors.dot(grad, pg))  # A dense metric is the zero matrix until it is first set.
     move = vectors.scale(-1, pg) if advice.move is None else xp.either(is_due, vectors.scale(-1, pg), advice.move)
     return advice._replace(has_move=advice.has_move | is_due, move=move, keeps_metric=advice.keeps_metric | is_due)
 
@@ -55,7 +55,7 @@ def restarted(options: Options, state: Step, learnt: Any, advice: Advice) -> tup
         allowance=xp.where(advice.checked, _allowance(options, state, advice, -guess * slope), state.allowance),
         was_checked=state.was_checked | advice.checked,
     )
-    new = search.started(options, vectors.cast_like(new, state), state.search.internal, use)
+    new = search.start(options, vectors.cast_like(new, state), state.search.internal, use)
     forced = new._replace(reason=xp.int32(advice.stop), search=new.search._replace(step=guess, forced=xp.bool_(True)))
     return xp.either(advice.is_taken_whole, forced, new), learnt
 
@@ -72,19 +72,20 @@ def _first_direction(
     slope = xp.either(advice.fall > 0, -advice.fall, vectors.dot(grad, move).astype(options.dtype))
     d, slope = feasible.direction(options.region, at.point, move, slope)
 
-    # Under a learnt metric the move is the direction, at α = 1, and both its lengths equal its slope.
+    # Under a learnt metric the move is the direction, at α = 1. It is taken as d = −Pg, so gᵀPg = dᵀP⁻¹d = −gᵀd.
     guess = xp.ones_like(slope)
-    gg = dd = -slope
+    gPg = dPinv_d = -slope
     if use.learning is not True:
         # Plain rules expect d in the units of Pg. So d is given the slope of −Pg, and α makes up for that.
-        gpg = vectors.dot(grad, pg).astype(options.dtype)
-        is_rescaled = stopping.is_in_range(state, gpg) & xp.logical_not(use.learning) & (advice.fall == 0)
-        is_rescaled &= xp.logical_not(advice.is_taken_whole)
-        guess, gg = xp.either(is_rescaled, (xp.where(advice.has_move, -slope / gpg, step), gpg), (guess, gg))
-        is_steepest = is_rescaled & xp.logical_not(advice.has_move)
+        true_gPg = vectors.dot(grad, pg).astype(options.dtype)
+        is_plain = xp.logical_not(use.learning) & xp.logical_not(advice.is_taken_whole) & (advice.fall == 0)
+        is_plain &= stopping.is_in_range(state, true_gPg)
+        guess = xp.either(is_plain, xp.where(advice.has_move, -slope / true_gPg, step), guess)
+        gPg = xp.either(is_plain, true_gPg, gPg)
+        is_steepest = is_plain & xp.logical_not(advice.has_move)
         d = xp.either(is_steepest, vectors.scale(-1, pg), vectors.scale(1 / guess, d))
-        d, slope = feasible.direction(options.region, at.point, d, xp.where(slope < 0, -gg, slope))
-        dd = gg if options.metric.preconditioner else xp.either(advice.has_move, vectors.dot(d, d), gg)
+        d, slope = feasible.direction(options.region, at.point, d, xp.where(slope < 0, -gPg, slope))
+        dPinv_d = gPg if options.metric.preconditioner else xp.either(advice.has_move, vectors.dot(d, d), gPg)
 
     causes = [
         (~state.has_moved, Restart.NONE.value),
@@ -92,7 +93,7 @@ def _first_direction(
         (advice.checked, Restart.UNCONVERGED_ENTRIES.value),
     ]
     cause = xp.first_of(causes, xp.int32(Restart.NON_FINITE.value))
-    return SearchDirection(d, gg, dd, xp.zeros_like(gg), cause), slope, guess
+    return SearchDirection(d, gPg, dPinv_d, xp.zeros_like(gPg), cause), slope, guess
 
 
 def _allowance(options: Options, state: Step, advice: Advice, sought: Array) -> Array:

@@ -1,6 +1,7 @@
-"""Step 4 of Algorithm 1: the step α, by the conditions (9) and (11) or those of another search.
+"""Step 4 of Algorithm 1: the step α, by the strong Wolfe conditions, (9) and (11), or those of another search.
 
-The search itself is in `cgjax.line_search`. Here are the limits that hold for every search.
+The search itself is in `cgjax.line_search`. Here are the limits that hold for every search. The paper's δ and σ are
+c₁ and c₂ in Nocedal and Wright. A fall is a decrease in f.
 """
 
 from dataclasses import replace
@@ -62,7 +63,7 @@ def _noise(options: Options, state: Step, use: Use) -> Array:
     return noise
 
 
-def started(options: Options, state: Step, old: Any, use: Use) -> Step:
+def start(options: Options, state: Step, old: Any, use: Use) -> Step:
     """Start a search along the direction, whose slope and guess are in `state.line`. `old` is its internal state."""
     d = state.direction.d
     line = capped(options, state.line._replace(noise=_noise(options, state, use)), d)
@@ -124,7 +125,7 @@ def _decreases_past_breakpoint(options: Options, state: Step, point: Point) -> A
     return feasible.meets_bound(options.region, point.x, state.direction.d) & (before < 0) & (rise <= _DELTA * before)
 
 
-def refused(options: Options, state: Step, trial: Trial, answer: Answer) -> Step:
+def reject_trial(options: Options, state: Step, trial: Trial, answer: Answer) -> Step:
     """The state with the next trial pending. If the search has failed, that is a forced one at its best point."""
     line, old = state.line, state.search
     far = trial.value < line.value + xp.minimum(_FAR * line.guess * line.slope, line.value - state.start.value)
@@ -142,7 +143,7 @@ def refused(options: Options, state: Step, trial: Trial, answer: Answer) -> Step
     reason = xp.where(state.is_interpolated, Reason.NO_DIRECTION.value, Reason.SEARCH_FAILED.value)
 
     lowest = _is_finite(trial) & (trial.value < old.best_value)
-    best_step, best_value = xp.either(lowest, trial[:2], (old.best_step, old.best_value))
+    best_step, best_value = xp.either(lowest, (trial.step, trial.value), (old.best_step, old.best_value))
     if options.checked:
         best_step = xp.where(_is_level_and_longer(line, trial, best_step, best_value), trial.step, best_step)
     step = xp.where(failed, best_step, answer.step)

@@ -28,7 +28,8 @@ class SearchState(NamedTuple):
     """What the solver knows of the search under way, whichever search that is."""
 
     step: Array  # The pending trial step.
-    # Whether that is taken whatever it shows: the start, a failed search's best point, or an interpolated x.
+    # Whether it is accepted whatever it shows: at the start, at the best point of a failed search, at an interpolated
+    # x that must be evaluated, and at the end of a Newton step that the check has approved.
     forced: Array
     trials: Array  # The trials made on this line.
     seen: Array  # What they showed, as the bits of `Seen`.
@@ -41,8 +42,8 @@ class SearchDirection(NamedTuple):
     """The direction from the iterate, with the scalars that the next one needs."""
 
     d: Tree  # The direction.
-    gg: Array  # gᵀPg where the direction begins.
-    dd: Array  # dᵀP⁻¹d, by recurrence.
+    gPg: Array  # gᵀPg where the direction begins.
+    dPinv_d: Array  # dᵀP⁻¹d, by recurrence.
     beta: Array  # The β that made it.
     restart: Array  # Why it dropped the previous direction, as a `Restart`.
 
@@ -114,13 +115,15 @@ class Step(NamedTuple):
 
     def report(self, options: Options) -> Report:
         return Report(
-            self.point, self.counts.steps, self.counts.evals, self.reason, self.tested, self.search.seen, self.records,
-            self.start, self.largest, self.line.noise, options.region, options.gradient_eps,
+            point=self.point, steps=self.counts.steps, evals=self.counts.evals, reason=self.reason, tested=self.tested,
+            seen=self.search.seen, records=self.records, start=self.start, largest=self.largest, noise=self.line.noise,
+            region=options.region, gradient_eps=options.gradient_eps,
         )  # fmt: skip
 
     def iterate(self, options: Options) -> Iterate:
         """What users' functions see."""
-        norm, (steps, evals, *_) = feasible.gradient_norm(options.region, self.point, options.norm), self.counts
+        norm = feasible.gradient_norm(options.region, self.point, options.norm)
+        steps, evals = self.counts.steps, self.counts.evals
         return Iterate(self.x, self.line.value, self.grad, steps, self.aux, norm, self.value_prev, evals)
 
 
@@ -129,8 +132,11 @@ def initial(options: Options, x: Tree, aux_like: Any) -> Step:
     zero, one, infinite = (xp.full((), value, options.dtype, like=x) for value in (0, 1, np.inf))
     none, zeros = xp.int32(0), vectors.zeros_like(x)
     aux = vectors.zeros_like(aux_like, like=x)
-    lengths = () if is_self_contained(options.search) else (one, one)  # Only users' searches read ‖d‖² and ‖g‖².
-    line = Line(infinite, -one, one, infinite, zero, none, one * float(vectors.size(x)), *lengths)
+    length = None if is_self_contained(options.search) else one  # Only users' searches read ‖d‖² and ‖g‖².
+    line = Line(
+        value=infinite, slope=-one, guess=one, max_step=infinite, noise=zero, steps_since_restart=none,
+        size=one * float(vectors.size(x)), dd=length, gg=length,
+    )  # fmt: skip
     x, fault = options.region.enter(x)
     internal = options.search.init(line._replace(value=zero))
     sizes = vectors.flatten(x) if options.small else vectors.max_abs(x)[None]

@@ -1,4 +1,7 @@
-"""Steps 1 and 6 of Algorithm 1: the test ‖g‖ ≤ ε, and the other reasons for the steps to stop."""
+"""Steps 1 and 6 of Algorithm 1: the test ‖g‖ ≤ ε, and the other reasons for the steps to stop.
+
+A given test is one that the user gave: `gtol`, `gtol_rel`, `converged` or `stop`. A record is a new least f or ‖g‖.
+"""
 
 from typing import Any
 
@@ -15,7 +18,7 @@ from cgjax._core.step.state import Step
 
 # The evaluations that may pass with no record in f or ‖g‖. CG can go far between records and still be converging.
 _PATIENCE = 80
-# In float64 the gaps between records grow with the run, so under a given test it may wait half as long again.
+# In float64 the gaps between records grow with the run, so a given test adds half the evaluations up to the last.
 _PATIENCE_DIVISOR = 2
 # A step is taken to be at most this many times as long as the last, in units of its direction.
 _LONGER = 100
@@ -50,14 +53,14 @@ def given_tests(options: Options, state: Step, norm: Array) -> Array:
     return xp.first_of([(passed, Status.SUCCESS.value), (stopped, Status.STOPPED.value)], xp.int32(RUNNING))
 
 
-def tested(options: Options, state: Step, gg: Array, use: Use) -> Step:
+def apply_tests(options: Options, state: Step, gg: Array, use: Use) -> Step:
     """The state with the records of its new iterate, at which gᵀg = `gg`, and any cause to stop there."""
     state = _with_records(options, state, gg)
     line, forced = state.line, state.search.forced
     descends = is_step(-line.slope)
     guarded = xp.asarray(options.safeguard)
     # With the safeguard on, a direction is also dropped if its products have left the range of the dtype.
-    usable = descends & ((is_in_range(state, state.direction.gg) & is_step(line.guess)) | ~guarded)
+    usable = descends & ((is_in_range(state, state.direction.gPg) & is_step(line.guess)) | ~guarded)
     is_short = options.checked and options.stops_short and usable & _is_next_step_short(options, state, use)
     reasons = [
         (forced, state.reason),

@@ -42,12 +42,12 @@ def iterates(fun, x0, steps, **options):
 
 
 def in_parts(run, **budget):
-    """The result of calls that each have this budget, but for one that makes a check, which needs room for it all."""
+    """The result of calls that each have this budget, but for one that makes a check, which must allow for all of it."""
     part = run(**budget)
     while part.status in (cgjax.Status.MAX_STEPS, cgjax.Status.MAX_EVALS):
         assert part.num_evals < 5000
-        room = {"max_steps": 0} if "being checked" in part.message else budget
-        part = run(resume=pickle.loads(pickle.dumps(part.state)), **room)
+        allowed = {"max_steps": 0} if "being checked" in part.message else budget
+        part = run(resume=pickle.loads(pickle.dumps(part.state)), **allowed)
     return part
 
 

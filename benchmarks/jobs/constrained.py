@@ -14,7 +14,7 @@ def box(job: Problem) -> list[np.ndarray]:
 
 
 def slsqp(job: Problem):
-    """`run(x0, lower, upper, **options)`, with exact derivatives and room to finish. Call it with x64 on."""
+    """`run(x0, lower, upper, **options)`, with exact derivatives and budget enough to finish. Call it with x64 on."""
     both = jax.jit(jax.value_and_grad(job.fun))
     flat = {kind: lambda x, c=c: ravel_pytree(c(x))[0] for kind, c in (("eq", job.eq), ("ineq", job.ineq)) if c}
     constraints = [{"type": kind, "fun": jax.jit(c), "jac": jax.jit(jax.jacobian(c))} for kind, c in flat.items()]

@@ -42,7 +42,7 @@ def iterates(fun, x0, steps, **options):
 
 
 def in_parts(run, **budget):
-    """The result of calls that each have this budget, but for one that makes a check, which must allow for all of it."""
+    """The result of calls that each have this budget, but for one that makes a check, which gets all it needs."""
     part = run(**budget)
     while part.status in (cgjax.Status.MAX_STEPS, cgjax.Status.MAX_EVALS):
         assert part.num_evals < 5000

@@ -15,6 +15,7 @@ from cgjax._base.caching import jit_loop
 from cgjax._base.result import Result
 from cgjax._drivers import pool, shares
 from cgjax._drivers.pool import Batch
+from cgjax._drivers.shares import Share
 from cgjax._drivers.supervisor import Supervisor
 
 
@@ -76,18 +77,17 @@ def on_mesh(batch: Batch, count: Any, width: int, mesh: Mesh) -> Result:
 def solve_all(batch: Batch, width: int | None, mesh: Mesh, tell: shares.Progress, supervisor: Supervisor) -> Result:
     """A result for each row, in up to twenty calls, between which Ctrl-C acts."""
     batch, width = onto(mesh, batch), width or pool.width_for(batch, mesh.local_devices[0].platform)
-    rounds = max(1, min(20, batch.size // (8 * width * mesh.size)))
-    size = -(-batch.size // rounds)
+    size = -(-batch.size // shares.rounds(batch.size, width * mesh.size))
+    all_shares = [Share(batch, size)] if size == batch.size else shares.cut(batch, size, size)
 
-    def solve_share(first: int, count: int) -> Result:
-        share, is_halted = shares.padded(batch, first, size), supervisor.should_stop()
-        part = jax.tree.map(vectors.on_host, on_mesh(share, np.int32(0 if is_halted else count), width, mesh))
+    def solve(share: Share) -> Result:
+        if supervisor.should_stop():
+            return shares.interrupted(share.batch, on_mesh(share.batch, np.int32(0), width, mesh), 0)
+        part = jax.block_until_ready(on_mesh(share.batch, np.int32(share.starts), width, mesh))
         if not mesh.is_multi_process:  # Processes that stopped at different times would wait on each other.
             supervisor.listen()
-        return pool.interrupted(share, part, 0) if is_halted else part
+        return part
 
     with jax.set_mesh(mesh):
-        if rounds == 1 and not tell:
-            return on_mesh(batch, np.int32(batch.size), width, mesh)
-        result = shares.solve_each(batch.size, size, solve_share, tell)
+        result = shares.solve_each(all_shares, solve, tell)
         return result if mesh.is_multi_process else jax.device_put(result, NamedSharding(mesh, PartitionSpec()))

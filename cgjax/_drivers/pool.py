@@ -1,7 +1,6 @@
 """Many solves in one compiled loop: a fixed pool of lanes, each refilled when its start is done."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,7 +13,6 @@ from cgjax._base import vectors, xla
 from cgjax._base.checks import NO_LIMIT
 from cgjax._base.pytree import pytree, static
 from cgjax._base.result import Result
-from cgjax._base.status import Status
 from cgjax._core import finishing, loops
 from cgjax._core.carry import Carry, Limits
 from cgjax._drivers.compiled import Task
@@ -215,21 +213,6 @@ def cut_short(pool: Pool) -> Pool:
     carries, limits = pool.lanes
     made = carries.step.counts.evals
     return pool._replace(lanes=(carries, limits._replace(evals=jnp.copy(made), pause=jnp.copy(made))))
-
-
-def interrupted(batch: Batch, results: Result, taken: int, under_way: Any = ()) -> Result:
-    """The results, on the host, after Ctrl-C. The rows from `taken` on were never begun, and hold their starts."""
-    rows = np.arange(batch.size)
-    waiting = rows >= taken
-    cut = waiting | (np.isin(rows, under_way) & (results.status == Status.MAX_EVALS.value))
-
-    def filled(old: Any, new: Any = np.nan) -> Any:
-        return np.where(waiting.reshape(-1, *[1] * (old.ndim - 1)), new, old).astype(old.dtype)
-
-    unknown = {name: jax.tree.map(filled, getattr(results, name)) for name in ("value", "grad", "grad_norm", "gap")}
-    x = jax.tree.map(filled, results.x, batch.task(batch.rows).x0)
-    status: Any = np.where(cut, np.int32(Status.INTERRUPTED), results.status)
-    return replace(results, x=x, status=status, **unknown)
 
 
 def solve_all(batch: Batch, count: Array, width: int) -> Result:

@@ -1,7 +1,5 @@
-import os
 import signal
 import threading
-import time
 from functools import partial
 
 import jax
@@ -31,18 +29,33 @@ def test_the_time_limit_returns_a_point_to_resume_from(jit, monkeypatch):
 
 
 @pytest.fixture
-def ctrl_c(monkeypatch):
-    """Presses Ctrl-C after the third chunk of any run, and gives the sizes of the chunks."""
-    sizes, lock = [], threading.Lock()
+def ctrl_c(request, monkeypatch):
+    """Presses Ctrl-C once each thread of a run has made three chunks, and gives the sizes of the chunks.
+
+    The signal goes to a thread that is at work, so it does not wake a main thread that is waiting.
+    """
+    workers, sizes, own, is_handled = getattr(request, "param", 1), [], threading.local(), threading.Event()
+    on_interrupt = _supervise.Supervisor._on_interrupt
+
+    def handle(*args):
+        on_interrupt(*args)
+        is_handled.set()
+
+    def press():
+        signal.raise_signal(signal.SIGINT)
+        assert is_handled.wait(60)
+
+    barrier = threading.Barrier(workers, press, timeout=60)
 
     def next_chunk(size, *_):
-        with lock:
-            sizes.append(size)
-            if len(sizes) == 3:
-                os.kill(os.getpid(), signal.SIGINT)
-                time.sleep(0.1)  # The main thread takes the signal.
+        sizes.append(size)
+        own.chunks = getattr(own, "chunks", 0) + 1
+        if own.chunks == 3:
+            barrier.wait()
         return 7
 
+    monkeypatch.setattr(_supervise.Supervisor, "_on_interrupt", handle)
+    monkeypatch.setattr(threads, "cores", lambda: workers)
     for module in (_supervise, threads):
         monkeypatch.setattr(module, "next_chunk", next_chunk)
     monkeypatch.setattr(_supervise, "_CHUNK", 1e-9)
@@ -73,13 +86,13 @@ def test_ctrl_c_returns_the_best_point_so_far(ctrl_c, capsys):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("width", [1, 4])
+@pytest.mark.parametrize(("ctrl_c", "width"), [(2, 1), (2, 4), (1, 4)], indirect=["ctrl_c"])
 def test_ctrl_c_keeps_what_multistart_has_found(ctrl_c, width):
     starts = np.random.default_rng(0).uniform(-2, 0, (40, 300))
     starts[0] = 1
     result = cgjax.multistart(simulated, starts, width=width, gtol=1e-6)
     begun = np.asarray(result.num_evals > 0)
-    assert ctrl_c[0] == 1 and len(ctrl_c) <= 3 + threads.cores() and 2 <= begun.sum() < 40
+    assert sorted(ctrl_c) == sorted([1, 7, 7] * threads.cores()) and 2 <= begun.sum() < 40
     assert result.status.tolist() == [Status.SUCCESS] + [Status.INTERRUPTED] * 39
     np.testing.assert_allclose(result.value[begun], jax.vmap(chained)(result.x[begun]))
     assert (result.value < jax.vmap(chained)(starts)).any()

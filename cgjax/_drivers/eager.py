@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from cgjax._base import vectors
-from cgjax._drivers import costs
+from cgjax._drivers import costs, stepped
 from cgjax._drivers.loop import Loop
 from cgjax._drivers.placement import Placement
 from cgjax._drivers.supervisor import Supervisor, first_chunk
@@ -17,16 +17,15 @@ def run(loop: Loop, place: Placement, jit: bool | None, time_limit: float | None
     with Supervisor(size=vectors.size(loop.x0), time_limit=time_limit, progress=progress) as supervisor:
         if not place.steps(jit, loop.carried):
             return _in_chunks(loop, loop.opening(), place, supervisor)
-        with place.as_default():
-            on_host = loop.on_host()
         with place.as_default(), np.errstate(all="ignore"):
+            on_host = stepped.on_host(loop)
             state, halt = _stepped(on_host, account, supervisor)
             if halt or not on_host.is_running(state):
                 result = on_host.result(state, halt)
                 supervisor.report(result, final=True)
                 return place.put(result)
             saved = place.put(on_host.saved(state))
-        return _in_chunks(loop.with_data_of(on_host), saved, place, supervisor)
+        return _in_chunks(stepped.with_data_of(loop, on_host), saved, place, supervisor)
 
 
 def _stepped(loop: Loop, account: costs.Account | None, supervisor: Supervisor) -> tuple[Any, int]:

@@ -1,6 +1,6 @@
 """What `eager.py` needs of a method. `solve`, `constrained.solve` and `monotone.solve` each have a subclass."""
 
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,6 @@ from cgjax._base import xla
 from cgjax._base.caching import jit_loop
 from cgjax._base.modes import standard_modes
 from cgjax._base.vectors import Tree
-from cgjax._drivers import stepped
 from cgjax._drivers.placement import Placement
 from cgjax._tracing.staging import Program
 
@@ -61,13 +60,6 @@ class Loop:
     def cost(self, state: Any) -> float:
         """That of stepping through one evaluation, in the unit of `costs.py`."""
         raise NotImplementedError
-
-    def on_host(self) -> Self:
-        return stepped.on_host(self)
-
-    def with_data_of(self, on_host: Any) -> Self:
-        """The loop to compile after stepping, for which the data of users' functions has gone to the device already."""
-        return on_host
 
     # Compiled:
 

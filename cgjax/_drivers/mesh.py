@@ -78,7 +78,6 @@ def solve_all(batch: Batch, width: int | None, mesh: Mesh, tell: shares.Progress
     """A result for each row, in up to twenty calls, between which Ctrl-C acts."""
     batch, width = onto(mesh, batch), width or pool.width_for(batch, mesh.local_devices[0].platform)
     size = -(-batch.size // shares.rounds(batch.size, width * mesh.size))
-    all_shares = [Share(batch, size)] if size == batch.size else shares.cut(batch, size, size)
 
     def solve(share: Share) -> Result:
         if supervisor.should_stop():
@@ -89,5 +88,6 @@ def solve_all(batch: Batch, width: int | None, mesh: Mesh, tell: shares.Progress
         return part
 
     with jax.set_mesh(mesh):
+        all_shares = [Share(batch, size)] if size == batch.size else shares.cut(batch, size, size)
         result = shares.solve_each(all_shares, solve, tell)
         return result if mesh.is_multi_process else jax.device_put(result, NamedSharding(mesh, PartitionSpec()))

@@ -15,6 +15,7 @@ from cgjax._base.pytree import pytree, static
 from cgjax._base.result import Result
 from cgjax._core import finishing, loops
 from cgjax._core.carry import Carry, Limits
+from cgjax._core.common.options import Options
 from cgjax._drivers.compiled import Task
 
 # A refill costs about as much as an evaluation, so it waits until this part of the lanes is idle. A check costs dozens.
@@ -107,9 +108,14 @@ class Pool(NamedTuple):
     results: Result
 
 
-def _each_lane(width: int, function: Callable[..., Any]) -> Callable[..., Any]:
+def _each_lane(batch: Batch, width: int, rows: list[Any], function: Callable[..., Any], *args: Any) -> Any:
+    """`function(task, *args)` for each lane, whose task is that of its row."""
+
+    def one(row: list[Any], *args: Any) -> Any:
+        return function(batch.task(row), *args)
+
     # One lane needs no masks, so the solver's branches stay branches.
-    return function if width == 1 else xla.tracing_as("choose")(jax.vmap(function))
+    return (one if width == 1 else xla.tracing_as("choose")(jax.vmap(one)))(rows, *args)
 
 
 def empty(batch: Batch, width: int) -> Pool:
@@ -134,67 +140,23 @@ def is_done(pool: Pool, count: Array) -> Array:
 
 def work(batch: Batch, pool: Pool, count: Array, evals: Array | int = NO_LIMIT) -> Pool:
     """Work on the first `count` rows, until they are done or the lanes have made about `evals` evaluations each."""
-    width = pool.idle.size
-
-    def refill(row: list[Any], lane: tuple[Carry, Limits], fresh: Array) -> tuple[Carry, Limits]:
-        return xla.one_of(fresh, lambda: lane, lambda: vectors.cast_like(batch.task(row).opening(), lane))
-
-    def run_alone(row: list[Any], carry: Carry, limits: Limits, left: Array, *_: Array) -> tuple[Carry, Array]:
-        task = batch.task(row)
-        after = loops.run(task.objective, task.options, carry, limits.paused(carry, left))
-        return after, after.step.counts.evals - carry.step.counts.evals
-
-    def run_together(
-        rows: list[Any], carries: Carry, limits: Limits, left: Array, fresh: Array, taken: Array
-    ) -> tuple[Carry, Array]:
-        """The inner loop until enough lanes have stopped, and then the outer loop's turn for those together."""
-
-        def step(row: list[Any], carry: Carry, going: Array) -> Carry:
-            task = batch.task(row)
-            return loops.advance(task.objective, task.options, carry, going)
-
-        def check_and_decide(row: list[Any], carry: Carry, limits: Limits) -> Carry:
-            task = batch.task(row)
-            return loops.check_and_decide(task.objective, task.options, carry, limits.paused(carry, for_checks))
-
-        going = partial(loops.is_stepping, batch.example.options, limits=limits)
-        idle = _IDLE_IF_CHECKED if batch.example.options.checked else _IDLE
-        fewest = jnp.where(taken < count, int(width * (1 - idle)), 0)
-        # A fresh lane stops after one evaluation, for its first direction. Checks wait until more lanes need one.
-        most, for_checks = jnp.where(jnp.any(fresh), 1, left), jnp.where(jnp.any(fresh), 0, left)
-        after, _ = lax.while_loop(
-            lambda state: (jnp.sum(going(state[0])) > fewest) & (state[1] < most),
-            lambda state: (_each_lane(width, step)(rows, state[0], going(state[0])), state[1] + 1),
-            (carries, jnp.int32(0)),
-        )
-        after = _each_lane(width, check_and_decide)(rows, after, limits)
-        return after, jnp.max(after.step.counts.evals - carries.step.counts.evals)
-
-    def results_of(rows: list[Any], lanes: tuple[Carry, Limits], unevaluated: Array) -> Result:
-        def finish(evaluating: bool, row: list[Any], lane: tuple[Carry, Limits], due: Array) -> Result:
-            task = batch.task(row)
-            return finishing.finish(task.objective if evaluating else None, task.options, *lane, final=due)
-
-        plain, evaluated = (
-            partial(_each_lane(width, partial(finish, flag)), rows, lanes, unevaluated) for flag in (False, True)
-        )
-        # Under `vmap` a lane's own branch would evaluate on every round.
-        return (
-            lax.cond(jnp.any(unevaluated), evaluated, plain)
-            if width > 1 and lanes[0].step.interpolation
-            else evaluated()
-        )
+    width, options = pool.idle.size, batch.example.options
 
     def one_round(state: tuple[Pool, Array]) -> tuple[Pool, Array]:
         pool, left = state
         offered = pool.taken + jnp.cumsum(pool.idle, dtype=jnp.int32).reshape(pool.idle.shape) - 1
         fresh = pool.idle & (offered < count)
         owners, busy = jnp.where(fresh, offered, pool.owners), fresh | ~pool.idle
-        rows, taken = batch.row(owners), pool.taken + jnp.sum(fresh, dtype=jnp.int32)
-        carries, limits = _each_lane(width, refill)(rows, pool.lanes, fresh)
-        carries, used = (run_alone if width == 1 else run_together)(rows, carries, limits, left, fresh, taken)
-        lanes, idle = (carries, limits), ~(busy & loops.is_running(batch.example.options, carries, limits))
-        results = results_of(rows, lanes, idle & busy & carries.step.is_interpolated)
+        each_lane = partial(_each_lane, batch, width, batch.row(owners))
+        taken = pool.taken + jnp.sum(fresh, dtype=jnp.int32)
+        before, limits = each_lane(_refill, pool.lanes, fresh)
+        if width == 1:
+            carries = each_lane(_run_alone, before, limits, left)
+        else:
+            carries = _run_together(each_lane, options, before, limits, left, fresh, taken < count)
+        used = jnp.max(carries.step.counts.evals - before.step.counts.evals)
+        idle = ~(busy & loops.is_running(options, carries, limits))
+        results = _results(each_lane, carries, limits, idle & busy & carries.step.is_interpolated)
 
         def store(column: Array, new: Array) -> Array:
             if width == 1:
@@ -202,10 +164,55 @@ def work(batch: Batch, pool: Pool, count: Array, evals: Array | int = NO_LIMIT) 
             return column.at[jnp.where(busy, owners, batch.size)].set(new, mode="drop")
 
         left = jnp.where(left == NO_LIMIT, left, left - jnp.maximum(used, 1))
-        return Pool(lanes, owners, idle, taken, jax.tree.map(store, pool.results, results)), left
+        return Pool((carries, limits), owners, idle, taken, jax.tree.map(store, pool.results, results)), left
 
     first = pool, jnp.asarray(evals, jnp.int32)
     return lax.while_loop(lambda state: ~is_done(state[0], count) & (state[1] > 0), one_round, first)[0]
+
+
+def _refill(task: Task, lane: tuple[Carry, Limits], fresh: Array) -> tuple[Carry, Limits]:
+    return xla.one_of(fresh, lambda: lane, lambda: vectors.cast_like(task.opening(), lane))
+
+
+def _run_alone(task: Task, carry: Carry, limits: Limits, left: Array) -> Carry:
+    return loops.run(task.objective, task.options, carry, limits.paused(carry, left))
+
+
+def _run_together(
+    each_lane: Any, options: Options, carries: Carry, limits: Limits, left: Array, fresh: Array, has_rows_left: Array
+) -> Carry:
+    """The inner loop until enough lanes have stopped, and then the outer loop's turn for those together."""
+
+    def advance(task: Task, carry: Carry, going: Array) -> Carry:
+        return loops.advance(task.objective, task.options, carry, going)
+
+    def check_and_decide(task: Task, carry: Carry, limits: Limits) -> Carry:
+        return loops.check_and_decide(task.objective, task.options, carry, limits.paused(carry, for_checks))
+
+    going = partial(loops.is_stepping, options, limits=limits)
+    idle = _IDLE_IF_CHECKED if options.checked else _IDLE
+    fewest = jnp.where(has_rows_left, int(fresh.size * (1 - idle)), 0)
+    # A fresh lane stops after one evaluation, for its first direction. Checks wait until more lanes need one.
+    most, for_checks = jnp.where(jnp.any(fresh), 1, left), jnp.where(jnp.any(fresh), 0, left)
+    after, _ = lax.while_loop(
+        lambda state: (jnp.sum(going(state[0])) > fewest) & (state[1] < most),
+        lambda state: (each_lane(advance, state[0], going(state[0])), state[1] + 1),
+        (carries, jnp.int32(0)),
+    )
+    return each_lane(check_and_decide, after, limits)
+
+
+def _results(each_lane: Any, carries: Carry, limits: Limits, unevaluated: Array) -> Result:
+    def finish(evaluating: bool, task: Task, carry: Carry, limits: Limits, due: Array) -> Result:
+        return finishing.finish(task.objective if evaluating else None, task.options, carry, limits, final=due)
+
+    def results(evaluating: bool) -> Result:
+        return each_lane(partial(finish, evaluating), carries, limits, unevaluated)
+
+    # Under `vmap` a lane's own branch would evaluate on every round.
+    if unevaluated.size > 1 and carries.step.interpolation:
+        return lax.cond(jnp.any(unevaluated), lambda: results(True), lambda: results(False))
+    return results(True)
 
 
 def cut_short(pool: Pool) -> Pool:

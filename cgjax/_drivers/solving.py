@@ -17,7 +17,7 @@ from cgjax._base.vectors import Tree
 from cgjax._core import beginning, checkpoint, finishing, loops
 from cgjax._core.carry import Carry, Limits
 from cgjax._core.common.options import Options
-from cgjax._drivers import costs, stepped
+from cgjax._drivers import costs
 from cgjax._drivers.compiled import Task
 from cgjax._drivers.loop import Loop
 from cgjax._drivers.placement import Placement
@@ -98,15 +98,6 @@ class Solving(Loop):
 
     def cost(self, state: _State) -> float:
         return costs.turn(self.task.options, state[0])
-
-    def on_host(self) -> "Solving":
-        # A callback keeps the user's own settings for NumPy's errors.
-        options = self.task.options
-        callback: Any = options.callback and np.errstate(**np.geterr())(options.callback)
-        return stepped.on_host(Solving(self.task._replace(options=replace(options, callback=callback))))
-
-    def with_data_of(self, on_host: "Solving") -> "Solving":
-        return Solving(self.task._replace(objective=on_host.task.objective))
 
     def saved(self, state: _State) -> tuple[State, Any]:
         return checkpoint.pack(self.task.options, state[0]), np.stack(state[1])

@@ -36,6 +36,11 @@ def on_host(tree: Any) -> Any:
     return jax.tree.map(moved, tree, is_leaf=_is_function)
 
 
+def with_data_of(tree: Any, moved: Any) -> Any:
+    """The tree with the users' functions of `moved = on_host(tree)`, whose data has gone to the device already."""
+    return jax.tree.map(lambda old, new: new if _is_function(old) else old, tree, moved, is_leaf=_is_function)
+
+
 def carries(objective: Any, options: Options, carry: Carry, limits: Limits) -> Iterator[Carry]:
     """The carry after each evaluation and each decision, until the run is over. Set `np.errstate` round each."""
     while loops.is_running(options, carry, limits):

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from cgjax._base import checks
@@ -161,8 +162,8 @@ _idle_relays: list[_Relay] = []
 
 
 @contextlib.contextmanager
-def relayed(callback: "Callback | None") -> Iterator["Callback | None"]:
-    """The callback for one eager call. Every such call gets an equal one, so a fresh function compiles nothing."""
+def relayed(callback: "Callback | None") -> Iterator[Any]:
+    """The callback for one eager call. Every such call gets the same one, so a fresh function compiles nothing."""
     if callback is None:
         yield None
         return
@@ -170,9 +171,10 @@ def relayed(callback: "Callback | None") -> Iterator["Callback | None"]:
         relay = _idle_relays.pop()
     except IndexError:  # Another call is using it, or this is the first.
         relay = _Relay()
-    relay.target = callback.function
+    # A stepped run ignores NumPy's errors, but the callback keeps the user's own settings.
+    relay.target = np.errstate(**np.geterr())(callback)
     try:
-        yield Callback(relay, callback.layout)
+        yield relay
         jax.effects_barrier()
     finally:
         relay.target = None

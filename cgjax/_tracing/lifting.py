@@ -1,7 +1,7 @@
 """Turning values that are written into a jaxpr into its inputs, so that one compilation serves a sweep over them."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,10 +13,29 @@ from jax.extend import core
 from cgjax._tracing import keys
 from cgjax._tracing.jaxprs import operation
 
+# For each form of trace: its values when first seen, and the positions of those that have changed since.
+_values_seen: dict[Hashable, tuple[tuple[int, ...], set[int]]] = {}
+_MOST_FORMS = 4096
 
-def lifted(jaxpr: Any, positions: frozenset[int]) -> tuple[Any, list[Any]]:
-    """A jaxpr that first takes the values at those positions of its key, and then the constants; and those values."""
-    position, inputs, values = itertools.count(), [], []
+
+def changing(form: keys.Key, values: keys.Values) -> list[bool]:
+    """Whether each value has differed between traces of this form, as a swept penalty does.
+
+    Those become inputs. The rest stay constants, which XLA can fold.
+    """
+    hashes = tuple(map(hash, values))  # These keep no array alive.
+    first, changed = _values_seen.setdefault((form.hash, len(values)), (hashes, set()))
+    if len(_values_seen) > _MOST_FORMS:
+        _values_seen.clear()
+    if hashes == first:
+        return [False] * len(values)
+    changed.update(position for position, value in enumerate(hashes) if value != first[position])
+    return [position in changed for position in range(len(values))]
+
+
+def lifted(jaxpr: Any, is_wanted: list[bool]) -> tuple[Any, list[Any]]:
+    """A jaxpr that first takes the wanted values of its key, and then the constants; and those values."""
+    flags, inputs, values = iter(is_wanted), [], []
 
     def new_input(aval: Any, value: Any) -> Any:
         inputs.append(core.Var(aval))
@@ -24,17 +43,14 @@ def lifted(jaxpr: Any, positions: frozenset[int]) -> tuple[Any, list[Any]]:
         return inputs[-1]
 
     def operand(atom: Any) -> Any:
-        wanted = keys.is_number(atom) and next(position) in positions
+        wanted = keys.is_number(atom) and next(flags)
         return new_input(atom.aval, np.asarray(atom.val, atom.aval.dtype)) if wanted else atom
 
     def equation(eqn: Any) -> Any:
         operands, (name, parameters) = [operand(atom) for atom in eqn.invars], operation(eqn)
         bodies = keys.bodies(name, parameters)
-        wanted = [
-            frozenset([i for i, _ in enumerate(keys.of_inner(body)[1]) if next(position) in positions])
-            for body in bodies
-        ]
-        if not any(wanted):
+        wanted = [[next(flags) for _ in keys.of_inner(body)[1]] for body in bodies]
+        if not any(map(any, wanted)):
             return eqn.replace(invars=operands)
         opened = [_opened(body, inside) for body, inside in zip(bodies, wanted, strict=True)]
         extras = [[new_input(*pair) for pair in pairs] for _, pairs in opened]
@@ -57,10 +73,10 @@ def lifted(jaxpr: Any, positions: frozenset[int]) -> tuple[Any, list[Any]]:
     return bare.replace(constvars=[], invars=every, eqns=eqns, outvars=outputs, debug_info=names), values
 
 
-def _opened(body: Any, positions: frozenset[int]) -> tuple[Callable[..., Any], list[tuple[Any, Any]]]:
+def _opened(body: Any, is_wanted: list[bool]) -> tuple[Callable[..., Any], list[tuple[Any, Any]]]:
     """An inner jaxpr as a function of those values and its own inputs, and the type and value of each."""
     inner, constants = getattr(body, "jaxpr", body), list(getattr(body, "consts", ()))
-    jaxpr, values = lifted(inner, frozenset(i - len(constants) for i in positions))
+    jaxpr, values = lifted(inner, is_wanted[len(constants) :])
     values += constants
     # Only a jitted function has constants. If anything in it has changed, they all become inputs.
     pairs = [(var.aval, value) for var, value in zip(jaxpr.invars, values, strict=False)]

@@ -14,32 +14,13 @@ import jax.numpy as jnp
 
 from cgjax._base import caching, vectors, xp
 from cgjax._base.pytree import pytree, split_data, static
-from cgjax._tracing import jaxprs, keys
+from cgjax._tracing import jaxprs, keys, lifting
 from cgjax._tracing.keys import Key
-from cgjax._tracing.lifting import lifted
 from cgjax._tracing.snapshots import snapshot
 
-# For each form of trace: its values when first seen, and the positions of those that have changed since.
-_values_seen: dict[Hashable, tuple[tuple[int, ...], set[int]]] = {}
-_MOST_FORMS = 4096
 _last_staged: "weakref.WeakKeyDictionary[Any, Any]" = weakref.WeakKeyDictionary()
 
 T = TypeVar("T")
-
-
-def _changing(form: Key, values: keys.Values) -> frozenset[int]:
-    """The positions of the values that have differed between traces of this form, such as a swept penalty.
-
-    Those become inputs, so that one compilation serves the sweep. The rest stay constants, which XLA can fold.
-    """
-    hashes = tuple(map(hash, values))  # These keep no array alive.
-    first, changing = _values_seen.setdefault((form.hash, len(values)), (hashes, set()))
-    if len(_values_seen) > _MOST_FORMS:
-        _values_seen.clear()
-    if hashes == first:
-        return frozenset()
-    changing.update(position for position, value in enumerate(hashes) if value != first[position])
-    return frozenset(changing)
 
 
 class Program:
@@ -104,25 +85,34 @@ class Advice(str):
     """A note that cgjax adds to an error from JAX."""
 
 
+_USE_JAX = Advice(
+    "cgjax traces your functions, so write them with `jax.numpy`: `jnp.where` for `if`, `jnp.maximum` for "
+    "`max`, and no NumPy or `float` on their arguments."
+)
+_CLOSE_OVER_FLOATS = Advice(
+    "A Python float in `args` is traced too. If it sets a branch, a shape or a static argument, take it out of "
+    "`args` and bind it with a lambda or `functools.partial`."
+)
+
+
 def stage(function: Callable[..., Any], *examples: Any) -> Staged:
     """Trace `function` afresh on arguments shaped like `examples`."""
     # The new lambda defeats JAX's own trace cache, which would hand back old closed-over values.
     try:
         closed, out_shape = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-        error.add_note(
-            Advice(
-                "cgjax traces your functions, so write them with `jax.numpy`: `jnp.where` for `if`, `jnp.maximum` for "
-                "`max`, and no NumPy or `float` on their arguments."
-            )
-        )
+    except (TypeError, ValueError) as error:
+        if isinstance(error, jax.errors.ConcretizationTypeError | jax.errors.TracerArrayConversionError):
+            error.add_note(_USE_JAX)
+        if "Tracer" in f"{type(error)} {error}" and any(isinstance(leaf, float) for leaf in jax.tree.leaves(examples)):
+            error.add_note(_CLOSE_OVER_FLOATS)
         raise
     # From jax 0.12 a jaxpr holds its constants, and a cache key must not keep users' data alive.
     jaxpr: Any = snapshot(closed.with_consts([]) if hasattr(closed, "with_consts") else closed.jaxpr)
     form, written = keys.of_jaxpr(jaxpr)
-    changing = _changing(form, written)
-    jaxpr, values = lifted(jaxpr, changing) if changing else (jaxpr, [])
-    key = Key((form, tuple([None if i in changing else value for i, value in enumerate(written)])), form.primitives)
+    changing = lifting.changing(form, written)
+    jaxpr, values = lifting.lifted(jaxpr, changing) if any(changing) else (jaxpr, [])
+    kept = tuple([None if is_input else value for value, is_input in zip(written, changing, strict=True)])
+    key = Key((form, kept), form.primitives)
     return Staged([*values, *closed.consts], Program(jaxpr, key, out_shape))
 
 

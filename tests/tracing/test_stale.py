@@ -296,3 +296,18 @@ def test_resume_on_like_data_keeps_the_metric(n, options):
         rescaled = run(old.x, args=(second, factor), resume=old.state)
         assert rescaled.success
         np.testing.assert_allclose(rescaled.x, afresh.x, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x, width: bowl(x) if width > 1 else 0.0,
+        lambda x, width: bowl(x) + jnp.ones(int(width)).sum(),
+        jax.jit(lambda x, width: bowl(x, width), static_argnums=1),
+    ],
+    ids=["branch", "shape", "static argument"],
+)
+def test_a_float_in_args_that_must_be_static_is_named_with_its_remedy(fun):
+    with pytest.raises((TypeError, ValueError), match="float in `args`.*lambda"):
+        cgjax.solve(fun, X, args=(2.0,))
+    assert cgjax.solve(lambda x: fun(x, 2.0), X).success

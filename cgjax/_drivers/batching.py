@@ -38,13 +38,9 @@ def _one(task: Task) -> Result:
 
 
 @custom_vmap
-def _many(batch: Batch) -> Result:
-    return _solve_batch(batch)
-
-
 @jit_loop
 @standard_modes
-def _solve_batch(batch: Batch) -> Result:
+def _many(batch: Batch) -> Result:
     width = pool.width_for(batch, jax.default_backend())
     # A pool deals rows out in order, which would gather rows that are spread over devices. Lanes in step stay put.
     if width >= batch.size > 1 or vectors.is_spread(batch) or vectors.varying_axes(batch) and width > 1:

@@ -15,7 +15,6 @@ from cgjax._base.caching import jit_loop
 from cgjax._base.result import Result
 from cgjax._drivers import pool, shares
 from cgjax._drivers.pool import Batch
-from cgjax._drivers.shares import Share
 from cgjax._drivers.supervisor import Supervisor
 
 
@@ -77,17 +76,16 @@ def on_mesh(batch: Batch, count: Any, width: int, mesh: Mesh) -> Result:
 def solve_all(batch: Batch, width: int | None, mesh: Mesh, tell: shares.Progress, supervisor: Supervisor) -> Result:
     """A result for each row, in up to twenty calls, between which Ctrl-C acts."""
     batch, width = onto(mesh, batch), width or pool.width_for(batch, mesh.local_devices[0].platform)
-    size = -(-batch.size // shares.rounds(batch.size, width * mesh.size))
+    size = -(-batch.size // shares.rounds(batch.size, width * mesh.size, most=20))
 
-    def solve(share: Share) -> Result:
+    def solve(share: Batch, count: int) -> Result:
         if supervisor.should_stop():
-            return shares.interrupted(share.batch, on_mesh(share.batch, np.int32(0), width, mesh), 0)
-        part = jax.block_until_ready(on_mesh(share.batch, np.int32(share.starts), width, mesh))
+            return shares.interrupted(share, on_mesh(share, np.int32(0), width, mesh), 0)
+        part = jax.block_until_ready(on_mesh(share, np.int32(count), width, mesh))
         if not mesh.is_multi_process:  # Processes that stopped at different times would wait on each other.
             supervisor.listen()
         return part
 
     with jax.set_mesh(mesh):
-        all_shares = [Share(batch, size)] if size == batch.size else shares.cut(batch, size, size)
-        result = shares.solve_each(all_shares, solve, tell)
+        result = shares.solve_each(batch, size, size, solve, tell)
         return result if mesh.is_multi_process else jax.device_put(result, NamedSharding(mesh, PartitionSpec()))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,42 +17,38 @@ from cgjax._drivers.pool import Batch
 Progress = Callable[[int], None] | None
 # This many starts for each lane keep a pool full.
 STARTS_PER_LANE = 8
-# A run that must show its progress, or that can stop only between shares, is cut into this many rounds of them.
-MOST_ROUNDS = 20
 
 
-class Share(NamedTuple):
-    """A batch whose first `starts` rows are to be solved. The rest are padding."""
-
-    batch: Batch
-    starts: int
-
-
-def rounds(total: int, lanes: int, most: int = MOST_ROUNDS) -> int:
+def rounds(total: int, lanes: int, most: int) -> int:
     """How many times, up to `most`, those lanes can be given enough of the starts to keep them full."""
     return max(1, min(most, total // (STARTS_PER_LANE * lanes)))
 
 
-def cut(batch: Batch, size: int, padded_size: int) -> list[Share]:
-    """Shares of `size` starts, on the host. Each is padded with the rows that follow it, and then with the last."""
-    rows, shares = [vectors.on_host(leaf) for leaf in batch.rows], []
-    for first in range(0, batch.size, size):
-        end = first + padded_size
-        taken = slice(first, end) if end <= batch.size else np.arange(first, end).clip(max=batch.size - 1)
-        shares.append(Share(replace(batch, rows=[leaf[taken] for leaf in rows]), min(size, batch.size - first)))
-    return shares
+def padded(batch: Batch, first: int, size: int) -> Batch:
+    """`size` rows from `first`, on the host unless that is all of them. The batch's last row pads it past its end."""
+    end = first + size
+    if (first, end) == (0, batch.size):
+        return batch
+    taken = slice(first, end) if end <= batch.size else np.arange(first, end).clip(max=batch.size - 1)
+    return replace(batch, rows=[vectors.on_host(leaf)[taken] for leaf in batch.rows])
 
 
-def solve_each(shares: list[Share], solve: Callable[[Share], Result], tell: Progress, mapped: Any = map) -> Result:
-    """The results of all their starts, joined on the host. Those of one share with no padding stay where they are."""
-    parts, done = [], 0
-    for share, part in zip(shares, mapped(solve, shares), strict=True):
-        done += share.starts
+def solve_each(
+    batch: Batch, size: int, padded_size: int, solve: Callable[[Batch, int], Result], tell: Progress, mapped: Any = map
+) -> Result:
+    """The results of shares of `size` starts, joined on the host. `solve(share, count)` solves its first rows."""
+    if size == padded_size == batch.size and not tell:
+        return solve(batch, size)
+
+    def trimmed(first: int) -> Result:
+        count = min(size, batch.size - first)
+        return jax.tree.map(lambda leaf: vectors.on_host(leaf)[:count], solve(padded(batch, first, padded_size), count))
+
+    parts = []
+    for part in mapped(trimmed, range(0, batch.size, size)):
+        parts.append(part)
         if tell:
-            tell(done)
-        if len(shares) == 1 and share.starts == share.batch.size:
-            return part
-        parts.append(jax.tree.map(lambda leaf, starts=share.starts: vectors.on_host(leaf)[:starts], part))
+            tell(min(batch.size, len(parts) * size))
     return jax.tree.map(lambda *leaves: (jnp if vectors.is_key(leaves[0]) else np).concatenate(leaves), *parts)
 
 

@@ -3,7 +3,7 @@
 import os
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import replace
 from functools import cache, lru_cache
@@ -18,7 +18,6 @@ from cgjax._base.checks import NO_LIMIT
 from cgjax._base.result import Result
 from cgjax._drivers import pool, shares
 from cgjax._drivers.pool import Batch, Pool
-from cgjax._drivers.shares import Share
 from cgjax._drivers.supervisor import Supervisor, first_chunk, next_chunk
 
 # The most rows that a worker takes at a time.
@@ -37,14 +36,14 @@ def _threads(count: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, thread_name_prefix="cgjax")
 
 
-def _map_in_threads(solve: Callable[[Share], Result], all_shares: list[Share]) -> Iterator[Result]:
+def _map_in_threads(function: Callable[[int], Result], items: Iterable[int]) -> Iterator[Result]:
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
-    def in_thread(share: Share) -> Result:
+    def in_thread(item: int) -> Result:
         with jax.enable_x64(x64):  # It decides how NumPy arguments are read.
-            return solve(share)
+            return function(item)
 
-    for future in [_threads(cores(), os.getpid()).submit(in_thread, share) for share in all_shares]:
+    for future in [_threads(cores(), os.getpid()).submit(in_thread, item) for item in items]:
         # Python handles Ctrl-C only in this thread, which a wait with no timeout can keep asleep through the signal.
         while not future.done():
             wait([future], timeout=0.05)
@@ -81,41 +80,42 @@ def solve_all(batch: Batch, width: int | None, device: Any, tell: shares.Progres
     """A result for each row."""
     width = width or pool.width_for(batch, device.platform)
     workers = cores() if device.platform == "cpu" else 1
-    if width >= batch.size:  # With a lane for each start there is one share, which never leaves the device.
-        all_shares = [Share(replace(batch, rows=jax.device_put(batch.rows, device)), batch.size)]
-    else:
+    size = padded_size = batch.size
+    if width < batch.size:
         size = _share_size(batch.size, width, workers, is_watched=tell is not None)
-        # Padded to a power of two, so that nearby numbers of starts share their compiled code.
-        all_shares = shares.cut(batch, size, 1 << (size - 1).bit_length())
-    width, has_ended = min(width, all_shares[0].starts), threading.Event()
-    opening, working = _programs(all_shares[0].batch, width, device)
+        # A power of two, so that nearby numbers of starts share their compiled code.
+        padded_size = 1 << (size - 1).bit_length()
+    if padded_size == batch.size:  # One share with no padding never leaves the device.
+        batch = replace(batch, rows=jax.device_put(batch.rows, device))
+    width, has_ended = min(width, size), threading.Event()
+    opening, working = _programs(shares.padded(batch, 0, padded_size), width, device)
     first_evals = _first_chunk(batch, width, device.platform)
     supervisor.listen()
 
-    def in_chunks(share: Share) -> Result:
-        lanes, evals, is_done = opening(share.batch), first_evals, False
+    def in_chunks(share: Batch, count: int) -> Result:
+        lanes, evals, is_done = opening(share), first_evals, False
         while not (is_done or has_ended.is_set() or supervisor.should_stop()):
             began = time.monotonic()
-            lanes, is_done = working(share.batch, lanes, np.int32(share.starts), np.int32(evals))
+            lanes, is_done = working(share, lanes, np.int32(count), np.int32(evals))
             is_done, evals = bool(is_done), next_chunk(evals, time.monotonic() - began)
         if is_done or has_ended.is_set():
             return lanes.results
         taken, under_way = np.int32(lanes.taken), np.array(lanes.owners)[~np.array(lanes.idle)]
-        lanes, _ = working(share.batch, pool.cut_short(lanes), taken, np.int32(NO_LIMIT))
-        return shares.interrupted(share.batch, lanes.results, int(taken), under_way)
+        lanes, _ = working(share, pool.cut_short(lanes), taken, np.int32(NO_LIMIT))
+        return shares.interrupted(share, lanes.results, int(taken), under_way)
 
-    mapped = _map_in_threads if workers > 1 and len(all_shares) > 1 else map
+    mapped = _map_in_threads if workers > 1 and size < batch.size else map
     try:
-        return jax.device_put(shares.solve_each(all_shares, in_chunks, tell, mapped), device)
+        return jax.device_put(shares.solve_each(batch, size, padded_size, in_chunks, tell, mapped), device)
     finally:
         has_ended.set()  # After an exception, the threads must not go on.
 
 
 def _share_size(total: int, width: int, workers: int, is_watched: bool) -> int:
     """More shares a worker even out slow starts, but each costs a call."""
-    wanted = shares.MOST_ROUNDS if is_watched else min(workers, 2)
+    wanted = shares.rounds(total, workers * width, most=20 if is_watched else min(workers, 2))
     fewest = -(-total // (workers * max(_MOST_ROWS, shares.STARTS_PER_LANE * width)))
-    return -(-total // (workers * max(fewest, shares.rounds(total, workers * width, wanted))))
+    return -(-total // (workers * max(wanted, fewest)))
 
 
 def _first_chunk(batch: Batch, width: int, platform: str) -> int:

@@ -22,33 +22,22 @@ _COUNT = jax.ShapeDtypeStruct((), jnp.int32)
 
 
 @pytree
-class StagedRule:
+class StagedPlugin:
+    """A user's rule or search. Each method is staged as a function of its `data` too. A rule has no `start`."""
+
     data: list[Any]
     first: Staged
+    starting: Staged | None
     following: Staged
 
-    def init(self, x0: Tree) -> Any:
-        return self.first(self.data, x0)
+    def init(self, example: Any) -> Any:
+        return self.first(self.data, example)
 
-    def update(self, info: Info, state: Any) -> tuple[Direction, Any]:
-        return self.following(self.data, info, state)
+    def start(self, *args: Any) -> Any:
+        return self.starting(self.data, *args)  # type: ignore[misc]
 
-
-@pytree
-class StagedSearch:
-    data: list[Any]
-    first: Staged
-    starting: Staged
-    following: Staged
-
-    def init(self, line: Line) -> Any:
-        return self.first(self.data, line)
-
-    def start(self, line: Line, state: Any) -> tuple[Array, Any]:
-        return self.starting(self.data, line, state)
-
-    def update(self, line: Line, trial: Trial, state: Any) -> tuple[Array, Array, Any]:
-        return self.following(self.data, line, trial, state)
+    def update(self, *args: Any) -> Any:
+        return self.following(self.data, *args)
 
 
 def _first_state(state: Any, real: Any) -> Any:
@@ -85,7 +74,7 @@ def stage_rule(rule: _base.Rule, x: Tree, real: Any, metric_like: Callable[[Tree
     reals = ["alpha", "value", "value_prev", "gg", "gy", "pp", "gd", "pd", *["dd"] * (metric is not None)]
     scalars = dict.fromkeys(reals, real) | {"num_steps": _COUNT, "steps_since_restart": _COUNT}
     info = jax.eval_shape(lambda x, metric, scalars: make_info(x, x, x, metric=metric, **scalars), x, metric, scalars)
-    return StagedRule(data, first, stage(update, data, info, first.program.out_shape))
+    return StagedPlugin(data, first, None, stage(update, data, info, first.program.out_shape))
 
 
 def stage_search(search: Search, real: Any) -> Search:
@@ -111,7 +100,7 @@ def stage_search(search: Search, real: Any) -> Search:
     state = first.program.out_shape
     starting = stage(checked("start", {"step": real.dtype}), data, line, state)
     following = stage(checked("update", {"verdict": jnp.int32, "step": real.dtype}), data, line, trial, state)
-    return StagedSearch(data, first, starting, following)
+    return StagedPlugin(data, first, starting, following)
 
 
 def stage_preconditioner(preconditioner: Any, x: Tree, layout: Layout) -> Staged | None:

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 from cgjax._base import vectors, xla
-from cgjax._base.caching import jit_loop
 from cgjax._base.modes import standard_modes
 from cgjax._base.result import Result
 from cgjax._base.state import State
@@ -22,7 +21,7 @@ class Task(NamedTuple):
     x0: Tree
     state: State | None = None
 
-    def opening(self) -> tuple[Carry, Limits]:
+    def begin(self) -> tuple[Carry, Limits]:
         """The carry that the loop begins with, and the counts at which it must stop."""
         carry = beginning.begin(self.options, self.x0, self.objective.output_shapes[1])
         if self.state is None:
@@ -32,13 +31,9 @@ class Task(NamedTuple):
 
 @standard_modes
 def run(task: Task) -> Result:
-    carry, limits = task.opening()
+    carry, limits = task.begin()
     if task.options.metric.waits:  # Its carry is long, and many of its runs are short.
         carry = xla.set_quietly(carry)
     carry = vectors.varying_over(carry, vectors.varying_axes(task.x0))
-    return finishing.finish(
-        task.objective, task.options, loops.run(task.objective, task.options, carry, limits), limits
-    )
-
-
-run_cached = jit_loop(run)
+    carry = loops.run(task.objective, task.options, carry, limits)
+    return finishing.finish(task.objective, task.options, carry, limits)

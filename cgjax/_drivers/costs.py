@@ -17,14 +17,14 @@ from cgjax._tracing.staging import Program
 
 # Compiling the loop, and each operation of the objective in it.
 _LOOP, _OPERATION = 3e6, 3e3
-# Stepping through one evaluation, and what each unknown adds to that.
+# Stepping through one evaluation, which is one turn of the loop, and what each unknown adds to that.
 _TURN, _UNKNOWN = 650, 0.05
 # What a learnt metric adds, and each number in it.
 _METRIC, _ENTRY = 250, 0.002
-# The objective's own cost for each unit of `Objective.work`. If it is this many times a turn's, nothing can be gained.
-_WORK, _DWARFING = 0.002, 10
-# The same on an accelerator, whose memory delivers about a hundred times as much as one core can read.
-_WORK_ON_ACCELERATOR = _WORK / 100
+# The cost of each unit of `Objective.work`. An accelerator's memory delivers about 100 times what one core can read.
+_WORK, _WORK_ON_ACCELERATOR = 0.002, 0.002 / 100
+# Compiling gains nothing if an evaluation costs this many turns.
+_DOMINANT = 10
 # No run is stepped if x and what goes with it hold this many numbers. On a CPU, only the compiled loop fits in ten
 # copies of x. From an accelerator they would travel to the host and back on every evaluation.
 _MOST_ON_CPU, _MOST_ON_ACCELERATOR = 10**6, 10**4
@@ -42,37 +42,33 @@ class Account:
         return self.spent >= _LOOP and self.spent >= _LOOP + _OPERATION * self.program.length
 
     def charge(self, cost: float, count: int = 1) -> None:
-        if not _DWARFING * cost < self.evaluation_cost < float("inf"):
+        if not _DOMINANT * cost < self.evaluation_cost < float("inf"):
             self.spent += cost * count
 
 
 @functools.lru_cache(maxsize=caching.FUNCTIONS)
-def _account(program: Program, platform: str, _: Hashable) -> Account:
+def account_of(program: Program, platform: str, signature: Hashable) -> Account:
+    """The account of the loop that `jit` would compile round that program, for inputs with that signature."""
     return Account(program, platform)
-
-
-def account_of(program: Program, platform: str, inputs: Any) -> Account:
-    """The account of the loop that `jit` would compile for these inputs, round that function of the user's."""
-    return _account(program, platform, caching.signature(inputs))
 
 
 def is_too_long(tree: Any, platform: str) -> bool:
     """Whether these arrays are better left where they are."""
-    return sum(leaf.size for leaf in jax.tree.leaves(tree)) >= (
-        _MOST_ON_CPU if platform == "cpu" else _MOST_ON_ACCELERATOR
-    )
+    most = _MOST_ON_CPU if platform == "cpu" else _MOST_ON_ACCELERATOR
+    return sum(leaf.size for leaf in jax.tree.leaves(tree)) >= most
 
 
 def plain_turn(n: int) -> float:
+    """The cost of stepping through one evaluation in n unknowns, with no metric."""
     return _TURN + _UNKNOWN * n
+
+
+def turn(options: Options, carry: Carry) -> float:
+    """The same with the metric that is in use at this carry."""
+    n, learning = vectors.size(carry.step.x), options.metric.use(carry.metric).learning
+    return plain_turn(n) + learning * (_METRIC + _ENTRY * options.metric.numbers(n))
 
 
 def evaluations(n: int) -> float:
     """How many can be stepped through, with no metric, for the cost of compiling a loop."""
     return _LOOP / plain_turn(n)
-
-
-def turn(options: Options, carry: Carry) -> float:
-    """The cost of stepping from this carry."""
-    n, learning = vectors.size(carry.step.x), options.metric.use(carry.metric).learning
-    return plain_turn(n) + learning * (_METRIC + _ENTRY * options.metric.numbers(n))

@@ -18,6 +18,57 @@ from cgjax._drivers.pool import Batch
 from cgjax._drivers.supervisor import Supervisor
 
 
+def solve_all(batch: Batch, width: int | None, mesh: Mesh, supervisor: Supervisor) -> Result:
+    """The results of an eager call, in up to twenty shares, between which Ctrl-C acts."""
+    width = width or pool.width_for(batch, mesh.local_devices[0].platform)
+    size = -(-batch.size // shares.rounds(batch.size, width * mesh.size, most=20))
+    everywhere = NamedSharding(mesh, PartitionSpec())
+    batch = jax.tree.map(partial(_replicated, everywhere), batch)
+
+    def solve(share: Batch, count: int) -> Result:
+        if supervisor.should_stop():
+            return shares.interrupted(share, on_mesh(share, np.int32(0), width, mesh), 0)
+        results = jax.block_until_ready(on_mesh(share, np.int32(count), width, mesh))
+        if not mesh.is_multi_process:  # Processes that stopped at different times would wait on each other.
+            supervisor.listen()
+        return results
+
+    with jax.set_mesh(mesh):
+        result = shares.solve_each(solve, batch, size, size, supervisor)
+        return result if mesh.is_multi_process else jax.device_put(result, everywhere)
+
+
+def _replicated(everywhere: NamedSharding, leaf: Any) -> Any:
+    """The leaf in a form that every device can read whole. Each process must hold the same values."""
+    if not isinstance(leaf, jax.Array):
+        return leaf
+    if not leaf.is_fully_addressable and leaf.sharding.device_set != everywhere.device_set:
+        raise ValueError("An array is spread over other devices than those of `mesh`. Use the mesh that it is on.")
+    return vectors.on_host(leaf) if len(leaf.sharding.device_set) == 1 else jax.device_put(leaf, everywhere)
+
+
+@partial(jit_loop, static_argnames=("width", "mesh"))
+def on_mesh(batch: Batch, count: Any, width: int, mesh: Mesh) -> Result:
+    """As `pool.solve_all`, with a pool on each device. Every process gets the whole result."""
+    total, devices = batch.size, mesh.size
+    per_device = -(-total // devices)
+
+    def deal(leaf: Any) -> Any:
+        # Rows are dealt round robin, so that a run of slow starts is shared out.
+        padded = leaf[np.arange(per_device * devices).clip(max=total - 1)] if total % devices else leaf
+        return padded.reshape(per_device, devices, *leaf.shape[1:])
+
+    def on_device(shared: Any, rows: Any, count: Any) -> Result:
+        count_here = (count - lax.axis_index("starts") + devices - 1) // devices
+        result = pool.solve_all(replace(batch, shared=shared, rows=[leaf[:, 0] for leaf in rows]), count_here, width)
+        return jax.tree.map(lambda leaf: lax.all_gather(leaf, "starts", axis=1), result)
+
+    whole, dealt = PartitionSpec(), PartitionSpec(None, "starts")
+    spread = jax.shard_map(on_device, mesh=mesh, in_specs=(whole, dealt, whole), out_specs=whole, check_vma=False)
+    result = spread(batch.shared, [deal(leaf) for leaf in batch.rows], count)
+    return jax.tree.map(lambda leaf: leaf.reshape(per_device * devices, *leaf.shape[2:])[:total], result)
+
+
 def checked_mesh(mesh: Any) -> Mesh:
     """The devices of `mesh` along one axis."""
     if not isinstance(mesh, Mesh):
@@ -35,57 +86,3 @@ def as_one_device_of(mesh: Mesh | None) -> contextlib.AbstractContextManager[Any
     if mesh is None:
         return contextlib.nullcontext()
     return jax.sharding.use_abstract_mesh(mesh.abstract_mesh.update_axis_types({"starts": AxisType.Manual}))
-
-
-def onto(mesh: Mesh, tree: Any) -> Any:
-    """The tree's arrays, whole, on every device of the mesh. Each process must hold the same values."""
-    everywhere = NamedSharding(mesh, PartitionSpec())
-
-    def place(leaf: Any) -> Any:
-        if not isinstance(leaf, jax.Array):
-            return leaf
-        if not leaf.is_fully_addressable and leaf.sharding.device_set != everywhere.device_set:
-            raise ValueError("An array is spread over other devices than those of `mesh`. Use the mesh that it is on.")
-        return vectors.on_host(leaf) if len(leaf.sharding.device_set) == 1 else jax.device_put(leaf, everywhere)
-
-    return jax.tree.map(place, tree)
-
-
-@partial(jit_loop, static_argnames=("width", "mesh"))
-def on_mesh(batch: Batch, count: Any, width: int, mesh: Mesh) -> Result:
-    """As `pool.solve_all`, with a pool on each device. Every process gets the whole result."""
-    total, devices = batch.size, mesh.size
-    each = -(-total // devices)
-
-    def deal(leaf: Any) -> Any:
-        # Dealt like cards, so that a run of slow starts is shared out.
-        padded = leaf[np.arange(each * devices).clip(max=total - 1)] if total % devices else leaf
-        return padded.reshape(each, devices, *leaf.shape[1:])
-
-    def local(shared: Any, hand: Any, count: Any) -> Result:
-        dealt_here = (count - lax.axis_index("starts") + devices - 1) // devices
-        result = pool.solve_all(replace(batch, shared=shared, rows=[leaf[:, 0] for leaf in hand]), dealt_here, width)
-        return jax.tree.map(lambda leaf: lax.all_gather(leaf, "starts", axis=1), result)
-
-    whole, dealt = PartitionSpec(), PartitionSpec(None, "starts")
-    spread = jax.shard_map(local, mesh=mesh, in_specs=(whole, dealt, whole), out_specs=whole, check_vma=False)
-    result = spread(batch.shared, [deal(leaf) for leaf in batch.rows], count)
-    return jax.tree.map(lambda leaf: leaf.reshape(each * devices, *leaf.shape[2:])[:total], result)
-
-
-def solve_all(batch: Batch, width: int | None, mesh: Mesh, tell: shares.Progress, supervisor: Supervisor) -> Result:
-    """A result for each row, in up to twenty calls, between which Ctrl-C acts."""
-    batch, width = onto(mesh, batch), width or pool.width_for(batch, mesh.local_devices[0].platform)
-    size = -(-batch.size // shares.rounds(batch.size, width * mesh.size, most=20))
-
-    def solve(share: Batch, count: int) -> Result:
-        if supervisor.should_stop():
-            return shares.interrupted(share, on_mesh(share, np.int32(0), width, mesh), 0)
-        part = jax.block_until_ready(on_mesh(share, np.int32(count), width, mesh))
-        if not mesh.is_multi_process:  # Processes that stopped at different times would wait on each other.
-            supervisor.listen()
-        return part
-
-    with jax.set_mesh(mesh):
-        result = shares.solve_each(batch, size, size, solve, tell)
-        return result if mesh.is_multi_process else jax.device_put(result, NamedSharding(mesh, PartitionSpec()))

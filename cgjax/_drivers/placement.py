@@ -19,17 +19,10 @@ def new_array() -> jax.Array:
 
 
 class Placement(NamedTuple):
-    """Attributes:
-    device: The device that some array is committed to, or None.
-    platform: The platform that the call runs on.
-    is_spread: Whether it runs on several devices.
-    is_plain: Whether NumPy can hold every input, so that it comes back with the type that it had.
-    """
-
-    device: Any
+    device: Any  # The device that some array is committed to, or None.
     platform: str
-    is_spread: bool
-    is_plain: bool
+    is_spread: bool  # Whether the call runs on several devices.
+    is_plain: bool  # Whether NumPy can hold every input, so that it comes back with the type that it had.
 
     @classmethod
     def of(cls, inputs: Any) -> "Placement | None":
@@ -42,7 +35,7 @@ class Placement(NamedTuple):
         device = next(iter(committed or arrays[-1].devices()))
         return cls(device if committed else None, device.platform, len(committed) > 1, all(map(_is_plain, leaves)))
 
-    def steps(self, jit: bool | None, carried: Any) -> bool:
+    def begins_stepped(self, jit: bool | None, carried: Any) -> bool:
         """Whether a run begins stepped, if each evaluation takes or gives those arrays."""
         may_step = self.is_plain and not self.is_spread and all(map(_is_plain, jax.tree.leaves(carried)))
         if jit is False and not may_step:
@@ -55,19 +48,15 @@ class Placement(NamedTuple):
     def as_default(self) -> Any:
         return jax.default_device(self.device) if self.device else contextlib.nullcontext()
 
-    def put(self, tree: Any) -> Any:
-        return jax.device_put(tree, self.device)
-
 
 def _is_plain(leaf: Any) -> bool:
     """Whether its type is only a shape, and a dtype that JAX would give to NumPy's array too."""
     if isinstance(leaf, NOT_JAX):
         return True
     kind = jax.typeof(leaf)
-    is_array = isinstance(kind, jax.core.ShapedArray)
-    return (
-        is_array and kind.sharding.mesh.empty and (vectors.is_key(kind) or kind.dtype == canonicalize_dtype(kind.dtype))
-    )
+    if not isinstance(kind, jax.core.ShapedArray) or not kind.sharding.mesh.empty:
+        return False
+    return vectors.is_key(kind) or kind.dtype == canonicalize_dtype(kind.dtype)
 
 
 def checked_jit(jit: Any, place: Placement | None) -> bool | None:

@@ -1,4 +1,7 @@
-"""What `threads.py` and `mesh.py` have in common: cutting a batch into shares, and joining their results."""
+"""The scheduler of an eager `multistart`. It cuts the starts into shares, has each solved, and joins the results.
+
+`threads.py` and `mesh.py` choose the size of a share, and say how one is solved.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,11 +15,34 @@ from cgjax._base import vectors
 from cgjax._base.result import Result
 from cgjax._base.status import Status
 from cgjax._drivers.pool import Batch
+from cgjax._drivers.supervisor import Supervisor
 
-# It hears how many starts are done.
-Progress = Callable[[int], None] | None
 # This many starts for each lane keep a pool full.
 STARTS_PER_LANE = 8
+
+
+def solve_each(
+    solve: Callable[[Batch, int], Result],
+    batch: Batch,
+    size: int,
+    padded_size: int,
+    supervisor: Supervisor,
+    map_function: Any = map,
+) -> Result:
+    """The results of shares of `size` starts, joined on the host. `solve(share, count)` solves its first rows."""
+    if size == padded_size == batch.size and not supervisor.progress:
+        return solve(batch, size)
+
+    def solve_from(first: int) -> Result:
+        count = min(size, batch.size - first)
+        return jax.tree.map(lambda leaf: vectors.on_host(leaf)[:count], solve(padded(batch, first, padded_size), count))
+
+    parts = []
+    for part in map_function(solve_from, range(0, batch.size, size)):
+        parts.append(part)
+        done = min(batch.size, len(parts) * size)
+        supervisor.show(f"{done} of {batch.size} starts", final=done == batch.size)
+    return jax.tree.map(lambda *leaves: (jnp if vectors.is_key(leaves[0]) else np).concatenate(leaves), *parts)
 
 
 def rounds(total: int, lanes: int, most: int) -> int:
@@ -29,33 +55,14 @@ def padded(batch: Batch, first: int, size: int) -> Batch:
     end = first + size
     if (first, end) == (0, batch.size):
         return batch
-    taken = slice(first, end) if end <= batch.size else np.arange(first, end).clip(max=batch.size - 1)
-    return replace(batch, rows=[vectors.on_host(leaf)[taken] for leaf in batch.rows])
+    rows = slice(first, end) if end <= batch.size else np.arange(first, end).clip(max=batch.size - 1)
+    return replace(batch, rows=[vectors.on_host(leaf)[rows] for leaf in batch.rows])
 
 
-def solve_each(
-    batch: Batch, size: int, padded_size: int, solve: Callable[[Batch, int], Result], tell: Progress, mapped: Any = map
-) -> Result:
-    """The results of shares of `size` starts, joined on the host. `solve(share, count)` solves its first rows."""
-    if size == padded_size == batch.size and not tell:
-        return solve(batch, size)
-
-    def trimmed(first: int) -> Result:
-        count = min(size, batch.size - first)
-        return jax.tree.map(lambda leaf: vectors.on_host(leaf)[:count], solve(padded(batch, first, padded_size), count))
-
-    parts = []
-    for part in mapped(trimmed, range(0, batch.size, size)):
-        parts.append(part)
-        if tell:
-            tell(min(batch.size, len(parts) * size))
-    return jax.tree.map(lambda *leaves: (jnp if vectors.is_key(leaves[0]) else np).concatenate(leaves), *parts)
-
-
-def interrupted(batch: Batch, results: Result, taken: int, under_way: Any = ()) -> Result:
-    """The results, on the host, after Ctrl-C. The rows from `taken` on were never begun, and hold their starts."""
+def interrupted(batch: Batch, results: Result, num_begun: int, under_way: Any = ()) -> Result:
+    """The results, on the host, after Ctrl-C. The rows that were never begun hold their starts."""
     results, rows = jax.tree.map(vectors.on_host, results), np.arange(batch.size)
-    waiting = rows >= taken
+    waiting = rows >= num_begun
     unfinished = waiting | (np.isin(rows, under_way) & (results.status == Status.MAX_EVALS.value))
 
     def filled(old: Any, new: Any = np.nan) -> Any:

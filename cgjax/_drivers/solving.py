@@ -20,45 +20,13 @@ from cgjax._core.common.options import Options
 from cgjax._drivers import costs
 from cgjax._drivers.compiled import Task
 from cgjax._drivers.loop import Loop
-from cgjax._drivers.placement import Placement
 from cgjax._tracing.objective import Objective
 from cgjax._tracing.staging import Program
-
-_State = tuple[Carry, Limits]
-
-
-@jit_loop
-def _begin(options: Options, x0: Tree, aux_like: Any) -> tuple[State, Array]:
-    """The opening of a fresh run. It leaves the objective out, so that one compilation serves them all."""
-    carry = beginning.begin(options, x0, aux_like)
-    return _owned(options, carry, Limits.after(options, carry))
-
-
-@jit_loop
-def _resume(task: Task) -> tuple[State, Array]:
-    return _owned(task.options, *task.opening())
-
-
-def _owned(options: Options, carry: Carry, limits: Limits) -> tuple[State, Array]:
-    # Copied, since the chunks overwrite their state and the caller's arrays must survive.
-    return jax.tree.map(jnp.copy, checkpoint.pack(options, carry)), jnp.stack(limits)
-
-
-def _chunk(
-    objective: Objective, options: Options, state: State, ends: Array, evals: Array, halt: Array, one_cpu: bool
-) -> tuple[Result, Array]:
-    """Up to `evals` more evaluations. It gives the result so far, and whether the run would go on."""
-    carry, _ = checkpoint.unpack(options, state, beginning.begin(options, state.point[0], objective.output_shapes[1]))
-    limits = Limits(*ends)
-    with xla.tracing_as("branch" if one_cpu else "either"):
-        carry = loops.run(objective, options, carry, limits.paused(carry, evals))
-    running = loops.is_running(options, carry, limits)
-    return finishing.finish(objective, options, carry, limits, halt=halt, final=~running | (halt != 0)), running
 
 
 @pytree
 class Solving(Loop):
-    """Its state is the carry and the limits. Between chunks it is packed, and shares its arrays with the result."""
+    """Its state is the carry and the limits. Packed, the carry is the result's `State`, and the limits are stacked."""
 
     task: Task
 
@@ -72,46 +40,73 @@ class Solving(Loop):
 
     @property
     def inputs(self) -> Any:
-        return self.task[:3]
+        return self.task.objective, self.task.options, self.x0
 
     @property
     def carried(self) -> Any:
         return self.x0, self.task.objective.output_shapes
 
-    def begin(self) -> _State:
-        return self.task.opening()
+    def begin(self) -> tuple[Carry, Limits]:
+        return self.task.begin()
 
-    def is_running(self, state: _State) -> Array:
+    def is_running(self, state: tuple[Carry, Limits]) -> Array:
         return loops.is_running(self.task.options, *state)
 
-    def evals(self, state: _State) -> Array:
+    def evals(self, state: tuple[Carry, Limits]) -> Array:
         return state[0].step.counts.evals
 
-    def result(self, state: _State, halt: Any) -> Result:
-        return finishing.finish(self.task.objective, self.task.options, *state, halt=halt)
-
-    def iterate(self, state: _State) -> Iterate:
-        return state[0].step.iterate(self.task.options)
-
-    def turn(self, state: _State) -> _State:
+    def turn(self, state: tuple[Carry, Limits]) -> tuple[Carry, Limits]:
         return loops.turn(self.task.objective, self.task.options, *state), state[1]
 
-    def cost(self, state: _State) -> float:
+    def cost(self, state: tuple[Carry, Limits]) -> float:
         return costs.turn(self.task.options, state[0])
 
-    def saved(self, state: _State) -> tuple[State, Any]:
+    def result(self, state: tuple[Carry, Limits], halt: Any) -> Result:
+        return finishing.finish(self.task.objective, self.task.options, *state, halt=halt)
+
+    def iterate(self, state: tuple[Carry, Limits]) -> Iterate:
+        return state[0].step.iterate(self.task.options)
+
+    def packed(self, state: tuple[Carry, Limits]) -> tuple[State, Any]:
         return checkpoint.pack(self.task.options, state[0]), np.stack(state[1])
 
-    def opening(self) -> tuple[State, Array]:
-        task = self.task
-        if task.state:
-            return _resume(task)
-        return _begin(task.options, task.x0, vectors.zeros_like(task.objective.output_shapes[1]))
+    def begin_packed(self) -> tuple[State, Array]:
+        if self.task.state:
+            return _resume(self.task)
+        return _begin(self.task.options, self.x0, vectors.zeros_like(self.task.objective.output_shapes[1]))
 
-    def chunk(self, saved: Any, evals: Any, halt: Any, place: Placement) -> tuple[Result, Any, Array]:
-        options, one_cpu = self.task.options, place.platform == "cpu" and not vectors.is_spread(self.task)
-        compiled = xla.jit_at_top(_chunk, place.platform, donate_argnums=2, static_argnums=6)
-        result, is_running = compiled(
-            self.task.objective, replace(options, resumable=True), *saved, evals, halt, one_cpu
-        )
-        return result if options.resumable else replace(result, _packed=None), (result.state, saved[1]), is_running
+    def chunk(self, packed: Any, evals: Any, halt: Any, platform: str) -> tuple[Result, Any, Array]:
+        objective, options = self.task.objective, self.task.options
+        one_cpu = platform == "cpu" and not vectors.is_spread(self.task)
+        compiled = xla.jit_at_top(_chunk, platform, donate_argnums=2, static_argnums=6)
+        result, is_running = compiled(objective, replace(options, resumable=True), *packed, evals, halt, one_cpu)
+        return result if options.resumable else replace(result, _packed=None), (result.state, packed[1]), is_running
+
+
+@jit_loop
+def _begin(options: Options, x0: Tree, aux_like: Any) -> tuple[State, Array]:
+    """It leaves the objective out, so that one compilation serves them all."""
+    carry = beginning.begin(options, x0, aux_like)
+    return _packed_copy(options, carry, Limits.after(options, carry))
+
+
+@jit_loop
+def _resume(task: Task) -> tuple[State, Array]:
+    return _packed_copy(task.options, *task.begin())
+
+
+def _packed_copy(options: Options, carry: Carry, limits: Limits) -> tuple[State, Array]:
+    # The chunks overwrite their state, and the caller's arrays must survive.
+    return jax.tree.map(jnp.copy, checkpoint.pack(options, carry)), jnp.stack(limits)
+
+
+def _chunk(
+    objective: Objective, options: Options, state: State, stacked: Array, evals: Array, halt: Array, one_cpu: bool
+) -> tuple[Result, Array]:
+    """The result after up to `evals` more evaluations, and whether the run goes on."""
+    carry, _ = checkpoint.unpack(options, state, beginning.begin(options, state.point[0], objective.output_shapes[1]))
+    limits = Limits(*stacked)
+    with xla.tracing_as("branch" if one_cpu else "either"):
+        carry = loops.run(objective, options, carry, limits.paused(carry, evals))
+    running = loops.is_running(options, carry, limits)
+    return finishing.finish(objective, options, carry, limits, halt=halt, final=~running | (halt != 0)), running

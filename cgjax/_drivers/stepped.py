@@ -1,4 +1,4 @@
-"""A run on NumPy, one evaluation at a time. Only users' functions are compiled, each by itself."""
+"""Moving a run to NumPy, where it is stepped one evaluation at a time. Only users' functions are compiled."""
 
 from collections.abc import Iterator
 from typing import Any

@@ -61,12 +61,14 @@ def check_shared_parts_inside_shard_map(mesh):
         def loss(x):
             return jnp.sum(jnp.exp(x) - gain * rows[0] * x)
 
-        own, pooled = (cgjax.solve(f, jnp.zeros(3)).x for f in (loss, lambda x: jax.lax.psum(loss(x), "i")))
-        return own[None], pooled
+        separate, pooled = (cgjax.solve(f, jnp.zeros(3)).x for f in (loss, lambda x: jax.lax.psum(loss(x), "i")))
+        return separate[None], pooled
 
     fits = jax.shard_map(fit, mesh=mesh, in_specs=(dealt, whole), out_specs=(dealt, whole))
-    (own, pooled), slopes = jax.jit(lambda gain: jax.jvp(lambda gain: fits(rows, gain), (gain,), (gain / gain,)))(1.5)
-    assert np.allclose(own, np.log(1.5 * rows)) and np.allclose(pooled, np.log(1.5 * np.mean(np.asarray(rows), 0)))
+    (separate, pooled), slopes = jax.jit(lambda gain: jax.jvp(lambda gain: fits(rows, gain), (gain,), (gain / gain,)))(
+        1.5
+    )
+    assert np.allclose(separate, np.log(1.5 * rows)) and np.allclose(pooled, np.log(1.5 * np.mean(np.asarray(rows), 0)))
     assert all(np.allclose(slope, 1 / 1.5) for slope in slopes)
     total = jax.jit(jax.grad(lambda gain: sum(map(jnp.sum, fits(rows, gain)))))(1.5)
     assert np.isclose(total, (12 + 3) / 1.5)

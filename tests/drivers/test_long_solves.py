@@ -10,8 +10,7 @@ from support import chained
 
 import cgjax
 from cgjax import Status
-from cgjax._drivers import supervisor as _supervise
-from cgjax._drivers import threads
+from cgjax._drivers import eager, supervisor, threads
 
 X0 = np.zeros(300)
 
@@ -22,7 +21,7 @@ def test_the_time_limit_returns_a_point_to_resume_from(jit, monkeypatch):
     solve = partial(cgjax.solve, chained, X0[: 300 if jit else 30], memory=0, jit=jit)
     clock = iter(range(10**6))
     with monkeypatch.context() as patch:
-        patch.setattr(_supervise, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))
+        patch.setattr(supervisor, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))
         early = solve(time_limit=20)
     assert early.status == Status.TIME_LIMIT and early.value < chained(0 * early.x)
     np.testing.assert_array_equal(solve(resume=early.state).x, solve().x)
@@ -34,8 +33,8 @@ def ctrl_c(request, monkeypatch):
 
     The signal goes to a thread that is at work, so it does not wake a main thread that is waiting.
     """
-    workers, sizes, own, is_handled = getattr(request, "param", 1), [], threading.local(), threading.Event()
-    on_interrupt = _supervise.Supervisor._on_interrupt
+    workers, sizes, local, is_handled = getattr(request, "param", 1), [], threading.local(), threading.Event()
+    on_interrupt = supervisor.Supervisor._on_interrupt
 
     def handle(*args):
         on_interrupt(*args)
@@ -49,16 +48,16 @@ def ctrl_c(request, monkeypatch):
 
     def next_chunk(size, *_):
         sizes.append(size)
-        own.chunks = getattr(own, "chunks", 0) + 1
-        if own.chunks == 3:
+        local.chunks = getattr(local, "chunks", 0) + 1
+        if local.chunks == 3:
             barrier.wait()
         return 7
 
-    monkeypatch.setattr(_supervise.Supervisor, "_on_interrupt", handle)
+    monkeypatch.setattr(supervisor.Supervisor, "_on_interrupt", handle)
     monkeypatch.setattr(threads, "cores", lambda: workers)
-    for module in (_supervise, threads):
+    for module in (eager, threads):
         monkeypatch.setattr(module, "next_chunk", next_chunk)
-    monkeypatch.setattr(_supervise, "_CHUNK", 1e-9)
+    monkeypatch.setattr(supervisor, "_CHUNK", 1e-9)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield sizes
     assert signal.signal(signal.SIGINT, previous) is signal.default_int_handler
@@ -105,7 +104,7 @@ def test_ctrl_c_ends_the_other_methods_too(method, jit, monkeypatch, capsys):
     def pressed(self):
         self.interrupted = True
 
-    monkeypatch.setattr(_supervise.Supervisor, "listen", pressed)
+    monkeypatch.setattr(supervisor.Supervisor, "listen", pressed)
     if method == "monotone":
         result = cgjax.monotone.solve(lambda x: jnp.geomspace(1, 1e4, x.size) * (x - 1), X0, jit=jit)
     else:
@@ -115,7 +114,7 @@ def test_ctrl_c_ends_the_other_methods_too(method, jit, monkeypatch, capsys):
 
 
 def test_ctrl_c_stops_a_script_of_quick_solves(ctrl_c, monkeypatch):
-    monkeypatch.setattr(_supervise, "_CHUNK", 1e9)
+    monkeypatch.setattr(supervisor, "_CHUNK", 1e9)
     with pytest.raises(KeyboardInterrupt):
         cgjax.solve(simulated, X0, jit=True)
     with pytest.raises(KeyboardInterrupt):
@@ -151,7 +150,7 @@ def test_the_time_limit_leaves_out_compiling_whenever_it_comes(monkeypatch):
             now[0] += 100
             jax.monitoring.record_event_duration_secs(event, 100)
 
-    monkeypatch.setattr(_supervise, "time", type("Clock", (), {"monotonic": lambda: now[0]}))
+    monkeypatch.setattr(supervisor, "time", type("Clock", (), {"monotonic": lambda: now[0]}))
     for event, status in (
         ("/jax/core/compile/backend_compile_duration", Status.SUCCESS),
         ("/other", Status.TIME_LIMIT),

@@ -111,7 +111,7 @@ def pays_after(monkeypatch):
     """Sets the turns of the loop after which compiling is taken to pay."""
 
     def set_to(turns):
-        costs._account.cache_clear()
+        costs.account_of.cache_clear()
         monkeypatch.setattr(costs, "_LOOP", turns)
 
     monkeypatch.setattr(costs, "_OPERATION", 0)
@@ -158,10 +158,10 @@ def test_an_objective_that_dwarfs_a_turn_is_never_handed_over():
     def account(rows):
         data = jax.ShapeDtypeStruct((rows, 100), float)
         program = stage(lambda x, a: jnp.sum(jnp.cosh(a @ x)), np.zeros(100), data).program
-        own = costs.Account(program)
+        charged = costs.Account(program)
         for _ in range(20_000):
-            own.charge(costs.plain_turn(100))
-        return own
+            charged.charge(costs.plain_turn(100))
+        return charged
 
     assert account(100).should_compile and not account(10**6).should_compile
 

@@ -41,7 +41,7 @@ def float64():
 @pytest.fixture(autouse=True)
 def nothing_stepped_yet():
     """Whether a call is stepped must not depend on the tests before it."""
-    costs._account.cache_clear()
+    costs.account_of.cache_clear()
 
 
 @pytest.fixture

@@ -171,13 +171,8 @@ def _mesh_of(starts: Tree) -> Mesh | None:
 def _run(batch: Batch, width: int | None, mesh: Mesh | None, progress: bool) -> Result:
     device = mesh.local_devices[0] if mesh else next(iter(batch.rows[-1].devices()))
     with Supervisor(progress=progress) as supervisor:
-
-        def show(done: int) -> None:
-            supervisor.show(f"{done} of {batch.size} starts", final=done == batch.size)
-
-        tell = show if progress else None
         solve_all: Any = meshes.solve_all if mesh else threads.solve_all
-        result = solve_all(batch, width, mesh or device, tell, supervisor)
+        result = solve_all(batch, width, mesh or device, supervisor)
     # Arrays on one mesh cannot be used while another is set.
     ambient = jax.sharding.get_mesh()
     return result if ambient.empty else jax.device_put(result, NamedSharding(ambient, PartitionSpec()))

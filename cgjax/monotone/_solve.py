@@ -149,9 +149,6 @@ class _Projecting(Loop):
     def cost(self, state: Carry) -> float:
         return _TURNS_AN_EVALUATION * costs.plain_turn(vectors.size(self.x0))
 
-    def advanced(self, state: Carry, pause: Array) -> Carry:
-        return xp.while_loop(lambda at: self.is_running(at) & (self.evals(at) < pause), self.turn, state)
-
 
 def _direction(rule: RuleLike, g: Tree, p: Tree, d: Tree, s: Tree, known: Any, state: Any, safeguard: Any) -> Any:
     return _own_loop.following(rule, _own_loop.info_of(g, p, d, s, state, **known), state, safeguard)

@@ -13,7 +13,7 @@ JAXPRS = (core.Jaxpr, core.ClosedJaxpr)
 CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
 # Primitives that run code of unknown length, for which JAX may have no reverse mode, or no derivative at all.
 OPAQUE = ("while", "pure_callback", "io_callback", "ffi_call")
-# Under `jax_custom_jvp3` and its like, one primitive stands for several, and holds an object of one of these classes.
+# Under `jax_custom_jvp3` and its like, one primitive stands for several, and wraps an object of one of these classes.
 _BY_CLASS = {"CustomJVPTraced": "custom_jvp_call", "CustomVJPTraced": "custom_vjp_call", "RematTraced": "remat2"}
 _expansions: "weakref.WeakKeyDictionary[Any, Any]" = weakref.WeakKeyDictionary()
 
@@ -21,26 +21,32 @@ _expansions: "weakref.WeakKeyDictionary[Any, Any]" = weakref.WeakKeyDictionary()
 def operation(eqn: Any) -> tuple[str, dict[str, Any]]:
     """The name and the parameters of what an equation computes.
 
-    Custom derivative rules are fresh closures on each trace, so they are left out. See `Program.is_whole`.
+    Custom derivative rules are fresh closures on each trace, so they are left out. See `Program.has_custom_rules`.
     """
     name, parameters = eqn.primitive.name, eqn.params
-    if name == "call_hi_primitive" and type(held := parameters["_prim"]).__name__ in _BY_CLASS:
-        name = _BY_CLASS[type(held).__name__]
-        return name, {"call_jaxpr": held.traced.jaxpr, "inputs": held.in_tree} if name in CUSTOM_CALLS else held.params
-    if name == "call_hi_primitive" and any(map(inspect.isfunction, held.params.values())):
-        # It holds closures, as `lax.custom_root` does, so it is a function with rules of its own.
-        return "custom_jvp_call", {"call_jaxpr": _expansion(held), "inputs": held.in_tree}
-    return name, {"call_jaxpr": parameters["call_jaxpr"]} if name in CUSTOM_CALLS else parameters
-
-
-def _expansion(held: Any) -> Any:
-    if held not in _expansions:
-        _expansions[held] = jax.make_jaxpr(lambda *inputs: held.expand(*inputs))(*held.in_avals)
-    return _expansions[held]
+    if name != "call_hi_primitive":
+        return name, {"call_jaxpr": parameters["call_jaxpr"]} if name in CUSTOM_CALLS else parameters
+    inner = parameters["_prim"]
+    if kind := _BY_CLASS.get(type(inner).__name__):
+        return kind, inner.params if kind == "remat2" else {"call_jaxpr": inner.traced.jaxpr, "inputs": inner.in_tree}
+    if not any(map(inspect.isfunction, inner.params.values())):
+        return name, parameters
+    # It holds closures, as `lax.custom_root` does, so it counts as a function with custom rules.
+    if inner not in _expansions:
+        _expansions[inner] = jax.make_jaxpr(lambda *inputs: inner.expand(*inputs))(*inner.in_avals)
+    return "custom_jvp_call", {"call_jaxpr": _expansions[inner], "inputs": inner.in_tree}
 
 
 def _inside(eqn: Any) -> Iterator[Any]:
     return core.jaxprs_in_params(operation(eqn)[1])
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """The equations of the jaxpr, and of all the code inside it."""
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for inner in _inside(eqn):
+            yield from equations(inner)
 
 
 def widest_from(jaxpr: Any, inputs: list[Any]) -> int:
@@ -66,11 +72,6 @@ def work_of(jaxpr: Any) -> float:
     return total
 
 
-def length_of(jaxpr: Any) -> int:
-    """The operations in the jaxpr, and in all the code inside it."""
-    return sum(1 + sum(map(length_of, _inside(eqn))) for eqn in jaxpr.eqns)
-
-
 def runs_a_loop(jaxpr: Any) -> bool:
     """Whether it has a loop of unknown length that no custom rule covers."""
     bare = (eqn for eqn in jaxpr.eqns if operation(eqn)[0] not in CUSTOM_CALLS)
@@ -79,12 +80,5 @@ def runs_a_loop(jaxpr: Any) -> bool:
 
 def reads_a_key(jaxpr: Any) -> bool:
     """Whether any value in it is a random key. Every sampler wraps a raw key as one."""
-    return any(
-        any(
-            jax.dtypes.issubdtype(atom.aval.dtype, jax.dtypes.prng_key)
-            for atom in eqn.invars
-            if hasattr(atom.aval, "dtype")
-        )
-        or any(map(reads_a_key, _inside(eqn)))
-        for eqn in jaxpr.eqns
-    )
+    avals = (atom.aval for eqn in equations(jaxpr) for atom in eqn.invars)
+    return any(hasattr(aval, "dtype") and jax.dtypes.issubdtype(aval.dtype, jax.dtypes.prng_key) for aval in avals)

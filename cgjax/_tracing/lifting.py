@@ -74,7 +74,7 @@ def lifted(jaxpr: Any, is_wanted: list[bool]) -> tuple[Any, list[Any]]:
 
 
 def _opened(body: Any, is_wanted: list[bool]) -> tuple[Callable[..., Any], list[tuple[Any, Any]]]:
-    """An inner jaxpr as a function of those values and its own inputs, and the type and value of each."""
+    """An inner jaxpr as a function of those values and its other inputs, and the type and value of each."""
     inner, constants = getattr(body, "jaxpr", body), list(getattr(body, "consts", ()))
     jaxpr, values = lifted(inner, is_wanted[len(constants) :])
     values += constants

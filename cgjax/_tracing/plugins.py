@@ -26,35 +26,18 @@ class StagedPlugin:
     """A user's rule or search. Each method is staged as a function of its `data` too. A rule has no `start`."""
 
     data: list[Any]
-    first: Staged
-    starting: Staged | None
-    following: Staged
+    staged_init: Staged
+    staged_start: Staged | None
+    staged_update: Staged
 
     def init(self, example: Any) -> Any:
-        return self.first(self.data, example)
+        return self.staged_init(self.data, example)
 
     def start(self, *args: Any) -> Any:
-        return self.starting(self.data, *args)  # type: ignore[misc]
+        return self.staged_start(self.data, *args)  # type: ignore[misc]
 
     def update(self, *args: Any) -> Any:
-        return self.following(self.data, *args)
-
-
-def _first_state(state: Any, real: Any) -> Any:
-    """Python numbers become arrays, floats in the solver's precision."""
-
-    def convert(leaf: Any) -> Array:
-        array = jnp.asarray(leaf)
-        return array.astype(real.dtype if array.weak_type and array.dtype.kind == "f" else array.dtype)
-
-    return jax.tree.map(convert, state)
-
-
-def _scalar(value: Any, dtype: Any, what: str) -> Array:
-    if not (isinstance(value, float | int) or hasattr(value, "dtype")) or jnp.ndim(value):
-        found = f"an array of shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
-        raise TypeError(f"{what} must be a scalar, not {found}.")
-    return jnp.asarray(value).astype(dtype)
+        return self.staged_update(self.data, *args)
 
 
 def stage_rule(rule: _base.Rule, x: Tree, real: Any, metric_like: Callable[[Tree], Any]) -> RuleLike:
@@ -69,12 +52,12 @@ def stage_rule(rule: _base.Rule, x: Tree, real: Any, metric_like: Callable[[Tree
             direction = direction._replace(extra=_base.kept_like(direction.extra, info.g, "The `extra` term of `rule`"))
         return direction, _base.kept_like(new, state, "The state of `rule`")
 
-    first = stage(lambda data, x: _first_state(rebuild(data).init(x), real), data, x)
+    init = stage(lambda data, x: _first_state(rebuild(data).init(x), real), data, x)
     metric = jax.eval_shape(metric_like, x)
     reals = ["alpha", "value", "value_prev", "gg", "gy", "pp", "gd", "pd", *["dd"] * (metric is not None)]
     scalars = dict.fromkeys(reals, real) | {"num_steps": _COUNT, "steps_since_restart": _COUNT}
     info = jax.eval_shape(lambda x, metric, scalars: make_info(x, x, x, metric=metric, **scalars), x, metric, scalars)
-    return StagedPlugin(data, first, None, stage(update, data, info, first.program.out_shape))
+    return StagedPlugin(data, init, None, stage(update, data, info, init.program.out_shape))
 
 
 def stage_search(search: Search, real: Any) -> Search:
@@ -96,11 +79,11 @@ def stage_search(search: Search, real: Any) -> Search:
 
         return call
 
-    first = stage(lambda data, line: _first_state(rebuild(data).init(line), real), data, line)
-    state = first.program.out_shape
-    starting = stage(checked("start", {"step": real.dtype}), data, line, state)
-    following = stage(checked("update", {"verdict": jnp.int32, "step": real.dtype}), data, line, trial, state)
-    return StagedPlugin(data, first, starting, following)
+    init = stage(lambda data, line: _first_state(rebuild(data).init(line), real), data, line)
+    state = init.program.out_shape
+    start = stage(checked("start", {"step": real.dtype}), data, line, state)
+    update = stage(checked("update", {"verdict": jnp.int32, "step": real.dtype}), data, line, trial, state)
+    return StagedPlugin(data, init, start, update)
 
 
 def stage_preconditioner(preconditioner: Any, x: Tree, layout: Layout) -> Staged | None:
@@ -138,36 +121,21 @@ def stage_record(record: Any, example: Iterate, layout: Layout) -> Staged | None
     return None if record is None else stage(arrays, example)
 
 
-class _Relay:
-    """A function that calls whichever it was last given."""
+def _first_state(state: Any, real: Any) -> Any:
+    """Python numbers become arrays, floats in the solver's precision."""
 
-    target: Any = None
+    def convert(leaf: Any) -> Array:
+        array = jnp.asarray(leaf)
+        return array.astype(real.dtype if array.weak_type and array.dtype.kind == "f" else array.dtype)
 
-    def __call__(self, at: Iterate) -> None:
-        self.target(at)
-
-
-_idle_relays: list[_Relay] = []
+    return jax.tree.map(convert, state)
 
 
-@contextlib.contextmanager
-def relayed(callback: "Callback | None") -> Iterator[Any]:
-    """The callback for one eager call. Every such call gets the same one, so a fresh function compiles nothing."""
-    if callback is None:
-        yield None
-        return
-    try:
-        relay = _idle_relays.pop()
-    except IndexError:  # Another call is using it, or this is the first.
-        relay = _Relay()
-    # A stepped run ignores NumPy's errors, but the callback keeps the user's own settings.
-    relay.target = np.errstate(**np.geterr())(callback)
-    try:
-        yield relay
-        jax.effects_barrier()
-    finally:
-        relay.target = None
-        _idle_relays.append(relay)
+def _scalar(value: Any, dtype: Any, what: str) -> Array:
+    if not (isinstance(value, float | int) or hasattr(value, "dtype")) or jnp.ndim(value):
+        found = f"an array of shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
+        raise TypeError(f"{what} must be a scalar, not {found}.")
+    return jnp.asarray(value).astype(dtype)
 
 
 class Callback:
@@ -185,3 +153,35 @@ class Callback:
     def __eq__(self, other: object) -> bool:
         same = isinstance(other, Callback) and (self.function is other.function or self.function == other.function)
         return same and self.layout.same_as(other.layout)  # type: ignore[attr-defined]
+
+
+class _Relay:
+    """A function that calls whichever it was last given."""
+
+    target: Any = None
+
+    def __call__(self, at: Iterate) -> None:
+        self.target(at)
+
+
+_idle_relays: list[_Relay] = []
+
+
+@contextlib.contextmanager
+def relayed(callback: Callback | None) -> Iterator[Any]:
+    """The callback for one eager call. Every such call gets the same one, so a fresh function compiles nothing."""
+    if callback is None:
+        yield None
+        return
+    try:
+        relay = _idle_relays.pop()
+    except IndexError:  # Another call is using it, or this is the first.
+        relay = _Relay()
+    # A stepped run ignores NumPy's errors, but the callback keeps the user's settings.
+    relay.target = np.errstate(**np.geterr())(callback)
+    try:
+        yield relay
+        jax.effects_barrier()
+    finally:
+        relay.target = None
+        _idle_relays.append(relay)

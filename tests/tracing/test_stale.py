@@ -131,7 +131,7 @@ def test_a_value_swept_inside_a_loop_a_branch_or_a_call_compiles_once_more(make,
     def run(fun):
         return float(cgjax.solve(fun, 0.5, gtol=1e-9).x)
 
-    # A `while_loop` needs forward mode, whose own trace sees the value change one call later.
+    # A `while_loop` needs forward mode, whose trace sees the value change one call later.
     values = (2, 3, 5, 4, 2) if make is looped else (2, 3, 4, 2)
     funs = [make(c) for c in values]
     found = [run(fun) for fun in funs[:-2]]
@@ -236,9 +236,9 @@ def test_the_cache_tells_the_rules_of_roots_and_checkpoints_apart():
 
 def test_the_derivatives_of_a_jitted_function_are_traced_once_and_never_confused():
     def with_slope(slope):
-        own = jax.custom_jvp(lambda x: x)
-        own.defjvp(lambda primals, tangents: (primals[0], slope * tangents[0]))
-        return jax.jit(own)
+        sloped = jax.custom_jvp(lambda x: x)
+        sloped.defjvp(lambda primals, tangents: (primals[0], slope * tangents[0]))
+        return jax.jit(sloped)
 
     def staged(function, weight):
         return stage_objective(lambda x: jnp.sum(weight * function(x)), X, (), has_aux=False, value_and_grad=False)
@@ -246,7 +246,7 @@ def test_the_derivatives_of_a_jitted_function_are_traced_once_and_never_confused
     double, triple = with_slope(2.0), with_slope(3.0)
     first, again, other = staged(double, np.ones(2)), staged(double, np.full(2, 5.0)), staged(triple, np.ones(2))
     assert first.function.program is again.function.program
-    assert [own(X)[1][0] for own in (first, again, other)] == [2, 10, 3]
+    assert [objective(X)[1][0] for objective in (first, again, other)] == [2, 10, 3]
 
 
 def test_a_jitted_objective_is_staged_once_until_jax_would_trace_it_again():

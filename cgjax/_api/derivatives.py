@@ -65,7 +65,7 @@ def attach(
     if isinstance(region, Box):
         objective, place = unconstrained.with_binding_entries_fixed(objective, region, at, solved, x0)
         offset = unconstrained.off_infinite_slopes(frozen(region), at)
-    attached = _attached_jitted if objective.function.program.is_whole else _attached
+    attached = _attached if objective.function.program.has_custom_rules else _attached_jitted
     inverse = _HessianSolve(frozen(options.metric.preconditioner), normal, Partial(solver))
     x, value, aux = attached(objective, inverse, at.x, at.value, at.aux, solved, offset)
     if normal:

@@ -15,7 +15,7 @@ import jax
 
 from cgjax import problems
 from cgjax._base import checks
-from cgjax._tracing.staging import Advice
+from cgjax._tracing.staging import Hint
 
 SUITES: dict[str, Callable[[], list[problems.Problem]]] = {
     "table1": problems.table1,
@@ -35,7 +35,7 @@ def _one_line(error: BaseException, path: Path) -> str:
     frames = [frame for frame in traceback.extract_tb(error.__traceback__) if Path(frame.filename) == path.resolve()]
     line = error.lineno if isinstance(error, SyntaxError) else frames[-1].lineno if frames else None
     text = error.msg if isinstance(error, SyntaxError) else str(error).strip().partition("\n")[0]
-    text = " ".join([text, *(note for note in getattr(error, "__notes__", ()) if isinstance(note, Advice))])
+    text = " ".join([text, *(note for note in getattr(error, "__notes__", ()) if isinstance(note, Hint))])
     return f"{path}{f', line {line}' if line else ''}: {type(error).__name__}: {text}"
 
 

@@ -73,7 +73,7 @@ class Traced:
 
     @property
     def has_products(self) -> bool:
-        return self.objective.second is not None or self.objective.function.program.is_whole
+        return self.objective.second is not None or not self.objective.function.program.has_custom_rules
 
     def lagrangian(self, terms: Terms) -> Objective:
         return replace(self.objective, batched_args=tuple(terms))

@@ -97,11 +97,11 @@ def test_explicit_float64_with_x64_off():
     try:
         with jax.enable_x64(False):
             result = cgjax.solve(cgjax.problems.rosenbrock, jnp.array([-1.2, 1], jnp.float64), gtol=1e-10)
-            held = cgjax.constrained.solve(bowl, result.x, eq=lambda x: x @ x - 1)
+            on_circle = cgjax.constrained.solve(bowl, result.x, eq=lambda x: x @ x - 1)
     finally:
         jax.config.update("jax_explicit_x64_dtypes", before)
     assert result.success and result.x.dtype == np.float64
-    assert abs(held.multipliers.eq.item() - (1 - 2**0.5)) < 1e-12
+    assert abs(on_circle.multipliers.eq.item() - (1 - 2**0.5)) < 1e-12
 
 
 def test_an_objective_that_writes_to_a_ref():

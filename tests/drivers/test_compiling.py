@@ -115,7 +115,7 @@ def test_the_loop_lowers_for_cuda_with_no_host_callback():
     assert "stablehlo.while" in text and "callback" not in text and "custom_call" not in text
 
 
-def test_lowered_for_cuda_the_trip_has_no_branch():
+def test_lowered_for_cuda_the_inner_loop_has_no_branch():
     def branches(platform):
         text = jax.jit(lambda x: cgjax.solve(chained, x).x).trace(START).lower(lowering_platforms=(platform,)).as_text()
         # A choice of platform is left as a case on a constant, or with one region, which XLA removes.
@@ -179,7 +179,7 @@ def test_beside_an_accelerator_derivatives_and_preconditioners_keep_every_digit(
     assert modes.full_precision(lambda _: jax.config.jax_default_matmul_precision)(on_cpu) is None
 
 
-def test_the_solvers_own_products_take_their_precision_from_the_device_that_they_are_lowered_for():
+def test_the_solvers_products_take_their_precision_from_the_device_that_they_are_lowered_for():
     on_gpu, on_cpu = (_products(xla.matrix_times, np.eye(40), np.ones(40), platform=p) for p in ("cuda", "cpu"))
     assert ["HIGHEST" in line for line in on_gpu + on_cpu] == [True, False]
 

@@ -1,4 +1,4 @@
-"""A stepped run, held against the compiled loop; and the hand-over from one to the other."""
+"""A stepped run, compared with the compiled loop; and the hand-over from one to the other."""
 
 import runpy
 from functools import partial

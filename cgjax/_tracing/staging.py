@@ -97,7 +97,8 @@ def stage(function: Callable[..., Any], *examples: Any) -> Staged:
     except (TypeError, ValueError) as error:
         if isinstance(error, jax.errors.ConcretizationTypeError | jax.errors.TracerArrayConversionError):
             error.add_note(_USE_JAX)
-        if "Tracer" in f"{type(error)} {error}" and any(isinstance(leaf, float) for leaf in jax.tree.leaves(examples)):
+        has_floats = any(isinstance(leaf, float) for leaf in jax.tree.leaves(examples))
+        if has_floats and "tracer" in f"{type(error)} {error}".lower():
             error.add_note(_CLOSE_OVER_FLOATS)
         raise
     # From jax 0.12 a jaxpr holds its constants, and a cache key must not keep users' data alive.

@@ -1,4 +1,4 @@
-"""A run on NumPy, one evaluation at a time. Only users' functions are compiled, each by itself."""
+"""Moving a run to NumPy, where it is stepped one evaluation at a time. Only users' functions are compiled."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -34,6 +34,11 @@ def on_host(tree: Any) -> Any:
         return array[()]
 
     return jax.tree.map(moved, tree, is_leaf=_is_function)
+
+
+def with_data_of(tree: Any, moved: Any) -> Any:
+    """The tree with the users' functions of `moved = on_host(tree)`, whose data has gone to the device already."""
+    return jax.tree.map(lambda old, new: new if _is_function(old) else old, tree, moved, is_leaf=_is_function)
 
 
 def carries(objective: Any, options: Options, carry: Carry, limits: Limits) -> Iterator[Carry]:

@@ -1,7 +1,5 @@
-import os
 import signal
 import threading
-import time
 from functools import partial
 
 import jax
@@ -12,8 +10,7 @@ from support import chained
 
 import cgjax
 from cgjax import Status
-from cgjax._drivers import supervisor as _supervise
-from cgjax._drivers import threads
+from cgjax._drivers import eager, supervisor, threads
 
 X0 = np.zeros(300)
 
@@ -24,28 +21,43 @@ def test_the_time_limit_returns_a_point_to_resume_from(jit, monkeypatch):
     solve = partial(cgjax.solve, chained, X0[: 300 if jit else 30], memory=0, jit=jit)
     clock = iter(range(10**6))
     with monkeypatch.context() as patch:
-        patch.setattr(_supervise, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))
+        patch.setattr(supervisor, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))
         early = solve(time_limit=20)
     assert early.status == Status.TIME_LIMIT and early.value < chained(0 * early.x)
     np.testing.assert_array_equal(solve(resume=early.state).x, solve().x)
 
 
 @pytest.fixture
-def ctrl_c(monkeypatch):
-    """Presses Ctrl-C after the third chunk of any run, and gives the sizes of the chunks."""
-    sizes, lock = [], threading.Lock()
+def ctrl_c(request, monkeypatch):
+    """Presses Ctrl-C once each thread of a run has made three chunks, and gives the sizes of the chunks.
+
+    The signal goes to a thread that is at work, so it does not wake a main thread that is waiting.
+    """
+    workers, sizes, local, is_handled = getattr(request, "param", 1), [], threading.local(), threading.Event()
+    on_interrupt = supervisor.Supervisor._on_interrupt
+
+    def handle(*args):
+        on_interrupt(*args)
+        is_handled.set()
+
+    def press():
+        signal.raise_signal(signal.SIGINT)
+        assert is_handled.wait(60)
+
+    barrier = threading.Barrier(workers, press, timeout=60)
 
     def next_chunk(size, *_):
-        with lock:
-            sizes.append(size)
-            if len(sizes) == 3:
-                os.kill(os.getpid(), signal.SIGINT)
-                time.sleep(0.1)  # The main thread takes the signal.
+        sizes.append(size)
+        local.chunks = getattr(local, "chunks", 0) + 1
+        if local.chunks == 3:
+            barrier.wait()
         return 7
 
-    for module in (_supervise, threads):
+    monkeypatch.setattr(supervisor.Supervisor, "_on_interrupt", handle)
+    monkeypatch.setattr(threads, "cores", lambda: workers)
+    for module in (eager, threads):
         monkeypatch.setattr(module, "next_chunk", next_chunk)
-    monkeypatch.setattr(_supervise, "_CHUNK", 1e-9)
+    monkeypatch.setattr(supervisor, "_CHUNK", 1e-9)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield sizes
     assert signal.signal(signal.SIGINT, previous) is signal.default_int_handler
@@ -73,13 +85,13 @@ def test_ctrl_c_returns_the_best_point_so_far(ctrl_c, capsys):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("width", [1, 4])
+@pytest.mark.parametrize(("ctrl_c", "width"), [(2, 1), (2, 4), (1, 4)], indirect=["ctrl_c"])
 def test_ctrl_c_keeps_what_multistart_has_found(ctrl_c, width):
     starts = np.random.default_rng(0).uniform(-2, 0, (40, 300))
     starts[0] = 1
     result = cgjax.multistart(simulated, starts, width=width, gtol=1e-6)
     begun = np.asarray(result.num_evals > 0)
-    assert ctrl_c[0] == 1 and len(ctrl_c) <= 3 + threads.cores() and 2 <= begun.sum() < 40
+    assert sorted(ctrl_c) == sorted([1, 7, 7] * threads.cores()) and 2 <= begun.sum() < 40
     assert result.status.tolist() == [Status.SUCCESS] + [Status.INTERRUPTED] * 39
     np.testing.assert_allclose(result.value[begun], jax.vmap(chained)(result.x[begun]))
     assert (result.value < jax.vmap(chained)(starts)).any()
@@ -92,7 +104,7 @@ def test_ctrl_c_ends_the_other_methods_too(method, jit, monkeypatch, capsys):
     def pressed(self):
         self.interrupted = True
 
-    monkeypatch.setattr(_supervise.Supervisor, "listen", pressed)
+    monkeypatch.setattr(supervisor.Supervisor, "listen", pressed)
     if method == "monotone":
         result = cgjax.monotone.solve(lambda x: jnp.geomspace(1, 1e4, x.size) * (x - 1), X0, jit=jit)
     else:
@@ -102,7 +114,7 @@ def test_ctrl_c_ends_the_other_methods_too(method, jit, monkeypatch, capsys):
 
 
 def test_ctrl_c_stops_a_script_of_quick_solves(ctrl_c, monkeypatch):
-    monkeypatch.setattr(_supervise, "_CHUNK", 1e9)
+    monkeypatch.setattr(supervisor, "_CHUNK", 1e9)
     with pytest.raises(KeyboardInterrupt):
         cgjax.solve(simulated, X0, jit=True)
     with pytest.raises(KeyboardInterrupt):
@@ -138,7 +150,7 @@ def test_the_time_limit_leaves_out_compiling_whenever_it_comes(monkeypatch):
             now[0] += 100
             jax.monitoring.record_event_duration_secs(event, 100)
 
-    monkeypatch.setattr(_supervise, "time", type("Clock", (), {"monotonic": lambda: now[0]}))
+    monkeypatch.setattr(supervisor, "time", type("Clock", (), {"monotonic": lambda: now[0]}))
     for event, status in (
         ("/jax/core/compile/backend_compile_duration", Status.SUCCESS),
         ("/other", Status.TIME_LIMIT),

@@ -2,7 +2,7 @@
 
 repeat
     take steps, until they become short or stall                    step/, the paper's Algorithm 1
-    check x                                                         check/verdict.py
+    check x                                                         check/second_order.py
     end, or go on along Newton's step, or escape from a saddle      check/ending.py
 
 The inner loop also pauses for any evaluations that the metric wants. Under `vmap`, each run of the batch is a *lane*.
@@ -19,8 +19,8 @@ from cgjax._base import vectors, xp
 from cgjax._core import history
 from cgjax._core.carry import Carry, Limits
 from cgjax._core.check import backward_error, ending, escapes
-from cgjax._core.check.state import Verdict, no_stalls, no_verdict
-from cgjax._core.check.verdict import check
+from cgjax._core.check.second_order import check
+from cgjax._core.check.state import Findings, no_findings, no_stalls
 from cgjax._core.common import feasible
 from cgjax._core.common.options import Options
 from cgjax._core.common.report import RUNNING
@@ -72,31 +72,31 @@ def check_and_decide(objective: Objective, options: Options, carry: Carry, limit
     is_due = needs_check & (at.evals < limits.pause)
     most = xp.where(is_due, limits.evals - at.evals, 0)
 
-    def checked(_: Verdict) -> Verdict:
+    def checked(_: Findings) -> Findings:
         if not options.checked:
             return backward_error.diagnose(objective, options, at, carry.outcome.stalls, most)
         may_end = ~escapes.is_behind(carry.outcome.escapes, at)
         return check(objective, options, at, carry.metric, carry.outcome.stalls, most, may_end)
 
     # The steps will begin again, so Newton's step can take the place of their direction, which saves a copy of x.
-    verdict = xp.in_place_if(is_due, checked, no_verdict(options, at.point, carry.step.direction.d))
-    step = carry.step.after_probes(verdict.evals)
-    if verdict.newton is not None:
-        step = step._replace(direction=step.direction._replace(d=verdict.newton.step))
+    findings = xp.in_place_if(is_due, checked, no_findings(options, at.point, carry.step.direction.d))
+    step = carry.step.after_probes(findings.evals)
+    if findings.newton is not None:
+        step = step._replace(direction=step.direction._replace(d=findings.newton.step))
     carry = carry._replace(step=step)
-    is_decided = _is_waiting(carry) & (verdict.is_complete | ~needs_check)
-    return xp.update_if(is_decided, partial(_decided, options, verdict), carry)
+    is_decided = _is_waiting(carry) & (findings.is_complete | ~needs_check)
+    return xp.update_if(is_decided, partial(_decided, options, findings), carry)
 
 
-def _decided(options: Options, verdict: Verdict, carry: Carry) -> Carry:
+def _decided(options: Options, findings: Findings, carry: Carry) -> Carry:
     """The carry with a status, or at the start of a new line, or at the start of an escape."""
     at = carry.step.report(options)
-    outcome, is_escape = ending.after_stop(options, carry.outcome, at, verdict)
-    advice = ending.advice(options, carry.outcome, outcome, at, verdict, is_escape)
+    outcome, is_escape = ending.after_stop(options, carry.outcome, at, findings)
+    advice = ending.advice(options, carry.outcome, outcome, at, findings, is_escape)
     step = restart.with_start(options, carry.step)
     learnt = carry.metric
-    if verdict.newton is not None and verdict.newton.inverse is not None:
-        learnt = xp.either(verdict.is_complete, options.metric.from_inverse(verdict.newton.inverse), learnt)
+    if findings.newton is not None and findings.newton.inverse is not None:
+        learnt = xp.either(findings.is_complete, options.metric.from_inverse(findings.newton.inverse), learnt)
     # A jump keeps a dense metric, so the run from its end inherits one too.
     if options.inherits_metric or (options.renews_metric and options.may_jump):
         advice = restart.by_inherited_metric(options, step, learnt, advice)

@@ -12,13 +12,12 @@ from support import chained, quadratic
 import cgjax
 from cgjax._base.protocols import Trial
 from cgjax._core import beginning
-from cgjax._core.check import ahead, ending, escapes, measure, newton, probes
-from cgjax._core.check.state import no_verdict
+from cgjax._core.check import ahead, ending, escapes, krylov, newton, probes
+from cgjax._core.check.state import no_findings
 from cgjax._core.common import precision
 from cgjax._core.common.metric import Metric
 from cgjax._core.common.report import RUNNING, Reason
 from cgjax._core.configure import configure
-from cgjax._core.curvature import krylov
 from cgjax._core.metric import dense, equilibration, escalating, limited
 from cgjax._core.step import direction, interpolation, restart, search, stopping
 from cgjax.line_search import _cubic_wolfe, _strong_wolfe
@@ -181,9 +180,9 @@ HEURISTICS = {
     "an early check": (costs, "decay in raw units", precision, "_EARLY", 1.0),
     "an entry that heads for zero is tried there": (costs, "minimum at zero", ahead, "_SHRINKING", 0.0),
     "an unfelt probe is widened": (fails, "set point", probes, "_MOST", 1),
-    "a jump along a valley": (ends_higher, "soft valley", newton.Model, "is_known", lambda model, _: model.is_resolved),
+    "a jump along a valley": (ends_higher, "soft valley", newton.Model, "confirm", lambda *_: None),
     "returns from a plateau": (ends_higher, "on a plateau", escapes, "_RETURNS", 0),
-    "like curvatures are levelled": (costs, "round bowl", measure, "_ALIKE", 1),
+    "like curvatures are levelled": (costs, "round bowl", krylov, "_ALIKE", 1),
     "a loose solve for a hidden gain": (costs, "symmetry", krylov, "_LOOSEST_FORCING", 1e-3),
     "the first matrix has the units of x": (costs, "decay in raw units", dense, "_first_diagonal", np.ones_like),
     "later pairs enlarge it": (costs, "quartic", dense, "_ENLARGE_ABOVE", np.inf),
@@ -231,7 +230,7 @@ def test_a_run_that_still_moves_may_stall_more_often(steps, stalls):
     outcome, at, count = carry.outcome, carry.step.report(options)._replace(reason=np.int32(Reason.NO_PROGRESS)), 0
     at = at._replace(point=at.point._replace(grad=np.ones(2)))
     while outcome.status == RUNNING:
-        outcome, count = ending.after_stop(options, outcome, at, no_verdict(options, at.point))[0], count + 1
+        outcome, count = ending.after_stop(options, outcome, at, no_findings(options, at.point))[0], count + 1
         at = at._replace(steps=at.steps + steps)
     assert count == stalls
 

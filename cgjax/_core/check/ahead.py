@@ -11,8 +11,9 @@ from jax import Array
 
 from cgjax._base import xp
 from cgjax._base.vectors import Tree
-from cgjax._core.check.measure import Hessian
-from cgjax._core.check.newton import Model, Step
+from cgjax._core.check.hessian import Hessian
+from cgjax._core.check.krylov import Pair
+from cgjax._core.check.newton import Model, NewtonStep
 from cgjax._core.common import feasible, precision
 from cgjax._core.common.report import Point, Report
 from cgjax._core.curvature.conjugate import FURTHEST, NEAREST
@@ -22,33 +23,25 @@ _SHRINKING = 0.9
 
 
 class Ahead(NamedTuple):
-    """Attributes:
-    move: The move to that point.
-    is_at_zero: Whether it took some entries to zero exactly.
-    is_newton: Whether it was Newton's step itself, neither lengthened nor cut short, and left the same entries binding.
-    is_steady: Whether each curvature is the same there.
-    slopes: The slope there along each direction.
-    value: f there.
-    """
-
-    move: Tree
-    is_at_zero: Array
-    is_newton: Array
-    is_steady: Array
-    slopes: Array
-    value: Array
+    move: Tree  # The move to that point.
+    is_at_zero: Array  # Whether it took some entries to zero exactly.
+    is_newton: Array  # Whether it was Newton's step, neither lengthened nor cut short, and kept the binding set.
+    is_steady: Array  # Whether each curvature is the same there.
+    slopes: Array  # The slope there along each direction.
+    value: Array  # f there.
 
 
-def at_end_of(step: Step, model: Model, hessian: Hessian, is_negligible: Array, may_evaluate: Array) -> Ahead:
+def at_end_of(step: NewtonStep, model: Model, hessian: Hessian, may_evaluate: Array) -> Ahead:
     at, directions = hessian.at, model.directions
+    is_negligible = directions.is_negligible if isinstance(directions, Pair) else model.is_negligible(step)
     lengths = xp.where(model.is_resolved, step.lengths, 0)
     # A step that is lost in the rounding of x would show nothing, so it is lengthened.
     factor = precision.finest(at) * xp.sqrt(NEAREST * hessian.probes.cost_of_rounding / step.firm_gain)
-    is_lengthened = (is_negligible | (step.gain <= model.test.rounding)) & (factor > 1) & xp.isfinite(factor)
+    is_lengthened = (is_negligible | (step.gain <= model.rounding)) & (factor > 1) & xp.isfinite(factor)
     move = directions.second_point(lengths, model.spans, model.is_soft, xp.where(is_lengthened, factor, 1))
     is_cut = xp.any_of(~model.is_soft & (xp.abs(lengths) > FURTHEST * model.spans))
 
-    # No step is negligible beside an entry whose minimum is at zero, so zero itself is tried.
+    # No step is negligible beside an entry whose minimum is at zero, so f is evaluated at zero itself.
     vanishing = _vanishing(at, directions.combination(lengths), ~is_negligible)
     move = jax.tree.map(lambda vanishes, x, usual: xp.where(vanishes, -x, usual), vanishing, at.point.x, move)
     is_at_zero = feasible.any_of(vanishing)

@@ -15,8 +15,8 @@ from jax import Array
 
 from cgjax._base import vectors, xp
 from cgjax._base.vectors import Tree
-from cgjax._core.check.probes import Rounding, rounding_between
-from cgjax._core.check.state import Stalls, Verdict, no_verdict
+from cgjax._core.check.probes import random_move, rounding_between
+from cgjax._core.check.state import Findings, Rounding, Stalls, no_findings
 from cgjax._core.common import feasible, precision
 from cgjax._core.common.options import Options
 from cgjax._core.common.report import Point, Report
@@ -30,32 +30,25 @@ _DOWNHILL_GAIN = 1 / 64
 
 
 class _Probes(NamedTuple):
-    """Attributes:
-    made: How many there have been.
-    rounding: What the narrow one showed.
-    response: The largest |Δgᵢ| of the wide ones.
-    is_small: Whether the backward error is small.
-    is_known: Whether no other is needed.
-    """
-
     made: Array
-    rounding: Rounding
-    response: Tree
-    is_small: Array
-    is_known: Array
+    rounding: Rounding  # What the narrow one showed.
+    response: Tree  # The largest |Δgᵢ| of the wide ones.
+    is_small: Array  # Whether the backward error is small.
+    is_complete: Array  # Whether no other is needed.
 
 
-def diagnose(objective: Objective, options: Options, at: Report, stalls: Stalls, most: Any) -> Verdict:
-    """The verdict, by at most `most` evaluations. It is never a success, which is for the given test to decide."""
+def diagnose(objective: Objective, options: Options, at: Report, stalls: Stalls, most: Any) -> Findings:
+    """The findings, by at most `most` evaluations. They are never a success, which is for the given test to decide."""
 
     def probe(old: _Probes) -> _Probes:
         x = feasible.moved(at.region, at.point.x, _next_move(old, at))
         return _counted(options, at, stalls, old, feasible.evaluate(objective, at.region, x))
 
-    blank = no_verdict(options, at.point)
-    first = _Probes(blank.evals, blank.rounding, vectors.zeros_like(at.point.x), blank.is_small, blank.is_complete)
-    last = xp.while_loop(lambda probes: ~probes.is_known & (probes.made < most), probe, first, lean=True)
-    return blank._replace(evals=last.made, is_complete=last.is_known, rounding=last.rounding, is_small=last.is_small)
+    blank = no_findings(options, at.point)
+    response = vectors.zeros_like(at.point.x)
+    first = _Probes(blank.evals, blank.rounding, response, blank.has_small_error, blank.is_complete)
+    last = xp.while_loop(lambda probes: ~probes.is_complete & (probes.made < most), probe, first, lean=True)
+    return Findings(last.made, last.is_complete, last.rounding, last.is_small, None)
 
 
 def _next_move(probes: _Probes, at: Report) -> Tree:
@@ -65,28 +58,27 @@ def _next_move(probes: _Probes, at: Report) -> Tree:
         length = xp.fmin(far, size * xp.sqrt(far / size))
         return xp.where(xp.abs(g) <= response.real / _RESPONSE, 0, -length * xp.sign(g)).astype(g.dtype)
 
-    x, sizes = at.point.x, vectors.moduli(at.scale)
+    sizes = vectors.moduli(at.scale)
     narrow, wide = precision.negligible(at, sizes), precision.negligible(at, sizes, precision.WIDE)
-    random = vectors.multiply(xp.either(probes.made == 0, narrow, wide), vectors.mixed_signs(x, at.evals + probes.made))
-    random = at.region.reflected(x, feasible.free_part(at.region, at.point, random))
+    random = random_move(at, xp.either(probes.made == 0, narrow, wide), at.evals + probes.made)
     last = jax.tree.map(downhill, at.scale, feasible.projected(at.region, at.point), probes.response)
     return xp.either(probes.made > _MOST, last, random)
 
 
 def _counted(options: Options, at: Report, stalls: Stalls, old: _Probes, probe: Point) -> _Probes:
-    narrow, downhill = old.made == 0, old.made > _MOST
+    is_narrow, is_downhill = old.made == 0, old.made > _MOST
     grad, move = feasible.projected(at.region, at.point), at.region.chord(at.point.x, probe.x)
     change = feasible.free_part(at.region, at.point, vectors.subtract(probe.grad, at.point.grad))
 
     def largest_response(old: Array, new: Array) -> Array:
         new = xp.where(xp.isfinite(new + probe.value), xp.abs(new), 0)  # Outside the domain of f it shows nothing.
-        return xp.where(narrow, 0, xp.maximum(old.real, new)).astype(old.dtype)
+        return xp.where(is_narrow, 0, xp.maximum(old.real, new)).astype(old.dtype)
 
     response = jax.tree.map(largest_response, old.response, change)
-    is_small = ~narrow & precision.all_within(grad, jax.tree.map(lambda change: change.real / _RESPONSE, response))
+    is_small = ~is_narrow & precision.all_within(grad, jax.tree.map(lambda change: change.real / _RESPONSE, response))
     # The downhill probe must also have found nothing lower, and be past the minimum.
     is_past = vectors.dot(vectors.add_scaled(grad, 0.5, change), move) > 0
-    is_small &= ~downhill | ((probe.value - at.point.value >= -old.rounding.size) & is_past)
-    rounding = xp.either(narrow, rounding_between(options, at, probe, move, change), old.rounding)
-    is_known = is_small | (old.made >= xp.where(stalls.has_progressed(at, rounding.size), _MOST, _MOST + 1))
-    return _Probes(old.made + 1, rounding, response, is_small, is_known)
+    is_small &= ~is_downhill | ((probe.value - at.point.value >= -old.rounding.size) & is_past)
+    rounding = xp.either(is_narrow, rounding_between(options, at, probe, move, change), old.rounding)
+    is_complete = is_small | (old.made >= xp.where(stalls.has_progressed(at, rounding.size), _MOST, _MOST + 1))
+    return _Probes(old.made + 1, rounding, response, is_small, is_complete)

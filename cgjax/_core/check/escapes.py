@@ -15,7 +15,7 @@ from jax import Array
 from cgjax._base import vectors, xp
 from cgjax._base.vectors import Tree
 from cgjax._core.check.newton import NOTHING
-from cgjax._core.check.state import Escapes, Kept, Outcome, Verdict
+from cgjax._core.check.state import Doubt, Escapes, Findings, Outcome
 from cgjax._core.common import feasible
 from cgjax._core.common.options import Options
 from cgjax._core.common.report import Point, Reason, Report
@@ -30,34 +30,44 @@ _FAR = 100
 _GAIN = 2
 
 
-def planned(options: Options, old: Escapes, at: Report, verdict: Verdict, has_progressed: Array) -> Escapes:
+def planned(options: Options, old: Escapes, at: Report, findings: Findings, has_fallen: Array) -> Escapes:
     """The escapes that the check of a point calls for, if the run should end there."""
-    doubt, newton, rounding = verdict.doubt, verdict.newton, verdict.rounding.size
-    assert doubt is not None and newton is not None
+    assert findings.newton is not None
+    newton, doubt, rounding = findings.newton, findings.newton.doubt, findings.rounding.size
     if old.kept is None:
-        wanted = xp.where(newton.is_settled & (doubt.fall > 0), _JUMPS, 0)
-        return Escapes(xp.where(has_progressed, 0, old.made), wanted, None)
-    reach = _FAR * vectors.max_abs(old.kept.start)
-    far = jax.tree.map(lambda x, in_doubt: in_doubt & (xp.abs(x) > reach) & (reach > 0), at.point.x, doubt.unknowns)
+        wanted = xp.where(newton.is_stationary & (doubt.fall > 0), _JUMPS, 0)
+        return Escapes(xp.where(has_fallen, 0, old.made), wanted, None)
     returned = old.kept.returned + xp.minimum(old.made, old.kept.returns)
-    # A return that led to another flat end has not found the way either. A misfit of nothing cannot be bettered.
-    is_lost = doubt.is_plateau | feasible.any_of(far) | (doubt.is_flat & (returned > 0))
-    is_lost &= options.safeguard & (xp.abs(at.point.value) > NOTHING * rounding)
-    # From a start of zeros every return would be the same.
-    has_size = jax.tree.map(lambda x0, in_doubt: in_doubt & (x0 != 0), old.kept.start, doubt.unknowns)
-    returns = xp.where(is_lost, xp.maximum(xp.where(feasible.any_of(has_size), _RETURNS, 1) - returned, 0), 0)
+    # A misfit of nothing cannot be bettered.
+    may_return = options.safeguard & (xp.abs(at.point.value) > NOTHING * rounding)
+    returns = xp.where(may_return, _returns(at.point.x, old.kept.start, doubt, returned), 0)
+
     # A slope can vanish by chance. But a valley that the last jump went down is no symmetry.
     was_valley = (old.made > old.kept.returns) & ~old.kept.only_looks & (old.kept.later > 1)
     needs_run = doubt.needs_run | (doubt.is_flat & was_valley)
-    jumps = xp.select([~doubt.exists, needs_run | doubt.is_degenerate], [0, 2 * _JUMPS], xp.int32(_JUMPS))
-    is_unsettled = doubt.is_saddle | ~(newton.is_settled | newton.settles)
+    jumps = xp.first_of([(~doubt.exists, 0), (needs_run | doubt.is_degenerate, 2 * _JUMPS)], xp.int32(_JUMPS))
+    is_valley = needs_run & ~doubt.is_saddle & (newton.is_stationary | newton.is_last_step)
     kept = old.kept._replace(
-        slack=xp.where(needs_run, rounding / 2, _GAIN * (rounding + newton.gap)), jump=doubt.jump,
-        only_looks=~needs_run, is_degenerate=doubt.is_degenerate,
-        later=xp.where(is_unsettled | ~needs_run, _SHORTER, xp.full_like(rounding, _LONGER)),
-        returns=returns, returned=returned,
-    )  # fmt: skip
+        slack=xp.where(needs_run, rounding / 2, _GAIN * (rounding + newton.gap)),
+        jump=doubt.jump,
+        only_looks=~needs_run,
+        is_degenerate=doubt.is_degenerate,
+        later=xp.where(is_valley, xp.full_like(rounding, _LONGER), _SHORTER),
+        returns=returns,
+        returned=returned,
+    )
     return Escapes(xp.int32(0), returns + jumps, kept)
+
+
+def _returns(x: Tree, start: Tree, doubt: Doubt, returned: Array) -> Array:
+    """How many more times the unknowns in doubt should go back towards their `start`."""
+    reach = _FAR * vectors.max_abs(start)
+    far = jax.tree.map(lambda leaf, in_doubt: in_doubt & (xp.abs(leaf) > reach) & (reach > 0), x, doubt.unknowns)
+    # A return that led to another flat end has not left the plateau either.
+    is_lost = doubt.is_plateau | feasible.any_of(far) | (doubt.is_flat & (returned > 0))
+    # From a start of zeros every return would be the same.
+    has_size = jax.tree.map(lambda x0, in_doubt: in_doubt & (x0 != 0), start, doubt.unknowns)
+    return xp.where(is_lost, xp.maximum(xp.where(feasible.any_of(has_size), _RETURNS, 1) - returned, 0), 0)
 
 
 def keeping(escapes: Escapes, at: Report) -> Escapes:
@@ -74,29 +84,26 @@ def is_behind(escapes: Escapes | None, at: Report) -> Any:
     return (escapes.made > 0) & ~(at.point.value < escapes.kept.point.value - escapes.kept.slack)
 
 
-def is_return(escapes: Escapes | None) -> Any:
+def is_return(escapes: Escapes) -> Array:
     """Whether the last escape to begin went back towards the start."""
-    if escapes is None or escapes.kept is None:
-        return xp.bool_(False)
+    assert escapes.kept is not None
     return escapes.made <= escapes.kept.returns
 
 
 def ends_at_once(escapes: Escapes, at: Report, in_doubt: Tree) -> Array:
     """Whether an escape that is no lower ends at its first point: along a plain symmetry, or still on the plateau."""
-    assert escapes.kept is not None
-    is_at_first_point = at.reason == Reason.NO_DIRECTION.value
-    is_level = (at.point.value <= escapes.kept.point.value + escapes.kept.slack) & is_at_first_point
+    kept, is_at_first_point = escapes.kept, at.reason == Reason.NO_DIRECTION.value
+    assert kept is not None
+    is_level = (at.point.value <= kept.point.value + kept.slack) & is_at_first_point
     # A jump moves several unknowns, so one along which f rises can hide one along which it still falls.
-    falls = jax.tree.map(
-        lambda doubted, x, kept, g: doubted & (((x - kept).conj() * g).real < 0),
-        in_doubt, at.point.x, escapes.kept.point.x, at.point.grad,
-    )  # fmt: skip
-    leads_on = escapes.kept.is_degenerate & feasible.any_of(falls)
-    return xp.where(is_return(escapes), is_level, escapes.kept.only_looks & ~leads_on)
+    jump = vectors.subtract(at.point.x, kept.point.x)
+    falls = jax.tree.map(lambda doubted, v, g: doubted & ((v.conj() * g).real < 0), in_doubt, jump, at.point.grad)
+    leads_on = kept.is_degenerate & feasible.any_of(falls)
+    return xp.where(is_return(escapes), is_level, kept.only_looks & ~leads_on)
 
 
 def sign(jumps: Array) -> Array:
-    """The way that the last of so many jumps goes."""
+    """The sign of the last of so many jumps."""
     return xp.where(jumps % 2 == 1, 1, -1)
 
 
@@ -104,16 +111,13 @@ def start(options: Options, outcome: Outcome) -> Tree:
     """Where the last escape to begin starts."""
     escapes = outcome.escapes
     assert escapes is not None and escapes.kept is not None
-    kept: Kept = escapes.kept
-    jumps = escapes.made - kept.returns
+    kept, jumps = escapes.kept, escapes.made - escapes.kept.returns
     length = xp.astype(sign(jumps), options.dtype) * xp.where(jumps > _JUMPS, kept.later, 1)
     jumped = feasible.moved(options.region, kept.point.x, vectors.scale(length, kept.jump))
-    share = xp.exp(
-        xp.astype(1 - kept.returned - escapes.made, options.dtype) * xp.log(xp.asarray(_NEARER, options.dtype))
-    )
-    back = jax.tree.map(
-        lambda lost, x0, x: xp.where(lost, share * x0, x), outcome.end.in_doubt, kept.start, kept.point.x
-    )
+
+    earlier_returns, lost = kept.returned + escapes.made - 1, outcome.end.in_doubt
+    share = xp.exp(xp.astype(-earlier_returns, options.dtype) * xp.log(xp.asarray(_NEARER, options.dtype)))
+    back = jax.tree.map(lambda is_lost, x0, x: xp.where(is_lost, share * x0, x), lost, kept.start, kept.point.x)
     # The start itself would only lead here again, so the run goes as far the other way.
     is_start = vectors.max_abs(vectors.subtract(back, kept.start)) == 0
     back = vectors.add_scaled(back, xp.where(is_start, 1, 0), vectors.subtract(back, kept.point.x))

@@ -2,12 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax
 from jax import Array
 
 from cgjax._base import vectors, xp
 from cgjax._base.vectors import Tree
-from cgjax._core.check.probes import Rounding
 from cgjax._core.common.options import Options
 from cgjax._core.common.report import RUNNING, Point, Reason, Records, Report
 
@@ -15,90 +13,56 @@ from cgjax._core.common.report import RUNNING, Point, Reason, Records, Report
 _REAL_FALL, _REAL_SHRINKING = 10, 100
 
 
-class Newton(NamedTuple):
-    """Attributes:
-    step: The way on: Newton's step, as far as it can be trusted.
-    gain: The fall in f that it predicts.
-    is_settled: Whether it is negligible, so that x is stationary.
-    settles: Whether x is not, but the end of the step is.
-    is_lower: Whether the end of the step was found lower, so that it needs no search.
-    gap: The gain that is left there if it `settles`, and otherwise here.
-    is_broken: Whether autodiff gave NaN for a product with the Hessian, so that nothing is known.
-    inverse: The inverse Hessian, for a metric that can hold it. Otherwise None.
-    """
-
-    step: Tree
-    gain: Array
-    is_settled: Array
-    settles: Array
-    is_lower: Array
-    gap: Array
-    is_broken: Array
-    inverse: Array | None
+class Rounding(NamedTuple):
+    size: Array  # The rounding error in f.
+    is_noisy: Array  # Whether f changed by far more than rounding could.
+    is_hidden: Array  # Whether f stayed as it was, though the gradients predict a change in more than its last place.
 
 
 class Doubt(NamedTuple):
-    """The directions along which f was not shown to curve upward.
+    """The directions along which f was not shown to curve upward."""
 
-    Attributes:
-        jump: A move along them all, or 0. Where the run may not jump it is None, and `Newton.step` holds it.
-        unknowns: A mask of the unknowns that take part.
-        exists: Whether there is any such direction.
-        is_flat: Whether f has no measurable curvature along one.
-        is_saddle: Whether it clearly curves down one that no bound blocks.
-        is_plateau: Whether it has all but stopped depending on an unknown.
-        is_degenerate: Whether it is flat because some unknowns have no curvature, and not because theirs cancel.
-        needs_run: Whether only a run from the end of the jump can tell if it leads lower, and not one evaluation.
-        fall: The fall in f that the slopes and curvatures suggest for the jump. It is 0 for a plain symmetry.
-    """
-
-    jump: Tree
-    unknowns: Tree
-    exists: Array
-    is_flat: Array
-    is_saddle: Array
-    is_plateau: Array
-    is_degenerate: Array
-    needs_run: Array
-    fall: Array
+    jump: Tree  # A move along them all, or 0. Where the run may not jump it is None, and Newton's `step` holds it.
+    unknowns: Tree  # A mask of the unknowns that take part.
+    exists: Array  # Whether there is any such direction.
+    is_flat: Array  # Whether f has no measurable curvature along one.
+    is_saddle: Array  # Whether it clearly curves down one that no bound blocks.
+    is_plateau: Array  # Whether it has all but stopped depending on an unknown.
+    is_degenerate: Array  # Whether it is flat because some unknowns have no curvature, and not because theirs cancel.
+    needs_run: Array  # Whether it takes a run from the end of the jump, and not one evaluation, to tell if it is lower.
+    fall: Array  # The fall in f that the slopes and curvatures suggest for the jump. It is 0 for a plain symmetry.
 
 
-class Verdict(NamedTuple):
-    """Attributes:
-    evals: The evaluations that the check made.
-    is_complete: Whether the budget let it finish.
-    rounding: What it saw of the rounding in f.
-    is_small: Whether the backward error is small: a negligible change in x would account for the gradient.
-    newton: Newton's step. None under a given test.
-    doubt: What remains in doubt, likewise.
-    """
+class NewtonFindings(NamedTuple):
+    step: Tree  # Newton's step, as far as it can be trusted.
+    gain: Array  # The fall in f that it predicts.
+    is_stationary: Array  # Whether x is stationary, which means that the step is negligible.
+    is_last_step: Array  # Whether x is not, but the end of the step is. The run may end there with no other check.
+    is_lower: Array  # Whether the end of the step was found lower, so that it needs no search.
+    gap: Array  # The gain that is left at the end of a last step, and otherwise that at x.
+    is_broken: Array  # Whether autodiff gave NaN for a product with the Hessian, so that nothing is known.
+    inverse: Array | None  # The inverse Hessian, for a metric that can hold it.
+    doubt: Doubt
 
-    evals: Array
-    is_complete: Array
+
+class Findings(NamedTuple):
+    """What one check found."""
+
+    evals: Array  # The evaluations that it made.
+    is_complete: Array  # Whether the budget let it finish.
     rounding: Rounding
-    is_small: Array
-    newton: Newton | None
-    doubt: Doubt | None
+    has_small_error: Array  # Whether the backward error is small: a negligible change in x would account for g.
+    newton: NewtonFindings | None  # None under a given test, since no curvature is measured then.
 
 
 class Stalls(NamedTuple):
-    """Attributes:
-    weight: The stalls since the last real progress, weighted as in `ending.py`.
-    hidden: The checks in a row at which Newton's step would gain less than the rounding in f.
-    is_broken: Whether autodiff's Hessian was NaN at the last one, so that the next must take differences.
-    never_turned: Whether the first of the stalls was a failed search on which φ′ stayed negative.
-    failed: Whether the last of them was a failed search.
-    records: The records when the run last went on.
-    steps: The count of steps there.
-    """
-
-    weight: Array
-    hidden: Array
-    is_broken: Array
-    never_turned: Array
-    failed: Array
-    records: Records
-    steps: Array
+    weight: Array  # The stalls since the last real progress, weighted as in `ending.py`.
+    hidden: Array  # The checks in a row at which Newton's step would gain less than the rounding in f.
+    is_broken: Array  # Whether autodiff's Hessian has been NaN, so that the next check must take differences.
+    never_turned: Array  # Whether the first of the stalls was a failed search on which φ′ stayed negative.
+    failed: Array  # Whether the last of them was a failed search.
+    records: Records  # The records when the run last went on.
+    steps: Array  # The count of steps there.
 
     def has_progressed(self, at: Report, rounding: Array) -> Array:
         """Whether f or ‖g‖ has really fallen since the run last went on."""
@@ -112,73 +76,42 @@ class Stalls(NamedTuple):
 
 
 class End(NamedTuple):
-    """What the result will say of the point that was last checked.
+    """What the result will say of the point that was last checked."""
 
-    Attributes:
-        status: Its `Status`, unless an escape finds a lower point. It is `RUNNING` if the run went on from there.
-        cause: Its `Cause`.
-        gap: The fall in f that Newton's step predicts there. It is infinite if that was not measured.
-        in_doubt: `Doubt.unknowns`. None under a given test.
-    """
-
-    status: Array
+    status: Array  # Its `Status`, unless an escape finds a lower point. It is `RUNNING` if the run went on from there.
     cause: Array
-    gap: Array
-    in_doubt: Tree
+    gap: Array  # The fall in f that Newton's step predicts there. It is infinite if that was not measured.
+    in_doubt: Tree  # `Doubt.unknowns`, or None under a given test.
 
 
 class Kept(NamedTuple):
-    """The lowest end, while the run escapes to other points.
-
-    Attributes:
-        point: That end.
-        slack: The least fall from there that counts.
-        jump: `Doubt.jump`.
-        only_looks: Whether an escape ends at its first point, unless that is lower.
-        is_degenerate: `Doubt.is_degenerate`.
-        later: The length of the third and fourth jumps, as a multiple of the first.
-        returns: How many escapes come before the jumps, and take the unknowns in doubt back towards their start.
-        returned: How many such there were from earlier ends.
-        start: The run's x₀.
-        free_norm: The 1-norm of the projected gradient, which tells a resumed call if the binding set has changed.
-    """
+    """The lowest end, while the run escapes to other points."""
 
     point: Point
-    slack: Array
-    jump: Tree
-    only_looks: Array
-    is_degenerate: Array
-    later: Array
-    returns: Array
-    returned: Array
-    start: Tree
-    free_norm: Array
+    slack: Array  # The least fall from there that counts.
+    jump: Tree  # As in `Doubt`.
+    only_looks: Array  # Whether an escape ends at its first point, unless that is lower.
+    is_degenerate: Array  # As in `Doubt`.
+    later: Array  # The length of the third and fourth jumps, as a multiple of the first.
+    returns: Array  # How many escapes come before the jumps, and take the unknowns in doubt back towards their start.
+    returned: Array  # How many such there were from earlier ends.
+    start: Tree  # The run's x₀.
+    free_norm: Array  # The 1-norm of the projected gradient, which tells a resumed call if the binding set has changed.
 
 
 class Escapes(NamedTuple):
-    """Attributes:
-    made: The escapes that have begun since the last fall in f.
-    wanted: How many there are to be.
-    kept: None where the run may not jump.
-    """
-
-    made: Array
-    wanted: Array
-    kept: Kept | None
+    made: Array  # The escapes that have begun since the last fall in f.
+    wanted: Array  # How many there are to be.
+    kept: Kept | None  # None where the run may not jump.
 
 
 class Outcome(NamedTuple):
-    """Attributes:
-    status: The run's `Status`, or `RUNNING`.
-    end: What goes with it.
-    stalls: The stops so far.
-    escapes: None under a given test.
-    """
+    """The check's part of the carry."""
 
-    status: Array
+    status: Array  # The run's `Status`, or `RUNNING`.
     end: End
     stalls: Stalls
-    escapes: Escapes | None
+    escapes: Escapes | None  # None under a given test.
 
     @property
     def is_escaping(self) -> Any:
@@ -186,21 +119,22 @@ class Outcome(NamedTuple):
         return xp.bool_(False) if self.escapes is None or self.escapes.kept is None else self.escapes.made > 0
 
 
-def _no_entries(x: Tree) -> Tree:
+def _no_unknowns(x: Tree) -> Tree:
     """An empty mask, or None for so many unknowns that no copy of them is spared."""
-    return None if vectors.size(x) >= vectors.HUGE else jax.tree.map(lambda leaf: xp.zeros_like(leaf) != 0, x)
+    return None if vectors.size(x) >= vectors.HUGE else vectors.no_entries(x)
 
 
-def no_verdict(options: Options, point: Point, step: Tree = None) -> Verdict:
-    """That of a point which has not been checked."""
+def no_findings(options: Options, point: Point, step: Tree = None) -> Findings:
+    """The findings at a point which has not been checked."""
     x, zero = point.x, xp.zeros_like(point.value)
-    zeros, no, newton, doubt = vectors.zeros_like(x), xp.bool_(False), None, None
+    no, newton = xp.bool_(False), None
     if options.checked:
         has_matrix = options.few and options.metric.is_complete
         inverse = xp.full((vectors.size(x),) * 2, 0, vectors.real_dtype(x), like=x) if has_matrix else None
-        newton = Newton(step, zero + xp.inf, no, no, no, zero + xp.inf, no, inverse)
-        doubt = Doubt(zeros if options.may_jump else None, _no_entries(x), no, no, no, no, no, no, zero)
-    blank = Verdict(xp.int32(0), no, Rounding(zero, no, no), no, newton, doubt)
+        jump = vectors.zeros_like(x) if options.may_jump else None
+        doubt = Doubt(jump, _no_unknowns(x), no, no, no, no, no, no, zero)
+        newton = NewtonFindings(step, zero + xp.inf, no, no, no, zero + xp.inf, no, inverse, doubt)
+    blank = Findings(xp.int32(0), no, Rounding(zero, no, no), no, newton)
     return vectors.varying_over(blank, vectors.varying_axes(x))
 
 
@@ -212,10 +146,7 @@ def no_stalls(options: Options, x: Tree) -> Stalls:
 def initial(options: Options, x: Tree, aux: Any) -> Outcome:
     zero, unknown = (xp.full((), value, options.dtype, like=x) for value in (0, xp.inf))
     running, none, no, zeros = xp.int32(RUNNING), xp.int32(0), xp.bool_(False), vectors.zeros_like(x)
-    kept = (
-        Kept(Point(zeros, zero, zeros, aux), zero, zeros, no, no, zero, none, none, x, zero)
-        if options.may_jump
-        else None
-    )
-    in_doubt, escapes = (_no_entries(x), Escapes(none, none, kept)) if options.checked else (None, None)
+    point = Point(zeros, zero, zeros, aux)
+    kept = Kept(point, zero, zeros, no, no, zero, none, none, x, zero) if options.may_jump else None
+    in_doubt, escapes = (_no_unknowns(x), Escapes(none, none, kept)) if options.checked else (None, None)
     return Outcome(running, End(running, none, unknown, in_doubt), no_stalls(options, x), escapes)

@@ -5,7 +5,7 @@ of squares, vᵀ(Hv) has an error near ε²‖H‖ if the product is taken along
 
 Here the directions come from the axes, by Gram-Schmidt in the inner product of H (Hestenes, 1980). That is an LDLᵀ
 factorisation in n products, and one more for each soft direction.
-`krylov.py` finds the two directions that matter among many unknowns.
+`check/krylov.py` finds the two directions that matter among many unknowns.
 """
 
 from collections.abc import Callable
@@ -36,21 +36,13 @@ _ACCURATE, _CHEAP = 1e-8, 10
 
 @dataclass(frozen=True)
 class Directions:
-    """Some conjugate directions v, with one entry for each in the first three arrays.
+    """Some conjugate directions v, with one entry for each in the first three arrays."""
 
-    Attributes:
-        curvatures: vᵀHv.
-        scales: ΣHᵢᵢvᵢ², which is what vᵀHv would be if nothing cancelled. A direction is soft if it is far less.
-        is_used: Whether there is such a direction.
-        diagonal: Hᵢᵢ times the square of its unknown's size, as a tree like x.
-        products: The products with H that were made.
-    """
-
-    curvatures: Array
-    scales: Array
-    is_used: Array
-    diagonal: Tree
-    products: Array
+    curvatures: Array  # vᵀHv.
+    scales: Array  # ΣHᵢᵢvᵢ², which is what vᵀHv would be if nothing cancelled. A direction is soft if it is far less.
+    is_used: Array  # Whether there is such a direction.
+    diagonal: Tree  # Hᵢᵢ times the square of its unknown's size, as a tree like x.
+    products: Array  # The products with H that were made.
 
     def components(self, tree: Tree) -> Array:
         """The inner product of `tree` with each direction."""
@@ -109,15 +101,10 @@ def _is_resolved(curvatures: Array, scales: Array, eps: float) -> Array:
 
 @dataclass(frozen=True)
 class Basis(Directions):
-    """A direction for each free unknown.
+    """A direction for each free unknown."""
 
-    Attributes:
-        rows: The directions, on x as one real vector.
-        like: A tree like x.
-    """
-
-    rows: Array
-    like: Tree
+    rows: Array  # The directions, on x as one real vector.
+    like: Tree  # A tree like x.
 
     def components(self, tree: Tree) -> Array:
         return xp.matrix_times(self.rows, vectors.flatten(tree))
@@ -139,25 +126,14 @@ def _times_rows(factors: Array, rows: Array) -> Array:
 
 
 class _Factorisation(NamedTuple):
-    """Attributes:
-    made: The products so far.
-    waiting: For each axis, 2 if it has yet to be looked at, 1 if it was put off, and 0 if it is done with.
-    rows: Each direction, in the row of the axis that it came from.
-    images: Hv/vᵀHv for each, or 0 if later ones are not to be made conjugate to it.
-    curvatures: vᵀHv.
-    scales: ΣHᵢᵢvᵢ².
-    diagonal: Hᵢᵢ times the square of its unknown's size.
-    is_hollow: Whether that is zero, though the rest of its row is not.
-    """
-
-    made: Array
-    waiting: Array
-    rows: Array
-    images: Array
-    curvatures: Array
+    made: Array  # The products so far.
+    waiting: Array  # For each axis, 2 if it has yet to be looked at, 1 if it was put off, and 0 if it is done with.
+    rows: Array  # Each direction is in the row of the axis that it came from.
+    images: Array  # Hv/vᵀHv for each, or 0 if later ones are not to be made conjugate to it.
+    curvatures: Array  # This and the next two are as in `Directions`.
     scales: Array
     diagonal: Array
-    is_hollow: Array
+    is_hollow: Array  # Whether Hᵢᵢ is zero, though the rest of its row is not.
 
 
 def from_axes(times: Callable[[Tree], Tree], x: Tree, sizes: Tree, is_free: Tree, eps: float, most: Any) -> Basis:
@@ -173,7 +149,7 @@ def from_axes(times: Callable[[Tree], Tree], x: Tree, sizes: Tree, is_free: Tree
         def conjugated(_: Any, v: Array) -> Array:
             return v - _times_rows(xp.matrix_times(old.images, v), old.rows)
 
-        # Axes with no curvature of their own can still make a saddle together, as in f = xy. A mixture shows that.
+        # Axes that each have no curvature can still make a saddle together, as in f = xy. A mixture shows that.
         is_mixed = xp.any_of(here & old.is_hollow)
         v = xp.where(is_mixed & old.is_hollow & ~here, size * vectors.mixed_signs(size, old.made) / 2, axis)
         # If fewer passes leave a soft direction, that is put off and made again with them all.

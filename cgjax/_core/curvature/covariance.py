@@ -1,6 +1,6 @@
 """The inverse of a dense curvature, with each entry right or NaN.
 
-Raw units make a Hessian so ill-conditioned that float32 cannot hold its inverse. So both ways here find a basis B with
+Raw units make a Hessian so ill-conditioned that float32 cannot hold its inverse. So both methods find a basis B with
 BᵀHB = I, at the cost of only the root of that condition number. The inverse is then BBᵀ.
 """
 
@@ -14,7 +14,7 @@ from jax import Array, lax
 _NONE = 30
 # The largest part of a variance that may be in doubt.
 _TOLERANCE = 0.03
-# A curvature is not the objective's own if Newton's step changes it by this part. Where the least value is at
+# A curvature is not steady if Newton's step changes it by this part. Where the least value is at
 # infinity, or is as flat as a quartic's, the step takes off over half.
 _STEADY = 0.4
 # The products with the Hessian that are taken at once.
@@ -22,17 +22,10 @@ _BATCH = 32
 
 
 class Inverse(NamedTuple):
-    """Attributes:
-    basis: B, as far as it is determined. Its rows are 0 for the entries that are not free.
-    undetermined: A mask of the free entries whose variance is infinite, or cannot be measured.
-    nullity: The number of directions with no measurable curvature.
-    is_convex: Whether none curves downward.
-    """
-
-    basis: Array
-    undetermined: Array
-    nullity: Array
-    is_convex: Array
+    basis: Array  # B, as far as it is determined. Its rows are 0 for the entries that are not free.
+    undetermined: Array  # A mask of the free entries whose variance is infinite, or cannot be measured.
+    nullity: Array  # The number of directions with no measurable curvature.
+    is_convex: Array  # Whether none curves downward.
 
 
 def row_norms(matrix: Array) -> Array:
@@ -56,7 +49,7 @@ def factorised(jacobian: Array, free: Array) -> tuple[Array, Array]:
     jacobian = jnp.where(free, jacobian, 0)
     peaks = jnp.max(jnp.abs(jacobian), axis=0, initial=0)
     peaks = jnp.where(peaks > 0, peaks, 1)
-    # An entry that is not free gets a row of its own, so that it is no null direction.
+    # An entry that is not free gets an extra row, so that it is no null direction.
     return jnp.linalg.qr(jnp.concatenate([jacobian / peaks, jnp.diag(~free).astype(jacobian.dtype)]), mode="r"), peaks
 
 

@@ -12,17 +12,10 @@ from cgjax._base.vectors import Tree
 
 
 class Krylov(NamedTuple):
-    """Attributes:
-    solution: p so far.
-    residual: r = g + Hp, by recurrence.
-    direction: The vector v to multiply by H next.
-    rz: rᵀPr.
-    """
-
-    solution: Tree
-    residual: Tree
-    direction: Tree
-    rz: Array
+    solution: Tree  # p so far.
+    residual: Tree  # r = g + Hp, by recurrence.
+    direction: Tree  # The vector v to multiply by H next.
+    rz: Array  # rᵀPr.
 
 
 def moved(cg: Krylov, alpha: Array, product: Tree) -> Krylov:

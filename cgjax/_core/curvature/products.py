@@ -11,17 +11,9 @@ from cgjax._tracing.objective import DERIVATIVE_ERRORS, Objective, first_line
 
 
 class Sample(NamedTuple):
-    """One evaluation near the iterate.
-
-    Attributes:
-        point: Where it was made, with f and g there.
-        change: The change in g from the iterate, in the free directions.
-        product: Hv there by autodiff, in the same directions; or None if JAX cannot take it.
-    """
-
-    point: Point
-    change: Tree
-    product: Tree
+    point: Point  # An evaluation near the iterate.
+    change: Tree  # The change in g from the iterate, in the free directions.
+    product: Tree  # Hv there by autodiff, in the same directions; or None if JAX cannot take it.
 
 
 def sample(objective: Objective, at: Report, x: Tree, v: Tree) -> Sample:
@@ -38,23 +30,23 @@ def product(objective: Objective, at: Report, v: Tree, by_differences: Any, x: T
 
     `by_differences` it is (g(x + tv) − g(x))/t at the iterate, where tv is as wide as `precision.WIDE` says.
     """
-    t, beside = _beside(at, v)
+    beside, quotient = _difference(at, v)
     found = sample(objective, at, xp.either(by_differences, beside, at.point.x if x is None else x), v)
-    difference = vectors.scale(1 / t, found.change)
-    return xp.either(found.product is None or by_differences, difference, found.product), found.point
+    return xp.either(found.product is None or by_differences, quotient(found.change), found.product), found.point
 
 
 def at_iterate(objective: Objective, at: Report, by_differences: Any, may_store: bool) -> Callable[[Tree], Tree]:
     """`v -> Hv` as `product` gives it, for a loop. If it `may_store` f's intermediate values, each costs about half."""
     region, x = at.region, at.point.x
-    # A stepped run makes each product by a call of its own, so it has nothing to keep between them.
+    # A stepped run makes each product by a separate call, so it has nothing to keep between them.
     linearised = objective.linearised(x) if may_store and not xp.is_numpy(x) else None
     if linearised is None:
         return lambda v: product(objective, at, v, by_differences)[0]
 
     def difference(v: Tree) -> Tree:
-        t, beside = _beside(at, v)
-        return vectors.scale(1 / t, vectors.subtract(feasible.evaluate(objective, region, beside).grad, at.point.grad))
+        # This takes only a gradient, where `product` would compile another copy of the second derivatives.
+        beside, quotient = _difference(at, v)
+        return quotient(vectors.subtract(feasible.evaluate(objective, region, beside).grad, at.point.grad))
 
     def times(v: Tree) -> Tree:
         exact = region.with_product(linearised, x, xp.once(v))[2]
@@ -63,11 +55,11 @@ def at_iterate(objective: Objective, at: Report, by_differences: Any, may_store:
     return times
 
 
-def _beside(at: Report, v: Tree) -> tuple[Any, Tree]:
-    """The t of a difference along `v`, and its point."""
+def _difference(at: Report, v: Tree) -> tuple[Tree, Callable[[Tree], Tree]]:
+    """The point x + tv of a difference along `v`, and the function that makes the change in g there into Hv."""
     t = 1 / precision.relative_size(v, precision.negligible(at, precision.coarse_sizes(at), precision.WIDE))
     t = xp.where(feasible.meets_bound(at.region, at.point.x, v), -t, t)
-    return t, at.region.path(at.point.x, t, v)[0]
+    return at.region.path(at.point.x, t, v)[0], lambda change: vectors.scale(1 / t, change)
 
 
 def derivative(function: Callable[..., Any], objective: Objective, point: Any, tangent: Any) -> Any:

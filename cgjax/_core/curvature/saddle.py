@@ -31,31 +31,32 @@ _MOST_STEPS = 200
 def solve(system: definite.System, rhs: list[Any]) -> list[Any]:
     """The last item of `rhs`, of the solution and of `system.x` is that of the multipliers."""
     (*a, b), (*x, mu) = rhs, system.x
-    none = vectors.zeros_like(a), jnp.zeros_like(b)
+    zero_y, zero_nu = vectors.zeros_like(a), jnp.zeros_like(b)
 
     def times(y: list[Any], nu: Array, at: list[Any] = x) -> list[Any]:
         return system.hessian_times([*at, mu], [*y, nu])
 
-    inner = definite.System(stage(lambda at, y: times(y, none[1], at)[:-1], x, x), x, system.grad[:-1], None)
+    inner = definite.System(stage(lambda at, y: times(y, zero_nu, at)[:-1], x, x), x, system.grad[:-1], None)
     first = definite.solve(inner, a)
-    residual = b - times(first, none[1])[-1]
+    residual = b - times(first, zero_nu)[-1]
     size = jnp.hypot(vectors.norm(b, 2), jnp.sqrt(jnp.abs(vectors.dot(a, first))))
     unit, tolerance = jnp.where(size > 0, size, 1), vectors.coarsest_eps(a) ** _POWER
 
     def going(state: Any) -> Array:
-        return (state[0].rz > tolerance**2) & (state[2] < _MOST_STEPS)
+        cg, _, steps = state
+        return (cg.rz > tolerance**2) & (steps < _MOST_STEPS)
 
     def step(state: Any) -> Any:
         cg, y, steps = state
-        along = definite.solve(inner, vectors.scale(-1, times(none[0], cg.direction)[:-1]))
-        product = -times(along, none[1])[-1]
+        along = definite.solve(inner, vectors.scale(-1, times(zero_y, cg.direction)[:-1]))
+        product = -times(along, zero_nu)[-1]
         alpha = cg.rz / vectors.dot(cg.direction, product)
         cg = linear_cg.moved(cg, alpha, product)
         return linear_cg.turned(cg, cg.residual), vectors.add_scaled(y, alpha * unit, along), steps + 1
 
     r = residual / unit
-    cg, y, _ = lax.while_loop(going, step, (linear_cg.Krylov(none[1], r, -r, vectors.dot(r, r)), first, 0))
-    is_sound = vectors.norm(b - times(y, none[1])[-1], 2) <= _SLACK * tolerance * unit
+    cg, y, _ = lax.while_loop(going, step, (linear_cg.Krylov(zero_nu, r, -r, vectors.dot(r, r)), first, 0))
+    is_sound = vectors.norm(b - times(y, zero_nu)[-1], 2) <= _SLACK * tolerance * unit
     # Zero stays zero whatever A is, so that a failed lane with no cotangent spoils nothing.
     is_zero = vectors.max_abs(rhs) == 0
     return jax.tree.map(

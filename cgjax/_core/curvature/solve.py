@@ -25,17 +25,10 @@ _TOLERANCE = 0.03
 
 
 class System(NamedTuple):
-    """Attributes:
-    hessian_times: `(x, v) -> H(x) v`, on trees of real arrays.
-    x: The solution.
-    grad: What is left of the gradient there.
-    preconditioner: The user's, if any.
-    """
-
-    hessian_times: Staged
-    x: Tree
-    grad: Tree
-    preconditioner: Staged | None
+    hessian_times: Staged  # `(x, v) -> H(x) v`, on trees of real arrays.
+    x: Tree  # The solution.
+    grad: Tree  # What is left of the gradient there.
+    preconditioner: Staged | None  # The user's.
 
 
 @jit_loop
@@ -67,7 +60,7 @@ def _direct(system: System, rhs: Tree) -> tuple[Tree, Array]:
     inverse = jnp.where(is_null, 0, 1 / basis.curvatures)
     y = basis.combination(inverse * basis.components(b))
 
-    # The error: one step of refinement samples the rounding in Hy, and b has its own.
+    # The error: one step of refinement samples the rounding in Hy, and that in b adds to it.
     correction = basis.combination(inverse * basis.components(b - times(y)))
     from_b = eps * inverse * jnp.linalg.norm(rows * b, axis=1)
     error = jnp.abs(correction) + jnp.linalg.norm(rows * from_b[:, None], axis=0)
@@ -130,23 +123,15 @@ def _equilibrated(system: System) -> Tree:
 
 
 class _Progress(NamedTuple):
-    """Lengths are those of the preconditioned system.
-
-    Attributes:
-        cg: Linear CG on Hy = b.
-        growth: ‖v‖²/‖r‖², for its direction v.
-        yy: Σα²‖v‖², a lower bound on ‖y‖².
-        softness: Σ‖v‖²/vᵀHv: the trace of the inverse Lanczos matrix, and so at least 1 / its least eigenvalue.
-        steps: The steps taken.
-    """
+    """Linear CG on Hy = b. Lengths are those of the preconditioned system."""
 
     cg: linear_cg.Krylov
-    growth: Array
-    yy: Array
-    softness: Array
+    growth: Array  # ‖v‖²/‖r‖², for its direction v.
+    yy: Array  # Σα²‖v‖², a lower bound on ‖y‖².
+    softness: Array  # Σ‖v‖²/vᵀHv: the trace of the inverse Lanczos matrix, and so at least 1 / its least eigenvalue.
     steps: Array
 
-    def as_kept(self) -> "_Progress":
+    def without_work_vectors(self) -> "_Progress":
         return self._replace(cg=self.cg._replace(residual=None, direction=None))
 
 
@@ -169,13 +154,13 @@ def _iterative(system: System, b: Tree) -> tuple[Tree, Array]:
         cg = linear_cg.turned(cg, precondition(cg.residual))
         yy, softness = old.yy + alpha**2 * old.growth * old.cg.rz, old.softness + jnp.abs(alpha) * old.growth
         now = _Progress(cg, 1 + cg.rz / old.cg.rz * old.growth, yy, softness, old.steps + 1)
-        return now, xp.either(cg.rz < best.cg.rz, now.as_kept(), best)
+        return now, xp.either(cg.rz < best.cg.rz, now.without_work_vectors(), best)
 
     z = precondition(b)
     bb = vectors.dot(b, z)
     cg = linear_cg.Krylov(vectors.zeros_like(b), vectors.scale(-1, b), z, bb)
     first = _Progress(cg, 0 * bb + 1, 0 * bb, 0 * bb, vectors.cast_like(0, bb.astype(jnp.int32)))
-    _, best = lax.while_loop(going, step, (first, first.as_kept()))
+    _, best = lax.while_loop(going, step, (first, first.without_work_vectors()))
     residual = vectors.subtract(b, system.hessian_times(system.x, best.cg.solution))
     true_rr = vectors.dot(residual, precondition(residual))
     # What CG left may lie along the softest direction. Rounding is spread over all n of them.

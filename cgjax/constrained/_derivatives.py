@@ -17,8 +17,9 @@ import numpy as np
 from jax import Array, lax
 
 from cgjax._api import derivatives
-from cgjax._base import result, vectors
+from cgjax._base import vectors
 from cgjax._base.modes import full_precision, standard_modes
+from cgjax._base.result import Result
 from cgjax._base.status import Status
 from cgjax._base.vectors import Tree
 from cgjax._core.common.options import Options
@@ -27,29 +28,27 @@ from cgjax._sets.box import Box
 from cgjax._tracing.objective import stage_objective
 from cgjax.constrained._iteration import Outcome
 from cgjax.constrained._kkt import Jacobian, Scaling, scaled_norm
-from cgjax.constrained._lagrangian import Values
-from cgjax.constrained._method import Method
-from cgjax.constrained._staging import Functions
+from cgjax.constrained._staging import Functions, Traced
 
 # A constraint is dependent if it has this much of a random vector's part in the null space of Jᵀ.
 _DEPENDENT = 1e-2
 
 
-def attached(staged: Functions, method: Method, options: Options, end: Outcome, x0: Tree) -> tuple[Tree, Values, Array]:
-    """x, f with its aux, and λ, each differentiable in all that the functions and the bounds depend on."""
-    best, region, equalities = end.best, options.region, method.problem.equalities
+def attached(staged: Functions, problem: Traced, options: Options, end: Outcome, x0: Tree) -> tuple[Any, ...]:
+    """x, f, its aux and λ, each differentiable in all that the functions and the bounds depend on."""
+    (x, _, grad, at), multipliers, region = end.point, end.multipliers, options.region
     if not derivatives.may_be_differentiated(staged, region, x0):
-        return best.x, best.at, best.multipliers
-    is_inequality = np.arange(best.multipliers.size) >= equalities
+        return x, at.f, at.aux, multipliers
+    is_inequality = ~at.is_equality
     # Multipliers that rounding leaves unknown come from a KKT system that is as good as singular.
-    status = jnp.where(jnp.isnan(best.multipliers).any(), Status.PRECISION_LIMIT.value, end.status)
-    is_active = ~is_inequality | (best.multipliers > 0)
+    status = jnp.where(jnp.isnan(multipliers).any(), Status.PRECISION_LIMIT.value, end.status)
+    is_active = at.is_equality | (multipliers > 0)
     roots = jnp.where(is_active & (status == Status.SUCCESS.value), jnp.sqrt(end.weights), 0)
-    binding = vectors.frozen(region).binding(best.x, best.grad) if region.has_boundary else None
-    jacobian = vectors.frozen(method.problem.jacobian(best.x))
+    binding = vectors.frozen(region).binding(x, grad) if region.has_boundary else None
+    jacobian = vectors.frozen(problem.jacobian(x))
     # The residual of c is within the tolerance. Times a large weight it would still bias λ, so it is taken off.
-    c = staged.c(region.enter(best.x)[0], staged.data)
-    residual = best.at.c + _nan_at_kinks(c, jacobian, binding, is_inequality, roots)
+    c = staged.c(region.enter(x)[0], staged.data)
+    residual = at.c + _nan_at_kinks(c, jacobian, binding, is_inequality, roots)
 
     def at_saddle(z: tuple[Tree, Array]) -> tuple[Array, Any]:
         value, aux = staged.f(z[0], staged.data)
@@ -59,33 +58,24 @@ def attached(staged: Functions, method: Method, options: Options, end: Outcome, 
     def with_mu(x: Tree, mu: Any) -> Any:
         return None if x is None else (x, np.full((), mu, roots.dtype if isinstance(mu, float) else bool))
 
-    z = best.x, best.multipliers / jnp.where(roots > 0, roots, 1)
+    z = x, multipliers / jnp.where(roots > 0, roots, 1)
     if isinstance(region, Box):
         region = Box(with_mu(region.lower, -np.inf), with_mu(region.upper, np.inf), with_mu(region.fixed, False))
     unused: Any = dict.fromkeys(("grad_norm", "num_steps", "num_evals", "num_restarts", "num_uphill", "history"))
-    solved = result.Result(
-        z,
-        best.at.f,
-        (best.grad, 0 * z[1]),
-        status=status,
-        aux=best.at.aux,
-        _cause=0 * end.cause,
-        _packed=None,
-        **unused,
-    )
+    solved = Result(z, at.f, (grad, 0 * z[1]), status=status, aux=at.aux, _cause=0 * end.cause, _packed=None, **unused)
     objective = stage_objective(at_saddle, z, (), has_aux=True, value_and_grad=False)
     solved = derivatives.attach(objective, replace(options, region=region), solved, (x0, z[1]), saddle.solve)
     x, mu = solved.x
     # This is zero, but gives λ the derivative of μ. After a failure that is NaN, which a factor of 0 could hide.
     change = jnp.where(status == Status.SUCCESS.value, roots, 1) * (mu - lax.stop_gradient(mu))
-    return x, Values(solved.value, best.at.c, solved.aux), best.multipliers + change
+    return x, solved.value, solved.aux, multipliers + change
 
 
 @jax.custom_jvp
 def _nan_at_kinks(c: Array, jacobian: Jacobian, binding: Tree, is_inequality: Array, roots: Array) -> Array:
     """Zeros. Their derivative is NaN along any change in an active constraint that is tied with others.
 
-    Which of those holds x then depends on the sign of the change, as in max(a, b) at a = b. Equalities that follow
+    Which of those is binding then depends on the sign of the change, as in max(a, b) at a = b. Equalities that follow
     from each other make no kink, since only the changes that keep them consistent have a solution.
     """
     return jnp.zeros_like(c)

@@ -17,7 +17,7 @@ from cgjax._core.common.report import RUNNING, Point
 from cgjax._core.inner import Summary
 from cgjax.constrained import _scales
 from cgjax.constrained._kkt import scaled_norm
-from cgjax.constrained._lagrangian import Candidate, Terms, Values, errors
+from cgjax.constrained._lagrangian import Terms, Values
 from cgjax.constrained._method import Method
 from cgjax.constrained._scales import Scales
 
@@ -43,46 +43,36 @@ _CANCELLED = 0.01
 _FALLING, _MOST_FALLS = 0.01, 3
 
 
-class Progress(NamedTuple):
-    """Attributes:
-    rounds: Those that have ended. The first only evaluates the start.
-    violation: The sum of the squared errors of the constraints at the end of the last one, each over its typical size.
-    penalty: ρ. The weight of a constraint is ρ · typical_f / typical_c².
-    stuck: The rounds in a row that were stuck.
-    failures: The rounds so far that were futile, or after which the run went back.
-    falls: Those that ended nearly feasible, with f lower by orders and still falling.
-    was_feasible: Whether some iterate has been.
-    is_polished: Whether the round under way began where Newton's method converged, which is then the best point.
-    first_value: f at the start.
-    first_typical_f: Its typical size there.
-    """
+class Candidate(NamedTuple):
+    """A point that may be returned."""
 
-    rounds: Array
-    violation: Array
-    penalty: Array
-    stuck: Array
-    failures: Array
-    falls: Array
-    was_feasible: Array
-    is_polished: Array
-    first_value: Array
+    point: Point
+    multipliers: Array
+    sizes: Array  # Those of the constraints.
+    is_unknown: Array  # A mask of the multipliers that rounding leaves unknown.
+
+
+class Progress(NamedTuple):
+    rounds: Array  # Those that have ended. The first only evaluates the start.
+    violation: Array  # Σ (errorᵢ / typical_cᵢ)² at the end of the last one.
+    penalty: Array  # ρ. The weight of a constraint is ρ · typical_f / typical_c².
+    stuck: Array  # The rounds in a row that were stuck.
+    failures: Array  # The rounds so far that were futile, or after which the run went back.
+    falls: Array  # Those that ended nearly feasible, with f lower by orders and still falling.
+    was_feasible: Array  # Whether some iterate has been.
+    is_polished: Array  # Whether the round under way began where Newton's method converged, which is the best point.
+    first_value: Array  # f at the start.
     first_typical_f: Array
 
 
-class Verdict(NamedTuple):
-    """Attributes:
-    status: The run's `Status`, or `RUNNING`.
-    progress: With this round counted, and the penalty for the next.
-    diverged: Whether L had no minimum, so that nothing measured at the end of the round applies.
-    goes_back: Whether the next round starts from the best point.
-    restores: Whether it minimises the violation alone.
-    """
+class Decision(NamedTuple):
+    """How the run goes on after a round."""
 
-    status: Array
-    progress: Progress
-    diverged: Array
-    goes_back: Array
-    restores: Array
+    status: Array  # The run's `Status`, or `RUNNING`.
+    progress: Progress  # With this round counted, and the penalty for the next.
+    diverged: Array  # Whether L had no minimum, so that nothing measured at the end of the round applies.
+    goes_back: Array  # Whether the next round starts from the best point.
+    restores: Array  # Whether it minimises the violation alone.
 
 
 def _first_penalty(method: Method) -> float:
@@ -98,46 +88,33 @@ def initial_progress(method: Method, zeros: Values) -> Progress:
 
 
 class Round:
-    """The end of a round, which minimised L with these `terms`. `before` are the scales from its start.
-
-    Attributes:
-        scales: Those at its end.
-        has_ended: Whether the inner solve ended by itself, and was not stopped.
-        has_passed: Whether that was in success.
-        has_failed: Whether it was in any other way.
-        restored: Whether the round was a restoration.
-        errors: Those of the constraints that do not hold.
-        worst: The largest of them, as a part of its constraint's typical size.
-        is_within_rounding: Whether they may all be `rounding`.
-        kept_falling: Whether the inner solve ended where f `is_falling`.
-        is_confirmed: Whether it found the point where Newton's method converged to be a minimum.
-        is_solved: Whether that is so, or else its own end passes the test of success.
-        multipliers: The next estimate of λ.
-        calls_for_newton: Whether Newton's method is worth trying from here.
-    """
+    """The end of a round, which minimised L with these `terms`. `before` are the scales from its start."""
 
     def __init__(
         self, method: Method, end: Summary, terms: Terms, old: Progress, best: Candidate, before: Scales
     ) -> None:
         self.method, self.end, self.terms, self.old, self.before = method, end, terms, old, before
-        point, equalities = end.at.point, method.problem.equalities
-        c, updated = point.aux.c, terms.updated(point.aux.c, equalities)
-        self.has_ended, self.has_passed = end.status != RUNNING, end.status == Status.SUCCESS.value
-        self.has_failed, self.restored = self.has_ended & ~self.has_passed, terms.f_weight == 0
+        point, at = end.at.point, end.at.point.aux
+        updated = terms.updated(at)
+        self.has_ended = end.status != RUNNING  # The inner solve ended by itself, and was not stopped.
+        self.has_passed = end.status == Status.SUCCESS.value
+        self.has_failed = self.has_ended & ~self.has_passed
+        self.restored = terms.f_weight == 0  # The round was a restoration.
         self.scales = scales = _scales.measured(method, before, point, updated, self.restored, old.rounds == 0)
 
-        self.errors = xp.where(method.fails(c, updated, scales.sizes), errors(c, updated, equalities), 0)
+        self.errors = xp.where(method.fails(at, updated, scales.sizes), at.errors(updated), 0)
         self.worst = vectors.max_abs(self.errors / scales.typical_c)
         self.rounding = _ROUNDINGS * method.options.value_eps * scales.sizes
-        self.is_within_rounding = ~xp.any_of(~(self.errors <= self.rounding))
-        self.is_feasible = method.is_feasible(c, scales.sizes)
+        self.is_within_rounding = precision.all_within(self.errors, self.rounding)
+        self.is_feasible = method.is_feasible(at, scales.sizes)
         # These rounds were stopped before they had minimised anything.
         self.is_early = (old.rounds == 0) | (self.is_feasible & ~old.was_feasible & ~self.has_ended)
 
         # A high penalty can hide the slope of f from the core's check, so that settles the matter alone only if no
         # constraint is active. A `gtol` does too.
         is_falling = self.is_falling(point)
-        is_conclusive = ~(xp.any_of(terms.is_active(c, equalities)) | is_falling) | (not method.options.checked)
+        is_conclusive = ~(xp.any_of(terms.is_active(at)) | is_falling) | (not method.options.checked)
+        # The solution is either where Newton's method converged, if the round confirms that, or the round's end.
         self.is_confirmed = self.has_passed & old.is_polished & self._confirms(best)
         self.is_solved = self.is_confirmed | (self.has_passed & (self.worst == 0) & ~self.restored & is_conclusive)
         self.kept_falling = self.has_ended & is_falling & ~(self.restored | self.is_solved)
@@ -166,22 +143,22 @@ class Round:
         """Whether the round found nothing lower than its start, and that passes the test with the present sizes."""
         method, options, terms = self.method, self.method.options, self.terms
         of_c = vectors.dot(xp.abs(terms.multipliers), self.scales.sizes) / 2
-        rounding = options.value_eps * (precision.ULPS * xp.abs(start.at.f) + of_c)
+        rounding = options.value_eps * (precision.ULPS * xp.abs(start.point.aux.f) + of_c)
         # Each futile round is a sign that the rounding is more than was thought.
         rounding *= xp.astype(1 << self.old.failures, rounding.dtype)
-        is_no_lower = self.end.at.point.value >= terms.value(start.at, method.problem.equalities) - rounding
+        is_no_lower = self.end.at.point.value >= terms.value(start.point.aux) - rounding
         # Newton's method may have raised a size, where it saw more rounding.
         sizes = xp.maximum(self.scales.sizes, xp.where(start.sizes > self.before.sizes, start.sizes, 0))
         if options.gtol is None:
             # Newton's method judged the gradient by a typical size of f that may since have proved too large.
-            slope = self._scaled_gradient_norm(Point(start.x, start.at.f, start.grad), self.scales.typical_x)
+            slope = self._scaled_gradient_norm(start.point, self.scales.typical_x)
             is_stationary = slope <= _CANCELLED * self.scales.typical_f
         else:
-            is_stationary = start.gradient_norm(options) <= options.gtol
-        return is_no_lower & is_stationary & method.holds(start.at.c, terms.multipliers, sizes)
+            is_stationary = feasible.gradient_norm(options.region, start.point, options.norm) <= options.gtol
+        return is_no_lower & is_stationary & method.holds(start.point.aux, terms.multipliers, sizes)
 
-    def verdict(self) -> Verdict:
-        """The verdict if Newton's method is not tried, or fails."""
+    def decision(self) -> Decision:
+        """The decision if Newton's method is not tried, or fails."""
         old, inner = self.old, self.end.status
         has_no_minimum = (inner == Status.UNBOUNDED.value) | (inner == Status.NON_FINITE.value)
         is_restored, is_least_infeasible = self._restoration()
@@ -230,10 +207,10 @@ class Round:
             first_value=xp.either(old.rounds == 0, self.end.at.point.aux.f, old.first_value),
             first_typical_f=xp.either(old.rounds == 0, self.scales.typical_f, old.first_typical_f),
         )
-        return Verdict(xp.first_of(endings, xp.int32(RUNNING)), progress, diverged, goes_back, restores)
+        return Decision(xp.first_of(endings, xp.int32(RUNNING)), progress, diverged, goes_back, restores)
 
-    def after_newton(self, otherwise: Verdict, is_vertex: Array) -> Verdict:
-        """The verdict if Newton's method has converged. The next round checks its point, unless that is a vertex."""
+    def after_newton(self, otherwise: Decision, is_vertex: Array) -> Decision:
+        """The decision if Newton's method has converged. The next round checks its point, unless that is a vertex."""
         options = self.method.options
         none, no, yes = xp.int32(0), xp.bool_(False), xp.bool_(True)
         # The penalty need only make L convex now, and the check must see the curvature of f beside it.
@@ -246,7 +223,7 @@ class Round:
             (is_vertex & options.checked, Status.SUCCESS.value),
             (progress.failures > _MOST_FAILURES, otherwise.status),
         ]
-        return Verdict(xp.first_of(endings, xp.int32(RUNNING)), progress, no, no, no)
+        return Decision(xp.first_of(endings, xp.int32(RUNNING)), progress, no, no, no)
 
     def _penalty(self) -> Array:
         """The last penalty, less any part of it that only made up for a `typical_f` that was too small."""

@@ -35,23 +35,14 @@ def scaled_norm(sizes: Tree, grad: Tree) -> Array:
 
 @pytree
 class Scaling:
-    """The positive definite G⁻¹ that takes the units out of x, and the W that takes them out of c.
+    """The positive definite G⁻¹ that takes the units out of x, and the W that takes them out of c."""
 
-    Attributes:
-        binding: A mask of the unknowns that may not move, or None if all may.
-        typical_x: The typical size of each unknown.
-        typical_f: What f changes by over that size.
-        inverse_hessian: The product with an approximation to that of the augmented Lagrangian, or None.
-        weights: W. It is 0 for a row that is left out.
-        eps: The rounding unit of a product with J.
-    """
-
-    binding: Tree
+    binding: Tree  # A mask of the unknowns that may not move, or None if all may.
     typical_x: Tree
-    typical_f: Array
-    inverse_hessian: Callable[[Tree], Tree] | None
-    weights: Array
-    eps: float = static()
+    typical_f: Array  # What f changes by over `typical_x`.
+    inverse_hessian: Callable[[Tree], Tree] | None  # The product with an approximation to that of L.
+    weights: Array  # W. It is 0 for a row that is left out.
+    eps: float = static()  # The rounding unit of a product with J.
 
     def __call__(self, v: Tree) -> Tree:
         """G⁻¹v."""
@@ -70,26 +61,15 @@ class Scaling:
         return scaled_norm(self.typical_x, self.free_part(grad))
 
 
-class _LeastSquares(NamedTuple):
-    """Attributes:
-    iterations: Those so far, each with a product by J and one by Jᵀ.
-    y: The solution so far.
-    direction: The next one for y.
-    move: G⁻¹Jᵀ times that.
-    residual: b − JG⁻¹Jᵀy.
-    gamma: The squared gradient of the sum of squares, or 0 before the first iteration.
-    largest: A lower bound on the square of the largest singular value.
-    is_done: Whether the residual or that gradient is negligible.
-    """
-
-    iterations: Array
+class _Cgls(NamedTuple):
+    iterations: Array  # Each makes a product with J and one with Jᵀ.
     y: Array
-    direction: Array
-    move: Tree
-    residual: Array
-    gamma: Array
-    largest: Array
-    is_done: Array
+    direction: Array  # The next one for y.
+    move: Tree  # G⁻¹Jᵀ times that.
+    residual: Array  # b − JG⁻¹Jᵀy.
+    gamma: Array  # The squared gradient of the sum of squares, or 0 before the first iteration.
+    largest: Array  # A lower bound on the square of the largest singular value.
+    is_done: Array  # Whether the residual or that gradient is negligible.
 
 
 class Jacobian:
@@ -113,7 +93,7 @@ class Jacobian:
         negligible = scaling.eps ** (2 * _RESIDUAL_POWER)
         max_iterations = min(10 * min(vectors.size(r), c.size) + 50, 2**30)
 
-        def iteration(old: _LeastSquares) -> _LeastSquares:
+        def iteration(old: _Cgls) -> _Cgls:
             weighted = weights * old.residual
             normal_residual = self.transposed(weighted)
             z = scaling(normal_residual)
@@ -126,12 +106,11 @@ class Jacobian:
             largest, alpha = xp.fmax(old.largest, 1 / alpha), xp.where(is_minimum, 0, alpha)
             residual = old.residual - alpha * image
             is_done = is_minimum | ~(vectors.dot(weights * residual, residual) > negligible)
-            return _LeastSquares(
-                old.iterations + 1, old.y + alpha * direction, direction, move, residual, gamma, largest, is_done
-            )
+            y = old.y + alpha * direction
+            return _Cgls(old.iterations + 1, y, direction, move, residual, gamma, largest, is_done)
 
         zeros, zero = xp.zeros_like(b), xp.zeros_like(size)
-        first = _LeastSquares(xp.int32(0), zeros, zeros, vectors.zeros_like(r), b / size, zero, zero, ~(size > 0))
+        first = _Cgls(xp.int32(0), zeros, zeros, vectors.zeros_like(r), b / size, zero, zero, ~(size > 0))
         first = vectors.varying_over(first, vectors.varying_axes(b))
         last = xp.while_loop(lambda at: ~at.is_done & (at.iterations < max_iterations), iteration, first, lean=True)
         y = size * last.y
@@ -141,26 +120,15 @@ class Jacobian:
         return y, vectors.add_scaled(r, -1, self.transposed(y)), conflict
 
 
-class Step(NamedTuple):
-    """Attributes:
-    cg: Its solution is p, and its residual is g + Hp − Jᵀy.
-    y: The change in the multipliers.
-    conflict: What no step can cancel of c.
-    products: Those with H.
-    largest: The `Scaling.size` of the residual before its first projection.
-    first: rᵀG⁻¹r after it.
-    is_done: Whether CG has ended.
-    is_stuck: Whether that was at a direction which curves too little, or downward.
-    """
-
-    cg: linear_cg.Krylov
-    y: Array
-    conflict: Array
-    products: Array
-    largest: Array
-    first: Array
+class KktStep(NamedTuple):
+    cg: linear_cg.Krylov  # Its solution is p, and its residual is g + Hp − Jᵀy.
+    y: Array  # The change in the multipliers.
+    conflict: Array  # What no step can cancel of c.
+    products: Array  # The count of those with H.
+    first_size: Array  # The `Scaling.size` of the residual before its first projection.
+    first_rz: Array  # rᵀG⁻¹r after it.
     is_done: Array
-    is_stuck: Array
+    is_stuck: Array  # Whether CG ended at a direction that curves too little, or downward.
 
 
 def newton_step(
@@ -172,21 +140,21 @@ def newton_step(
     tolerance: Any,
     radius: Any,
     max_products: Any,
-) -> Step:
+) -> KktStep:
     """The step, by at most `max_products` products with H, and one at least.
 
     CG ends once its residual has the `scaling.size` `tolerance`, or before an unknown moves by `radius` times its size.
     """
 
-    def iteration(old: Step) -> Step:
+    def iteration(old: KktStep) -> KktStep:
         # The first direction is the shortest that meets the constraints, and is taken whole. The rest lie along them.
         is_normal, zeros = old.products == 0, vectors.zeros_like(grad)
         given = xp.either(is_normal, (zeros, old.conflict), (old.cg.residual, xp.zeros_like(c)))
         y, r, conflict = jacobian.projected(scaling, *given)
         cg = linear_cg.turned(old.cg._replace(residual=r), scaling(r), afresh=old.products <= 1)
         at_start = cg.rz, scaling.size(old.cg.residual)
-        first, largest = xp.either(old.products == 1, at_start, (old.first, old.largest))
-        is_unconverged = (cg.rz > _FORCING**2 * first) & (scaling.size(r) > tolerance)
+        first_rz, first_size = xp.either(old.products == 1, at_start, (old.first_rz, old.first_size))
+        is_unconverged = (cg.rz > _FORCING**2 * first_rz) & (scaling.size(r) > tolerance)
         is_going = is_normal | (is_unconverged & (old.products < max_products))
 
         product = xp.in_place_if(is_going, hessian_times, cg.direction)
@@ -195,10 +163,10 @@ def newton_step(
         is_taken = is_normal | (is_going & is_short)
         r, y, conflict = xp.either(is_normal, (old.cg.residual, old.y, conflict), (r, old.y + y, old.conflict))
         cg = linear_cg.moved(cg._replace(residual=r), xp.where(is_taken, alpha, 0), product)
-        return Step(cg, y, conflict, old.products + is_going, largest, first, ~is_taken, is_going & ~is_taken)
+        return KktStep(cg, y, conflict, old.products + is_going, first_size, first_rz, ~is_taken, is_going & ~is_taken)
 
     zeros, zero, no = vectors.zeros_like(grad), xp.zeros_like(scaling.typical_f), xp.bool_(False)
-    first = Step(linear_cg.Krylov(zeros, grad, zeros, zero), xp.zeros_like(c), c, xp.int32(0), zero, zero, no, no)
+    first = KktStep(linear_cg.Krylov(zeros, grad, zeros, zero), xp.zeros_like(c), c, xp.int32(0), zero, zero, no, no)
     first = vectors.varying_over(first, vectors.varying_axes(c))
     max_products = xp.minimum(max_products, min(2 * vectors.size(grad) + 10, 2**30))
     return xp.while_loop(lambda step: ~step.is_done, iteration, first, lean=True)

@@ -11,118 +11,75 @@ from typing import Any, NamedTuple, Protocol
 from jax import Array
 
 from cgjax._base import vectors, xp
+from cgjax._base.pytree import pytree, static
 from cgjax._base.vectors import Tree
-from cgjax._core.common import feasible
-from cgjax._core.common.options import Options
-from cgjax._core.common.report import Point
 from cgjax.constrained._kkt import Jacobian
 
 
-class Values(NamedTuple):
-    """What an evaluation of L gives as its aux: f, c, and the user's aux."""
+@pytree
+class Values:
+    """What an evaluation of L gives as its aux: f, c, the user's aux, and the number of equalities in c."""
 
     f: Array
     c: Array
-    aux: Any = None
+    aux: Any
+    equalities: int = static()
 
+    @property
+    def is_equality(self) -> Array:
+        return xp.arange(self.c.size, like=self.c) < self.equalities
 
-class Candidate(NamedTuple):
-    """A point that may be returned.
+    @property
+    def violations(self) -> Array:
+        return xp.where(self.is_equality, xp.abs(self.c), xp.maximum(-self.c, 0))
 
-    Attributes:
-        x: The point.
-        at: f and c there.
-        grad: The gradient of the Lagrangian.
-        multipliers: λ.
-        sizes: Those of the constraints.
-        is_unknown: A mask of the multipliers that rounding leaves unknown.
-    """
-
-    x: Tree
-    at: Values
-    grad: Tree
-    multipliers: Array
-    sizes: Array
-    is_unknown: Array
-
-    def gradient_norm(self, options: Options) -> Array:
-        return feasible.gradient_norm(options.region, Point(self.x, self.at.f, self.grad), options.norm)
+    def errors(self, multipliers: Array) -> Array:
+        """What keeps each constraint from holding: its violation, or its slack if it has a multiplier."""
+        return xp.where(multipliers > 0, xp.abs(self.c), self.violations)
 
 
 class Terms(NamedTuple):
-    """Attributes:
-    weights: w.
-    multipliers: λ.
-    f_weight: The factor of f. It is 1, or 0 to minimise the violation alone.
-    max_violation: Where Σ wᵢrᵢ²/2 is above this, L is NaN, so that a search turns back. It is infinite at first.
-    """
+    """The parameters of L, which stay fixed for a round."""
 
-    weights: Array
-    multipliers: Array
-    f_weight: Array
-    max_violation: Array
+    weights: Array  # w.
+    multipliers: Array  # λ.
+    f_weight: Array  # The factor of f. It is 1, or 0 to minimise the violation alone.
+    max_violation: Array  # Where Σ wᵢrᵢ²/2 is above this, L is NaN, so that a search turns back.
 
     @classmethod
     def plain(cls, multipliers: Array) -> "Terms":
+        """Those of the plain Lagrangian, f − λᵀc."""
         one, infinite = (xp.full((), value, multipliers.dtype, like=multipliers) for value in (1, xp.inf))
         return cls(xp.zeros_like(multipliers), multipliers, one, infinite)
 
-    def is_active(self, c: Array, equalities: int) -> Array:
-        return is_equality(c, equalities) | ~(self.weights * c >= self.multipliers)
+    def is_active(self, at: Values) -> Array:
+        return at.is_equality | ~(self.weights * at.c >= self.multipliers)
 
-    def residuals(self, c: Array, equalities: int) -> Array:
+    def residuals(self, at: Values) -> Array:
         if_inactive = self.multipliers / xp.where(self.weights > 0, self.weights, 1)
-        return xp.where(self.is_active(c, equalities), c, if_inactive)
+        return xp.where(self.is_active(at), at.c, if_inactive)
 
-    def updated(self, c: Array, equalities: int) -> Array:
+    def updated(self, at: Values) -> Array:
         """λ⁺."""
-        return xp.where(self.is_active(c, equalities), self.multipliers - self.weights * c, 0)
+        return xp.where(self.is_active(at), self.multipliers - self.weights * at.c, 0)
 
-    def value(self, at: Values, equalities: int) -> Array:
+    def penalty_term(self, r: Array) -> Array:
+        """Σ wᵢrᵢ²/2."""
+        return vectors.dot(self.weights * r, r) / 2
+
+    def value(self, at: Values) -> Array:
         """L. It is NaN if any constraint is not finite."""
-        r = self.residuals(at.c, equalities)
-        barrier = xp.where(weighted_squares(self.weights, r) > self.max_violation, xp.nan, 0 * self.f_weight)
+        r = self.residuals(at)
+        barrier = xp.where(self.penalty_term(r) > self.max_violation, xp.nan, 0 * self.f_weight)
         return self.f_weight * at.f + xp.sum(r * (self.weights * r / 2 - self.multipliers) + 0 * at.c) + barrier
-
-
-def is_equality(c: Array, equalities: int) -> Array:
-    return xp.arange(c.size, like=c) < equalities
-
-
-def violations(c: Array, equalities: int) -> Array:
-    return xp.where(is_equality(c, equalities), xp.abs(c), xp.maximum(-c, 0))
-
-
-def errors(c: Array, multipliers: Array, equalities: int) -> Array:
-    """What keeps each constraint from holding: its violation, or its slack if it has a multiplier."""
-    return xp.where(multipliers > 0, xp.abs(c), violations(c, equalities))
-
-
-def weighted_squares(weights: Array, r: Array) -> Array:
-    return vectors.dot(weights * r, r) / 2
-
-
-class Slopes(NamedTuple):
-    """What is measured of the Jacobian J of c between two minimisations.
-
-    Attributes:
-        constraint_grad: Jᵀλ.
-        along_x: Jx.
-        row_norms: For each of some trees u, the 2-norm of each row of J diag(u).
-        nearby: c at a second point.
-    """
-
-    constraint_grad: Tree
-    along_x: Array
-    row_norms: list[Array]
-    nearby: Array
 
 
 class Problem(Protocol):
     """The user's functions, as the method calls them."""
 
     @property
-    def equalities(self) -> int: ...
+    def aux_like(self) -> Values:
+        """The shapes and dtypes of the aux of L."""
 
     @property
     def has_products(self) -> bool:
@@ -133,4 +90,5 @@ class Problem(Protocol):
 
     def jacobian(self, x: Tree) -> Jacobian: ...
 
-    def slopes(self, x: Tree, multipliers: Array, sizes: list[Tree], nearby: Tree) -> Slopes: ...
+    def slopes(self, x: Tree, multipliers: Array, sizes: list[Tree], nearby: Tree) -> tuple[Any, ...]:
+        """Jᵀλ; Jx; for each tree u in `sizes`, the 2-norm of each row of J diag(u); and c at the point `nearby`."""

@@ -10,7 +10,7 @@ from cgjax._base.pytree import pytree, static
 from cgjax._base.vectors import Tree
 from cgjax._core import inner
 from cgjax._core.common.options import Options
-from cgjax.constrained._lagrangian import Problem, errors
+from cgjax.constrained._lagrangian import Problem, Values
 
 # The default `ctol`, in rounding units.
 _ROUNDINGS = 4
@@ -20,27 +20,20 @@ _TIGHTEST, _COARSE_ROUNDINGS = 1e-7, 84
 
 @pytree
 class Method:
-    """Attributes:
-    problem: The user's functions.
-    options: Those of the core, whose budgets are for the whole run.
-    ctol: A constraint holds if its error is at most this part of its size.
-    negligible: The relative change in x that an inner solve does not resolve.
-    """
-
     problem: Problem
-    options: Options
-    ctol: Any
-    negligible: float = static()
+    options: Options  # Those of the core. Its budgets are for the whole run.
+    ctol: Any  # A constraint holds if its error is at most this part of its size.
+    negligible: float = static()  # The relative change in x that an inner solve does not resolve.
 
-    def fails(self, c: Array, multipliers: Array, sizes: Array) -> Array:
+    def fails(self, at: Values, multipliers: Array, sizes: Array) -> Array:
         """A mask of the constraints that do not hold."""
-        return ~(errors(c, multipliers, self.problem.equalities) <= self.ctol * sizes)
+        return ~(at.errors(multipliers) <= self.ctol * sizes)
 
-    def holds(self, c: Array, multipliers: Array, sizes: Array) -> Array:
-        return ~xp.any_of(self.fails(c, multipliers, sizes))
+    def holds(self, at: Values, multipliers: Array, sizes: Array) -> Array:
+        return ~xp.any_of(self.fails(at, multipliers, sizes))
 
-    def is_feasible(self, c: Array, sizes: Array) -> Array:
-        return self.holds(c, xp.zeros_like(c), sizes)
+    def is_feasible(self, at: Values, sizes: Array) -> Array:
+        return self.holds(at, xp.zeros_like(at.c), sizes)
 
 
 def method_for(problem: Problem, options: Options, x: Tree, eps: float, ctol: Any) -> Method:

@@ -22,8 +22,8 @@ from cgjax._core.common import feasible, precision
 from cgjax._core.common.report import Point, Report
 from cgjax._core.curvature import products
 from cgjax.constrained import _kkt
-from cgjax.constrained._kkt import Scaling, Step, scaled_norm
-from cgjax.constrained._lagrangian import Candidate, Terms, is_equality
+from cgjax.constrained._kkt import KktStep, Scaling, scaled_norm
+from cgjax.constrained._lagrangian import Terms
 from cgjax.constrained._method import Method
 from cgjax.constrained._scales import Scales
 
@@ -53,58 +53,31 @@ _CLEARLY = 30
 _SPANNED = 1e-3
 
 
-class Iterate(NamedTuple):
-    """Attributes:
-    point: x, with the plain Lagrangian and its gradient. Its aux is the `Values`.
-    multipliers: λ.
-    sizes: Those of the constraints, raised wherever more rounding was seen than they suggest.
-    evals: The evaluations and products with the Hessian so far.
-    changes: The steps that changed the active set.
-    length: That of the last step, as a part of x. It is infinite if the active set has changed since.
-    is_solution: Whether the KKT conditions hold.
-    is_going: Whether there is another step to compute.
-    signs: Those of the errors in λ, once a test has sampled them. Until then, zeros.
-    is_unknown: A mask of the multipliers that rounding leaves unknown.
-    is_vertex: Whether the active constraints leave x no direction to move in, so that no curvature matters.
-    """
-
-    point: Point
+class KktIterate(NamedTuple):
+    point: Point  # x, with the plain Lagrangian and its gradient. Its aux is the `Values`.
     multipliers: Array
-    sizes: Array
-    evals: Array
-    changes: Array
-    length: Array
-    is_solution: Array
-    is_going: Array
-    signs: Array
-    is_unknown: Array
-    is_vertex: Array
-
-    @property
-    def candidate(self) -> Candidate:
-        x, _, grad, at = self.point
-        return Candidate(x, at, grad, self.multipliers, self.sizes, self.is_unknown)
+    sizes: Array  # Those of the constraints, raised wherever more rounding was seen than they suggest.
+    evals: Array  # The evaluations and products with the Hessian so far.
+    changes: Array  # The steps that changed the active set.
+    length: Array  # That of the last step, as a part of x. It is infinite if the active set has changed since.
+    is_solution: Array  # Whether the KKT conditions hold.
+    is_going: Array  # Whether there is another step to compute.
+    signs: Array  # Those of the errors in λ, once a test has sampled them. Until then, zeros.
+    is_unknown: Array  # A mask of the multipliers that rounding leaves unknown.
+    is_vertex: Array  # Whether the active constraints leave x no direction to move in, so that no curvature matters.
 
 
 class Newton(NamedTuple):
-    """Attributes:
-    method: The problem and its tolerances.
-    at: The end of the round, whose gradient is that of the Lagrangian with the updated multipliers.
-    by_differences: Whether products with the Hessian come from differences of gradients.
-    scales: Those measured there.
-    inverse_hessian: The product with what the rounds have learnt of it, or None.
-    """
-
     method: Method
-    at: Report
-    by_differences: Any
-    scales: Scales
-    inverse_hessian: Callable[[Tree], Tree] | None
+    at: Report  # The end of the round, whose gradient is that of the Lagrangian with the updated multipliers.
+    by_differences: Any  # Whether products with the Hessian come from differences of gradients.
+    scales: Scales  # Those measured there.
+    inverse_hessian: Callable[[Tree], Tree] | None  # The product with what the rounds have learnt of it.
 
-    def solution(self, multipliers: Array, is_wanted: Array, max_evals: Array) -> Iterate:
+    def solution(self, multipliers: Array, is_wanted: Array, max_evals: Array) -> KktIterate:
         """The last iterate, after at most `max_evals` evaluations."""
 
-        def iteration(old: Iterate) -> Iterate:
+        def iteration(old: KktIterate) -> KktIterate:
             conditions = self._active(old), old.point.grad, old.point.aux.c
             is_active, grad, c = xp.either(old.is_solution, self._rounding_errors(old), conditions)
             scaling = self._scaling(old.point, is_active)
@@ -116,19 +89,16 @@ class Newton(NamedTuple):
             return self._tested(old, new, scaling, step, max_evals)
 
         none, no, infinite = xp.int32(0), xp.bool_(False), xp.full_like(self.scales.typical_f, xp.inf)
-        first = Iterate(
+        first = KktIterate(
             self.at.point, multipliers, self.scales.sizes, none, none, infinite, no, is_wanted & (max_evals >= 3),
             xp.astype(xp.zeros_like(multipliers), "int8"), xp.zeros_like(multipliers) > 0, no,
         )  # fmt: skip
         first = vectors.varying_over(first, vectors.varying_axes(multipliers))
         return xp.while_loop(lambda at: at.is_going, iteration, first, lean=True)
 
-    def _is_equality(self, like: Array) -> Array:
-        return is_equality(like, self.method.problem.equalities)
-
-    def _active(self, at: Iterate) -> Array:
-        c = at.point.aux.c
-        return self._is_equality(c) | (at.multipliers > 0) | (c < -self.method.ctol * at.sizes)
+    def _active(self, at: KktIterate) -> Array:
+        values = at.point.aux
+        return values.is_equality | (at.multipliers > 0) | (values.c < -self.method.ctol * at.sizes)
 
     def _scaling(self, point: Point, is_active: Array) -> Scaling:
         scales, options = self.scales, self.method.options
@@ -144,7 +114,7 @@ class Newton(NamedTuple):
         """The same, with what the rounding of x can add. A smaller gradient is negligible."""
         return self._gradient_target(scaling) + _GRADIENT_ROUNDINGS * self.at.gradient_eps * self.scales.typical_f
 
-    def _step(self, at: Iterate, scaling: Scaling, grad: Tree, c: Array, max_products: Array) -> Step:
+    def _step(self, at: KktIterate, scaling: Scaling, grad: Tree, c: Array, max_products: Array) -> KktStep:
         problem = self.method.problem
         lagrangian, report = problem.lagrangian(Terms.plain(at.multipliers)), self.at._replace(point=at.point)
 
@@ -158,7 +128,7 @@ class Newton(NamedTuple):
         jacobian = problem.jacobian(at.point.x)
         return _kkt.newton_step(hessian_times, jacobian, scaling, grad, c, tolerance, radius, max_products)
 
-    def _moved(self, old: Iterate, scaling: Scaling, step: Step, max_evals: Array) -> Iterate:
+    def _moved(self, old: KktIterate, scaling: Scaling, step: KktStep, max_evals: Array) -> KktIterate:
         """The iterate at the end of the step, and whether the method has converged there or failed."""
         method, region, move = self.method, self.method.options.region, step.cg.solution
         multipliers, is_infeasible = self._multipliers(old, scaling.weights, step)
@@ -175,7 +145,7 @@ class Newton(NamedTuple):
             has_changed |= feasible.any_of(jax.tree.map(operator.ne, after.binding, scaling.binding))
         is_rounding = length <= precision.ULPS * method.options.value_eps
         has_shrunk = length < _CONTRACTION * old.length
-        holds = method.holds(point.aux.c, multipliers, sizes) & xp.isfinite(point.value)
+        holds = method.holds(point.aux, multipliers, sizes) & xp.isfinite(point.value)
         is_stationary = self._is_stationary(point, after, step, has_stalled=is_rounding | ~has_shrunk)
         is_solution = holds & is_stationary & (is_rounding | ~has_changed)
 
@@ -191,7 +161,7 @@ class Newton(NamedTuple):
             is_going=is_solution | ~has_failed,
         )
 
-    def _is_stationary(self, point: Point, scaling: Scaling, step: Step, has_stalled: Array) -> Array:
+    def _is_stationary(self, point: Point, scaling: Scaling, step: KktStep, has_stalled: Array) -> Array:
         """Whether ∇f − Σλ∇c is negligible at the end of the step, or is as small as Newton's method can make it."""
         tolerance = self._gradient_tolerance(scaling)
         if_stalled = tolerance + self.at.gradient_eps**0.5 * self.scales.typical_f
@@ -201,13 +171,13 @@ class Newton(NamedTuple):
         is_exact = precision.all_within(step.cg.solution, last_places) & (scaling.size(step.cg.residual) <= tolerance)
         return (scaling.size(point.grad) <= allowed) | is_exact
 
-    def _multipliers(self, old: Iterate, weights: Array, step: Step) -> tuple[Array, Array]:
+    def _multipliers(self, old: KktIterate, weights: Array, step: KktStep) -> tuple[Array, Array]:
         """The next λ, and whether the linearised constraints have proved infeasible.
 
         Where the active ones conflict, the step leaves a residual r with JᵀWr = 0. So λ can move along −Wr with no
         change in the gradient, until it releases an inequality. This is the dual step of Goldfarb and Idnani (1983).
         """
-        has_any_sign, r = self._is_equality(weights), step.conflict
+        has_any_sign, r = old.point.aux.is_equality, step.conflict
 
         def admissible(multipliers: Array) -> Array:
             return xp.where(has_any_sign, multipliers, xp.maximum(multipliers, 0))
@@ -235,7 +205,7 @@ class Newton(NamedTuple):
 
     # The test of λ:
 
-    def _rounding_errors(self, at: Iterate) -> tuple[Array, Tree, Array]:
+    def _rounding_errors(self, at: KktIterate) -> tuple[Array, Tree, Array]:
         """The constraints with next to no slack, and samples of the errors in the gradient and in c."""
         x, c, eps = at.point.x, at.point.aux.c, self.method.options.value_eps
         grad_error = self.at.gradient_eps * scaled_norm(self.scales.typical_x, self.scales.grad)
@@ -248,7 +218,9 @@ class Newton(NamedTuple):
         signs = xp.where(at.signs != 0, xp.astype(at.signs, c.dtype) / 2, vectors.mixed_signs(c, at.changes + 1))
         return is_tight, grad, eps * at.sizes * signs
 
-    def _tested(self, old: Iterate, new: Iterate, scaling: Scaling, step: Step, max_evals: Array) -> Iterate:
+    def _tested(
+        self, old: KktIterate, new: KktIterate, scaling: Scaling, step: KktStep, max_evals: Array
+    ) -> KktIterate:
         """The new iterate, with what the step has shown of λ. That step was a test only if `old` is a solution."""
         slopes, eps = self.scales.slopes, self.method.options.value_eps
         of_largest = max(eps**_KNOWN, _KNOWN_AT_BEST) * vectors.max_abs(old.multipliers * slopes)
@@ -263,19 +235,17 @@ class Newton(NamedTuple):
             is_vertex=self._is_vertex(old, scaling, step),
         )
 
-    def _is_vertex(self, at: Iterate, scaling: Scaling, step: Step) -> Array:
+    def _is_vertex(self, at: KktIterate, scaling: Scaling, step: KktStep) -> Array:
         """Whether the constraints spanned a random vector, and f clearly rises away from each, and from each bound."""
         least, is_tight = _CLEARLY * self._gradient_tolerance(scaling), scaling.weights > 0
-        is_weak = is_tight & ~self._is_equality(is_tight) & (at.multipliers * self.scales.slopes <= least)
+        is_weak = is_tight & ~at.point.aux.is_equality & (at.multipliers * self.scales.slopes <= least)
         is_strict, count = ~xp.any_of(is_weak), xp.sum(is_tight)
         if scaling.binding is not None:
-            bound_multipliers = vectors.multiply(scaling.typical_x, vectors.moduli(at.point.grad))
-            weak_bounds = jax.tree.map(
-                lambda binding, size: binding & (size <= least), scaling.binding, bound_multipliers
-            )
+            slopes = vectors.multiply(scaling.typical_x, vectors.moduli(at.point.grad))
+            weak_bounds = jax.tree.map(lambda binding, slope: binding & (slope <= least), scaling.binding, slopes)
             is_strict &= ~feasible.any_of(weak_bounds)
             count += sum(map(xp.sum, jax.tree.leaves(scaling.binding)))
-        is_spanned = scaling.size(step.cg.residual) <= _SPANNED * step.largest
+        is_spanned = scaling.size(step.cg.residual) <= _SPANNED * step.first_size
         # The sizes of the constraints are from the end of the round, and no longer apply if x has shrunk much since.
         is_near = precision.all_within(vectors.subtract(at.point.x, self.at.point.x), vectors.moduli(at.point.x))
         return is_strict & (count >= vectors.size(at.point.x)) & is_spanned & is_near

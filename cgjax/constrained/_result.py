@@ -40,7 +40,7 @@ class Result(BaseResult):
         message: What happened and what to try next. It names the constraints that do not hold.
         violation: The worst violation at `x`, as a part of its constraint's size. It is at most 1, or NaN.
         multipliers: The `Multipliers`.
-        grad_norm: The norm of ∇f − Σλ∇c, without the entries that a bound holds.
+        grad_norm: The norm of ∇f − Σλ∇c, without the entries whose bounds are binding.
         num_steps: Accepted moves.
         num_evals: Evaluations of f and the constraints, each with one gradient or one product with the Hessian.
         num_restarts: Steps that dropped the previous direction.

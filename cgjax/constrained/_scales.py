@@ -7,6 +7,7 @@ from jax import Array
 
 from cgjax._base import vectors, xp
 from cgjax._base.vectors import Tree
+from cgjax._core.common import precision
 from cgjax._core.common.report import Point
 from cgjax.constrained._kkt import scaled_norm
 from cgjax.constrained._method import Method
@@ -24,25 +25,14 @@ _LEAST_SLOPE = 1e-2
 
 
 class Scales(NamedTuple):
-    """Attributes:
-    x: Where they were measured.
-    value: f there.
-    grad: ∇f.
-    largest: The largest |x| so far, entry by entry.
-    sizes: The size of each constraint's terms. It holds if its violation is a tiny part of this.
-    slopes: What each constraint changes by over `typical_x`, to first order.
-    typical_c: The same, or its own value if that is more, and kept steady.
-    typical_f: The same for f, to second order.
-    """
-
-    x: Tree
-    value: Array
-    grad: Tree
-    largest: Tree
-    sizes: Array
-    slopes: Array
-    typical_c: Array
-    typical_f: Array
+    x: Tree  # Where they were measured.
+    value: Array  # f there.
+    grad: Tree  # ∇f there.
+    largest: Tree  # The largest |x| so far, entry by entry.
+    sizes: Array  # The size of each constraint's terms. It holds if its violation is a tiny part of this.
+    slopes: Array  # What each constraint changes by over `typical_x`, to first order.
+    typical_c: Array  # The same, or its value if that is more, and kept steady.
+    typical_f: Array  # The same for f, to second order.
 
     @property
     def typical_x(self) -> Tree:
@@ -77,9 +67,10 @@ def measured(method: Method, old: Scales, at: Point, multipliers: Array, without
 
     grad = jax.tree.map(lambda a, b: xp.nan_to_num(a + b, posinf=0, neginf=0), at.grad, constraint_grad)
     grad = xp.either(without_f, old.grad, vectors.cast_like(grad, old.grad))
-    move = vectors.max_abs(jax.tree.map(lambda a, b, size: xp.abs(a - b) / size, at.x, old.x, typical_x))
+    step = vectors.subtract(at.x, old.x)
+    move = precision.relative_size(step, typical_x)
     slope, change = scaled_norm(typical_x, grad), scaled_norm(typical_x, vectors.subtract(grad, old.grad))
-    rise = xp.abs(at.aux.f - old.value) + xp.abs(vectors.dot(grad, vectors.subtract(at.x, old.x)))
+    rise = xp.abs(at.aux.f - old.value) + xp.abs(vectors.dot(grad, step))
     secant = xp.minimum(change / move, _ACCOUNTED * (rise + method.options.value_eps * xp.abs(old.value)) / move / move)
     is_resolved = (move > _RESOLVED * method.options.gradient_eps) & ~without_f
     curvature = xp.where(is_resolved, secant, xp.where(is_first, 0, old.typical_f))

@@ -6,14 +6,19 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.custom_batching import sequential_vmap
 from jax.typing import ArrayLike
 
 from cgjax._base import vectors
+from cgjax._base.caching import jit_loop
 from cgjax._base.modes import full_precision, standard_modes
 from cgjax._base.protocols import RuleOption, SearchOption
 from cgjax._base.vectors import Tree
 from cgjax._core.configure import configure, laid_out
-from cgjax.constrained import _derivatives, _running, _staging
+from cgjax._drivers import batching, eager
+from cgjax._drivers.placement import Placement, checked_jit
+from cgjax.constrained import _derivatives, _staging
+from cgjax.constrained._iteration import Outcome, Rounds
 from cgjax.constrained._method import method_for
 from cgjax.constrained._result import Multipliers, Result
 
@@ -74,25 +79,43 @@ def solve(
     """
     x0, layout = laid_out(x0, rule, None)
     functions, shapes = _staging.functions(fun, eq, ineq, x0, args, has_aux, layout)
-    equalities = vectors.size(shapes[0])
-    problem = _staging.traced(vectors.frozen(functions), equalities, vectors.frozen(x0))
+    problem = _staging.traced(vectors.frozen(functions), vectors.size(shapes[0]), vectors.frozen(x0))
     value, like = problem.objective.output_shapes
     options = configure(
         x0, value.dtype, like, layout, problem.objective.work, rule=rule, line_search=line_search, gtol=gtol, norm=norm,
         max_steps=max_steps, max_evals=max_evals, safeguard=safeguard, memory=memory, bounds=bounds, fixed=fixed,
     )  # fmt: skip
     eps = vectors.coarsest_eps((x0, functions.f.program.out_shape[0], shapes))
-    method = method_for(problem, options, x0, eps, ctol)
-    outcome = _running.run(vectors.frozen(method), vectors.frozen(x0), jit)
-    x, at, multipliers = _derivatives.attached(functions, method, options, outcome, x0)
+    outcome = _run(vectors.frozen(Rounds(method_for(problem, options, x0, eps, ctol), x0)), jit)
+    x, value, aux, multipliers = _derivatives.attached(functions, problem, options, outcome, x0)
     failing = jax.tree.map(lambda flags: flags != 0, _shaped(outcome.failing, shapes))
     return Result(
-        x=layout.whole(x), value=at.f, status=outcome.status, violation=outcome.violation,
+        x=layout.whole(x), value=value, status=outcome.status, violation=outcome.violation,
         multipliers=Multipliers(*_shaped(multipliers, shapes)), grad_norm=outcome.grad_norm,
         num_steps=outcome.counts.steps, num_evals=outcome.counts.evals, num_restarts=outcome.counts.restarts,
-        num_uphill=outcome.counts.uphill, num_rounds=outcome.rounds, aux=at.aux, _cause=outcome.cause,
+        num_uphill=outcome.counts.uphill, num_rounds=outcome.rounds, aux=aux, _cause=outcome.cause,
         _failing=tuple(failing),
     )  # fmt: skip
+
+
+def _run(rounds: Rounds, jit: bool | None) -> Outcome:
+    place = Placement.of(rounds)
+    jit = checked_jit(jit, place)
+    if place is not None:
+        return eager.run(rounds, place, jit)
+    is_one_cpu = jax.default_backend() == "cpu" and not vectors.is_spread(rounds)
+    return (_sequential if is_one_cpu and not batching.must_move_in_step(rounds) else _compiled)(rounds)
+
+
+@jit_loop
+@standard_modes
+def _compiled(rounds: Rounds) -> Outcome:
+    first = vectors.varying_over(rounds.begin(), vectors.varying_axes(rounds.x0))
+    return rounds.result(rounds.advanced(first, None), 0)
+
+
+# On a CPU, one run after another with real branches beats many at once with masks.
+_sequential = jit_loop(sequential_vmap(lambda rounds: _compiled(rounds)))
 
 
 def _shaped(rows: Any, shapes: Any) -> Any:

@@ -12,13 +12,13 @@ import numpy as np
 from jax import Array, lax
 
 from cgjax._base import checks, vectors, xp
-from cgjax._base.pytree import pytree, split_data, static
+from cgjax._base.pytree import pytree, split_data
 from cgjax._base.vectors import Tree
 from cgjax._tracing.layout import Layout
 from cgjax._tracing.objective import Objective, checked_args, jvp_through, stage_objective, value_and_aux
 from cgjax._tracing.staging import Staged, stage
 from cgjax.constrained._kkt import Jacobian
-from cgjax.constrained._lagrangian import Slopes, Terms, Values
+from cgjax.constrained._lagrangian import Terms, Values
 
 # The rows of J are measured by this many products: exactly if there are no more unknowns, and otherwise at random.
 _PRODUCTS = 16
@@ -27,15 +27,9 @@ _AT_ONCE = 2**16
 
 
 class Functions(NamedTuple):
-    """Attributes:
-    f: `(x, data) -> (value, aux)`.
-    c: `(x, data) -> constraints`, as one vector.
-    data: The arrays and floats among the user's `args`.
-    """
-
-    f: Staged
-    c: Staged
-    data: list[Any]
+    f: Staged  # `(x, data) -> (value, aux)`.
+    c: Staged  # `(x, data) -> constraints`, as one vector.
+    data: list[Any]  # The arrays and floats among the user's `args`.
 
 
 @pytree
@@ -59,17 +53,13 @@ class _Jacobian(Jacobian):
 
 @pytree
 class Traced:
-    """Attributes:
-    objective: L, whose batched arguments are its `Terms`.
-    constraints: `(x, data) -> c`.
-    products: Those with J, at no point yet.
-    equalities: Their number.
-    """
+    objective: Objective  # L, whose batched arguments are its `Terms`.
+    constraints: Staged  # `(x, data) -> c`.
+    products: _Jacobian  # Those with J, at no point yet.
 
-    objective: Objective
-    constraints: Staged
-    products: _Jacobian
-    equalities: int = static()
+    @property
+    def aux_like(self) -> Values:
+        return self.objective.output_shapes[1]
 
     @property
     def has_products(self) -> bool:
@@ -82,11 +72,11 @@ class Traced:
         return replace(self.products, x=x)
 
     @xp.by_jax
-    def slopes(self, x: Tree, multipliers: Array, sizes: list[Tree], nearby: Tree) -> Slopes:
+    def slopes(self, x: Tree, multipliers: Array, sizes: list[Tree], nearby: Tree) -> tuple[Any, ...]:
         jacobian = self.jacobian(x)
         row_norms = _row_norms(jacobian, sizes, multipliers)
         c_nearby = self.constraints(nearby, jacobian.data)
-        return Slopes(jacobian.transposed(multipliers), jacobian.times(x), row_norms, c_nearby)
+        return jacobian.transposed(multipliers), jacobian.times(x), row_norms, c_nearby
 
 
 def functions(fun: Any, eq: Any, ineq: Any, x: Tree, args: Any, has_aux: bool, layout: Layout) -> tuple[Functions, Any]:
@@ -141,8 +131,8 @@ def traced(staged: Functions, equalities: int, x: Tree) -> Traced:
 
     def lagrangian(x: Tree, data: list[Any], *terms: Array) -> tuple[Array, Values]:
         value, aux = staged.f(x, data)
-        at = Values(value.astype(vector.dtype), staged.c(x, data), aux)
-        return Terms(*terms).value(at, equalities), at
+        at = Values(value.astype(vector.dtype), staged.c(x, data), aux, equalities)
+        return Terms(*terms).value(at), at
 
     objective = stage_objective(
         lagrangian, x, (staged.data,), has_aux=True, value_and_grad=False, batched_args=(vector, vector, scalar, scalar)
@@ -156,7 +146,7 @@ def traced(staged: Functions, equalities: int, x: Tree) -> Traced:
         return weighted(x)[1]
 
     products = _Jacobian(stage(forward, x, x, staged.data), stage(reverse, x, vector, staged.data), staged.data)
-    return Traced(replace(objective.ready_for_products(x), batched_args=()), staged.c, products, equalities)
+    return Traced(replace(objective.ready_for_products(x), batched_args=()), staged.c, products)
 
 
 def _row_norms(jacobian: _Jacobian, sizes: list[Tree], like: Array) -> list[Array]:

@@ -4,12 +4,11 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeWarning
 
-from cgjax._base import checks
+from cgjax._base import checks, xp
 from cgjax.scipy._differences import Differences
 from cgjax.scipy._objective import WithArgs
 
@@ -47,11 +46,14 @@ class _Constraint:
 
     def __init__(self, given: Any, name: str, x0: np.ndarray, differences: Differences) -> None:
         self.fun, self.jac, *sides = _parts(given, name)
-        self.name, self.differences, first = name, differences, np.asarray(self.fun(x0.copy()))
-        self.relative_step, self.calls, self.jacobian_calls = getattr(given, "finite_diff_rel_step", None), 1, 0
+        self.name, self.differences = name, differences
+        self.relative_step = getattr(given, "finite_diff_rel_step", None)
+        self.calls, self.jacobian_calls = 1, 0
+        first = np.asarray(self.fun(x0.copy()))
         if first.dtype.kind not in "iuf":
             raise TypeError(f"{name} must return real numbers, but it returned {first.dtype}. For a <= b, write b - a.")
-        self.size, self.eps = first.size, float(jnp.finfo(first.dtype if first.dtype.kind == "f" else float).eps)
+        self.size = first.size
+        self.eps = xp.finfo(first.dtype if first.dtype.kind == "f" else float).eps
         try:
             self.lower, self.upper = (np.broadcast_to(np.asarray(side, float).ravel(), first.size) for side in sides)
         except ValueError as error:
@@ -62,6 +64,10 @@ class _Constraint:
     def values(self, x: np.ndarray) -> np.ndarray:
         self.calls += 1
         return np.asarray(self.fun(x.copy()), float).ravel()
+
+    @property
+    def jacobian_eps(self) -> float:
+        return self.eps if callable(self.jac) else self.differences.central_error(self.eps, self.relative_step)
 
     def jacobian(self, x: np.ndarray) -> Any:
         if not callable(self.jac):
@@ -75,37 +81,23 @@ class _Constraint:
 
 
 class Constraints:
-    """Attributes:
-    parts: The user's constraints.
-    rows: For each row of c, the row of theirs that it comes from. They are in the order of SLSQP's multipliers.
-    signs: 1, or −1 for an upper side.
-    sides: That side.
-    equalities: Their number.
+    """c = signs · (the user's values at `rows` − sides), where the sign of an upper side is −1.
+
+    The rows are in the order of SLSQP's multipliers, so the first of them are the `equalities`.
     """
 
     def __init__(self, given: list[Any], x0: np.ndarray, differences: Differences) -> None:
         self.parts = [_Constraint(part, f"constraints[{i}]", x0, differences) for i, part in enumerate(given)]
         lower = np.concatenate([[], *(part.lower for part in self.parts)])
         upper = np.concatenate([[], *(part.upper for part in self.parts)])
-        equal, owners = lower == upper, np.repeat(np.arange(len(self.parts)), [part.size for part in self.parts])
+        equal, part_of = lower == upper, np.repeat(np.arange(len(self.parts)), [part.size for part in self.parts])
         kinds = [np.flatnonzero(mask) for mask in (equal, ~equal & (lower > -np.inf), ~equal & (upper < np.inf))]
         rows, self.equalities = np.concatenate(kinds), len(kinds[0])
         # SLSQP splits a constraint that has both kinds of row, and puts its inequalities after all the others.
         is_inequality = np.arange(rows.size) >= self.equalities
-        order = np.lexsort((owners[rows], is_inequality & np.isin(owners[rows], owners[equal]), is_inequality))
+        order = np.lexsort((part_of[rows], is_inequality & np.isin(part_of[rows], part_of[equal]), is_inequality))
         self.rows, self.signs = rows[order], np.repeat([1.0, 1.0, -1.0], list(map(len, kinds)))[order]
         self.sides = np.where(self.signs > 0, lower[self.rows], upper[self.rows])
-
-    @property
-    def eps(self) -> float:
-        return max(part.eps for part in self.parts)
-
-    @property
-    def jacobian_eps(self) -> float:
-        return max(
-            part.eps if callable(part.jac) else part.differences.central_error(part.eps, part.relative_step)
-            for part in self.parts
-        )
 
     def values(self, x: np.ndarray) -> np.ndarray:
         return self.signs * (np.concatenate([part.values(x) for part in self.parts])[self.rows] - self.sides)

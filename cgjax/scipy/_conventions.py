@@ -23,23 +23,17 @@ _HALTED = "`callback` raised `StopIteration`."
 
 @dataclass
 class Cg:
-    """Attributes:
-    called: The objective.
-    constraints: The constraints, of which there may be none.
-    box: The two sides of the bounds, or None.
-    options: Those of the core.
-    tolerance: That of the method's own test, if one was given. It can pass a run that cgjax's test does not.
-    """
+    """A run as SciPy's CG would report it. Each subclass holds what another method does differently."""
 
-    called: NumpyObjective
+    objective: NumpyObjective
     constraints: Constraints
-    box: Any
-    options: Options
-    tolerance: float | None
+    box: Any  # The two sides of the bounds, or None.
+    options: Options  # Those of the core.
+    tolerance: float | None  # That of SciPy's test, if one was given. It can pass a run that cgjax's test does not.
     began: float = field(default_factory=time.time)
 
     name: ClassVar[str] = "CG"
-    # Options of the method's own algorithm, which has no counterpart here.
+    # Options of SciPy's algorithm that have no counterpart here.
     unused_options: ClassVar[tuple[str, ...]] = ()
     # The default c2 of its line search, and the least default budget of steps.
     c2: ClassVar[float] = 0.4
@@ -62,21 +56,20 @@ class Cg:
         return tol if gtol is None else gtol, ftol, None
 
     def passes(self, at: Iterate, before: Iterate | None) -> bool:
-        """Whether the method's own test holds, to the `tolerance`."""
+        """Whether SciPy's test holds, to the `tolerance`."""
         return False
 
     def fields(self, at: Iterate) -> OptimizeResult:
         return OptimizeResult(
-            x=at.x, fun=at.fun, jac=at.grad, nit=at.nit, nfev=max(self.called.calls, at.njev), njev=at.njev
+            x=at.x, fun=at.fun, jac=at.grad, nit=at.nit, nfev=max(self.objective.calls, at.njev), njev=at.njev
         )
 
-    def call_back(self, callback: Any, at: Iterate) -> bool:
-        """Whether the callback asks for the run to end, in any way but `StopIteration`."""
+    def call_back(self, callback: Any, at: Iterate) -> None:
+        """It raises `StopIteration` to end the run."""
         if _takes_result(callback):
             callback(intermediate_result=OptimizeResult(x=at.x.copy(), fun=float(at.fun)))
         else:
             callback(at.x.copy())
-        return False
 
     def follow(self, iterates: Iterator[Iterate], callback: Any, path: list[np.ndarray] | None) -> OptimizeResult:
         """The result, after each new iterate has gone to the callback and onto the path."""
@@ -86,7 +79,10 @@ class Cg:
             before, last = last if is_new else before, at
             if is_new and path is not None:
                 path.append(at.x.copy())
-            if is_new and callback is not None and self._is_halted(callback, at):
+            try:
+                if is_new and callback is not None:
+                    self.call_back(callback, at)
+            except StopIteration:
                 at = at._replace(status=Status.STOPPED, advice=_HALTED)
                 break
         if at.status == Status.INTERRUPTED:
@@ -97,12 +93,6 @@ class Cg:
         is_success = at.status == Status.SUCCESS
         found.update(status=code, success=is_success, message=message, advice=message if is_success else at.advice)
         return found if path is None else OptimizeResult(found, allvecs=path)
-
-    def _is_halted(self, callback: Any, at: Iterate) -> bool:
-        try:
-            return self.call_back(callback, at)
-        except StopIteration:
-            return True
 
     def ending(self, at: Iterate) -> tuple[int, str]:
         return self.endings.get(at.status, self.endings[None])
@@ -142,7 +132,7 @@ class Bfgs(LbfgsB):
 class Slsqp(Cg):
     name, unused_options, least_steps = "SLSQP", ("iprint",), 15_000
     warns = False
-    endings: ClassVar[dict[Status | None, tuple[int, str]]] = {
+    endings = {
         Status.SUCCESS: (0, "Optimization terminated successfully"),
         Status.INFEASIBLE: (4, "Inequality constraints incompatible"),
         Status.MAX_STEPS: (9, "Iteration limit reached"),
@@ -172,7 +162,7 @@ class TrustConstr(Cg):
         "xtol", "barrier_tol", "sparse_jacobian", "verbose", "initial_constr_penalty", "initial_tr_radius",
         "initial_barrier_parameter", "initial_barrier_tolerance", "factorization_method",
     )  # fmt: skip
-    endings: ClassVar[dict[Status | None, tuple[int, str]]] = {
+    endings = {
         Status.SUCCESS: (1, "`gtol` termination condition is satisfied."),
         Status.MAX_STEPS: (0, "The maximum number of function evaluations is exceeded."),
         Status.MAX_EVALS: (0, "The maximum number of function evaluations is exceeded."),
@@ -196,7 +186,7 @@ class TrustConstr(Cg):
         return bool(np.abs(errors).max() < (self.tolerance or 1e-8))
 
     def ending(self, at: Iterate) -> tuple[int, str]:
-        # cgjax's own test is that Newton's step is negligible.
+        # cgjax's test is that Newton's step is negligible.
         is_by_step = at.status == Status.SUCCESS and not self.passes(at, None)
         return (2, "`xtol` termination condition is satisfied.") if is_by_step else super().ending(at)
 
@@ -216,14 +206,15 @@ class TrustConstr(Cg):
         found.update(grad=at.grad, lagrangian_grad=residual, optimality=np.abs(residual).max())
         found.update(constr_violation=violation, maxcv=violation, multipliers=multipliers)
         found.update(niter=at.nit, execution_time=time.time() - self.began)
-        # The rest describe SciPy's own algorithm.
+        # The rest describe SciPy's algorithm.
         found.update(nhev=0, cg_niter=0, cg_stop_cond=0, method="augmented_lagrangian")
         found.update(dict.fromkeys(("tr_radius", "constr_penalty", "barrier_parameter", "barrier_tolerance"), np.nan))
         return found
 
-    def call_back(self, callback: Any, at: Iterate) -> bool:
+    def call_back(self, callback: Any, at: Iterate) -> None:
         state = OptimizeResult(self.fields(at), x=at.x.copy(), status=None)
-        return bool(callback(intermediate_result=state) if _takes_result(callback) else callback(at.x.copy(), state))
+        if callback(intermediate_result=state) if _takes_result(callback) else callback(at.x.copy(), state):
+            raise StopIteration
 
 
 BY_NAME: dict[str, type[Cg]] = {kind.name.lower(): kind for kind in (Cg, Bfgs, LbfgsB, Slsqp, TrustConstr)}

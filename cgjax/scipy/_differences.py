@@ -19,21 +19,17 @@ Values = Callable[[np.ndarray], np.ndarray]
 
 
 class Differences:
-    """SciPy takes an unknown below 1 to be of size 1. Here that size shrinks where f shows it to be far too large.
-
-    Attributes:
-        scheme: The kind of differences.
-        keeps_step: Whether a given absolute step serves central differences too.
-        size: The size of each unknown, at most 1.
-        value: |f| when each size last shrank. If f was near zero by chance, the size grows again with it.
-        span: The largest |x| at any lowest point so far. No size is less.
-    """
+    """SciPy takes an unknown below 1 to be of size 1. Here that size shrinks where f shows it to be far too large."""
 
     def __init__(self, x0: np.ndarray, eps: float, step: Any, relative_step: Any, absolute: bool, box: Any) -> None:
         self.scheme, self.eps, self.box = "2-point", eps, (-np.inf, np.inf) if box is None else box
-        self.step, self.relative_step, self.absolute, self.keeps_step = step, relative_step, absolute, False
-        self.size, self.value = np.ones_like(x0), np.full_like(x0, np.inf)
-        self.span, self.least = np.abs(x0), np.inf
+        self.step, self.relative_step, self.absolute = step, relative_step, absolute
+        self.keeps_step = False  # Whether a given absolute step serves central differences too.
+        self.size = np.ones_like(x0)  # That of each unknown, at most 1.
+        # |f| when each size last shrank. If f was near zero by chance, the size grows again with it.
+        self.value = np.full_like(x0, np.inf)
+        self.least = np.inf  # The lowest f so far.
+        self.span = np.abs(x0)  # The largest |x| at any lowest point so far. No size is less.
 
     @property
     def error(self) -> float:
@@ -44,12 +40,11 @@ class Differences:
         """That of a function whose rounding unit is `eps`. A given step that is short makes it larger."""
         size = np.maximum(self.span, 1)
         step = self._given(size, relative_step) if self.keeps_step else None
-        return max(
-            eps ** (2 / 3), 0 if step is None else float(np.max(eps * size / np.maximum(np.abs(step), eps * size)))
-        )
+        cancellation = 0 if step is None else float(np.max(eps * size / np.maximum(np.abs(step), eps * size)))
+        return max(eps ** (2 / 3), cancellation)
 
     def _given(self, x: np.ndarray, relative_step: Any = None) -> Any:
-        """The user's step at x, or None. A constraint may have a `relative_step` of its own."""
+        """The user's step at x, or None. A constraint may give its `relative_step`."""
         if relative_step is None and self.absolute:
             return self.step
         relative_step = self.relative_step if relative_step is None else relative_step

@@ -13,7 +13,7 @@ from cgjax._core.metric.dense import Dense
 from cgjax._core.metric.escalating import Escalating
 from cgjax._core.metric.limited import Limited
 from cgjax._drivers import stepped
-from cgjax.scipy._stepping import in_float64
+from cgjax.scipy._runs import in_float64
 
 
 def _metric(options: Options, state: State) -> Any:

@@ -1,7 +1,9 @@
 """A stand-in for `scipy.optimize.minimize`."""
 
+import contextlib
+import multiprocessing
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -18,8 +20,7 @@ from cgjax._sets.bounds import checked_box
 from cgjax._tracing.layout import Layout
 from cgjax.scipy import _constrained, _conventions, _runs
 from cgjax.scipy._constraints import Constraints, listed
-from cgjax.scipy._differences import SCHEMES
-from cgjax.scipy._objective import NumpyObjective, WithArgs, mapper
+from cgjax.scipy._objective import NumpyObjective
 
 _GTOL = 1e-5
 _CORE_OPTIONS = ("rule", "line_search", "memory", "max_move", "preconditioner", "safeguard")
@@ -52,7 +53,7 @@ def minimize(
     `tol` or `gtol`, the convergence test is that of `cgjax.solve`, with curvature by differences under a `jac`.
 
     `options` also takes `rule`, `line_search`, `memory`, `max_move`, `preconditioner` and `safeguard`, as `solve`
-    does. The result has one further field, `advice`: cgjax's own message.
+    does. The result has one further field, `advice`: cgjax's message.
 
     Raises:
         ValueError: `method` is another one.
@@ -104,7 +105,7 @@ def method(
     _name: str = "cg",
     **options: Any,
 ) -> OptimizeResult:
-    """Pass this as `method=` to SciPy's own `minimize`, or in `basinhopping`'s `minimizer_kwargs`.
+    """Pass this as `method=` to SciPy's `minimize`, or in `basinhopping`'s `minimizer_kwargs`.
 
     It works as `cgjax.scipy.minimize` does. Unless `c1` or `c2` is given, the search is that of `cgjax.solve`.
     """
@@ -116,8 +117,7 @@ def method(
         )
     if unknown := [name for name in options if name not in _CORE_OPTIONS + kind.unused_options]:
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3)
-    x0, args = _checked_start(x0), args if isinstance(args, tuple) else (args,)
-    fun_with_args, jac = _functions(fun, jac, args)
+    x0 = _checked_start(x0)
     gtol, ftol, tolerance = kind.tolerances(tol, gtol, ftol)
 
     core_options = {name: value for name, value in options.items() if name in _CORE_OPTIONS}
@@ -132,36 +132,28 @@ def method(
     limits: dict[str, Any] = {} if maxls is None else {"max_trials": checks.size("maxls", maxls, 1)}
     if given and norm < 1:
         raise ValueError(f"With `constraints`, `norm` must be at least 1, not {norm}.")
-    if ftol:
-        core_options["converged"] = lambda at: (
-            jnp.isfinite(at.value_prev)
-            & (at.value_prev - at.value <= ftol * jnp.maximum(jnp.maximum(abs(at.value), abs(at.value_prev)), 1))
-        )
     if c1 is not None or c2 is not None:
         c1, c2 = 1e-4 if c1 is None else c1, kind.c2 if c2 is None else c2
         if not 0 < c1 < c2 < 1 or "line_search" in core_options:
             raise ValueError("`c1` and `c2` must satisfy 0 < c1 < c2 < 1, and cannot be given with `line_search`.")
         core_options["line_search"] = line_search.strong_wolfe(delta=c1, sigma=c2)
-    limit = _GTOL if gtol is None else checks.non_negative("gtol", gtol)
-    # SciPy allows orders below 1 too, which are no norms.
-    other_test = {"gtol": 0, "stop": lambda at: jnp.linalg.norm(at.grad, norm) <= limit}
-    core_options |= {"gtol": limit if ftol else gtol, "norm": norm} if norm >= 1 else other_test
+    core_options |= _convergence_tests(gtol, ftol, norm)
 
-    with mapper(workers) as map_function:
-        called = NumpyObjective(fun_with_args, jac, x0, eps, finite_diff_rel_step, map_function, box)
-        called.differences.absolute &= kind is not _conventions.TrustConstr
-        stacked = Constraints(given, x0, called.differences)
+    with _mapper(workers) as map_function:
+        objective = NumpyObjective(fun, jac, args, x0, eps, finite_diff_rel_step, map_function, box)
+        objective.differences.absolute &= kind is not _conventions.TrustConstr
+        stacked = Constraints(given, x0, objective.differences)
         # Under constraints `maxiter` counts rounds. If every side is infinite, there are none.
         steps = max(200 * x0.size, kind.least_steps) if stacked.rows.size or maxiter is None else max_iterations
         with jax.enable_x64(True):
-            configured = configure(x0, called.dtype, max_steps=steps, **core_options)
+            configured = configure(x0, objective.dtype, max_steps=steps, **core_options)
         configured = replace(configured, interpolate=False, **limits)
-        convention = kind(called, stacked, box, configured, tolerance)
+        convention = kind(objective, stacked, box, configured, tolerance)
         if stacked.rows.size:
-            iterates = _constrained.iterates(called, stacked, configured, x0, max_iterations)
+            iterates = _constrained.iterates(objective, stacked, configured, x0, max_iterations)
         else:
             watched = callback is not None or return_all or tolerance is not None
-            iterates = _runs.iterates(called, configured, x0, watched)
+            iterates = _runs.iterates(objective, configured, x0, watched)
         found = convention.follow(iterates, callback, [x0.copy()] if return_all else None)
     if disp or options.get("verbose"):
         convention.show(found)
@@ -169,6 +161,21 @@ def method(
 
 
 _method = method
+
+
+def _convergence_tests(gtol: Any, ftol: Any, norm: float) -> dict[str, Any]:
+    """The options of the core for SciPy's tests of the gradient, and of the relative fall in f."""
+    limit = _GTOL if gtol is None else checks.non_negative("gtol", gtol)
+
+    def meets_ftol(at: Any) -> Any:
+        size = jnp.maximum(jnp.maximum(abs(at.value), abs(at.value_prev)), 1)
+        return jnp.isfinite(at.value_prev) & (at.value_prev - at.value <= ftol * size)
+
+    tests: dict[str, Any] = {"converged": meets_ftol} if ftol else {}
+    if norm >= 1:
+        return tests | {"gtol": limit if ftol else gtol, "norm": norm}
+    # SciPy allows orders below 1 too, which are no norms.
+    return tests | {"gtol": 0, "stop": lambda at: jnp.linalg.norm(at.grad, norm) <= limit}
 
 
 def _checked_bounds(bounds: Any, x0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -199,15 +206,10 @@ def _checked_start(x0: Any) -> np.ndarray:
     return x0.astype(float)
 
 
-def _functions(fun: Any, jac: Any, args: tuple[Any, ...]) -> tuple[WithArgs, Any]:
-    """The objective, and its gradient as a function, True, the name of a difference scheme or None."""
-    checks.function("fun", fun, "fun(x, *args)")
-    if isinstance(jac, str) and jac not in SCHEMES:
-        raise ValueError(
-            f"`jac` must be a function, True, None or one of {', '.join(map(repr, SCHEMES))}, not {jac!r}."
-        )
-    if callable(jac):
-        jac = WithArgs(jac, args)
-    elif not isinstance(jac, str):
-        jac = True if jac else None
-    return WithArgs(fun, args), jac
+@contextlib.contextmanager
+def _mapper(workers: Any) -> Iterator[Callable[..., Any]]:
+    if workers is None or workers == 1 or callable(workers):
+        yield workers if callable(workers) else map
+    else:
+        with multiprocessing.get_context("spawn").Pool(None if workers == -1 else workers) as pool:
+            yield pool.map

@@ -115,7 +115,7 @@ def test_a_far_start_does_not_pass_a_constant_term_for_zero(x64, start):
         assert_allclose(result.x, 0.5, rtol=1e-4)
 
 
-def test_a_large_unknown_does_not_excuse_a_constraint_on_one_that_a_bound_holds_at_zero():
+def test_a_large_unknown_does_not_excuse_a_constraint_on_one_at_a_bound_of_zero():
     def fun(x):
         return (x[0] / 1e9 - 1.5) ** 2 + x[1]
 
@@ -133,7 +133,7 @@ def test_a_gtol_in_the_units_of_f_does_not_decide_feasibility():
 def test_no_row_of_a_large_jacobian_is_measured_as_zero():
     x, (i, j) = jnp.ones(1000), np.triu_indices(1000, 1)
     functions, _ = _staging.functions(jnp.sum, None, lambda x: x[i] - x[j], x, (), False, AS_IT_IS)
-    norms = _staging.traced(functions, 0, x).slopes(x, jnp.zeros(i.size), [x, x], x).row_norms[0]
+    _, _, (norms, _), _ = _staging.traced(functions, 0, x).slopes(x, jnp.zeros(i.size), [x, x], x)
     assert norms.min() > 0 and abs(np.mean(norms**2) - 2) < 0.1
 
 

@@ -116,8 +116,8 @@ def test_curvature_that_autodiff_cannot_see():
     y = np.array([0.3, -1, 2, 0.5])
 
     def fun(x):
-        held = jax.lax.stop_gradient(x)
-        return jnp.sum(jnp.cosh(held - y) + (x - held) * jnp.sinh(held - y))
+        frozen = jax.lax.stop_gradient(x)
+        return jnp.sum(jnp.cosh(frozen - y) + (x - frozen) * jnp.sinh(frozen - y))
 
     result = solve(fun, np.zeros(4), eq=lambda x: x.sum() - 1)
     assert result.success

@@ -82,12 +82,10 @@ def measured(method: Method, old: Scales, at: Point, multipliers: Array, without
 
 
 def _typical_x(largest: Tree) -> Tree:
-    """min(max(10, 3n) uᵢ, ‖u‖∞), where uᵢ is the largest |xᵢ| so far. Where uᵢ is 0 it is ‖u‖∞, or else 1.
-
-    Of n entries in the same units, the least is about 1/3n of the largest. So only a smaller one has another scale.
-    """
+    """min(ratio · uᵢ, ‖u‖∞), where uᵢ is the largest |xᵢ| so far. Where uᵢ is 0 it is ‖u‖∞, or else 1."""
     peak = vectors.max_abs(largest)
-    peak, ratio = xp.where(peak > 0, peak, 1), float(max(10, 3 * vectors.size(largest)))
+    peak = xp.where(peak > 0, peak, 1)
+    ratio = float(precision.size_ratio(vectors.size(largest)))
     return jax.tree.map(lambda u: xp.where(u > 0, xp.minimum(ratio * u, peak), peak).astype(u.dtype), largest)
 
 

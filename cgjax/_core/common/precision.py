@@ -34,6 +34,14 @@ def is_step(step: Any) -> Array:
     return (step > 0) & xp.isfinite(step)
 
 
+def size_ratio(n: int) -> int:
+    """How many times smaller than the largest of n entries one must be, to be taken to have other units.
+
+    Of n random entries in the same units, the least is about 1/3n of the largest.
+    """
+    return max(10, 3 * n)
+
+
 def first_step(at: Report, d: Tree, part: Any) -> Array:
     """The step along `d` that moves x by that part of its size."""
     size = vectors.max_abs(at.scale)

@@ -38,12 +38,10 @@ def _of(matrix: Array, sized: Any) -> Matrix:
 
 
 def _first_diagonal(x: Tree) -> Array:
-    """diag(x²), roughly: the sizes that the user gave are the only hint of the units. A zero gives no hint.
-
-    Of n random entries in the same units, the least is about 1/3n of the largest. So only smaller ones count as small.
-    """
+    """diag(x²), roughly: the sizes that the user gave are the only hint of the units. A zero gives no hint."""
     sizes = xp.abs(vectors.flatten(x))
-    ratios = xp.clip(max(10, 3 * sizes.size) * sizes / vectors.max_abs(x), xp.finfo(sizes.dtype).tiny ** 0.25, 1)
+    ratios = precision.size_ratio(sizes.size) * sizes / vectors.max_abs(x)
+    ratios = xp.clip(ratios, xp.finfo(sizes.dtype).tiny ** 0.25, 1)
     return xp.where(xp.any_of(sizes == 0), 1, ratios**2)
 
 

@@ -13,7 +13,7 @@ from cgjax import rules
 from cgjax._base import checks, vectors, xla, xp
 from cgjax._base.caching import jit_loop
 from cgjax._base.modes import full_precision, standard_modes
-from cgjax._base.protocols import RuleLike, RuleOption
+from cgjax._base.protocols import RuleOption
 from cgjax._base.pytree import is_self_contained, pytree
 from cgjax._base.vectors import Tree
 from cgjax._drivers import costs, eager
@@ -86,7 +86,6 @@ def solve(
         raise ValueError("`x0` holds no numbers, so there is nothing to solve for.")
     if not isinstance(args, tuple | list):
         raise TypeError("`args` must be a tuple. For one argument write `args=(value,)`.")
-    checks.function("F", F, "F(x)")
     real = vectors.real_dtype(x0)
     checks.require("gamma", gamma, lambda v: (v > 0) & (v < 2), "between 0 and 2")
     checks.require("rho", rho, lambda v: (v > 0) & (v < 1), "between 0 and 1")
@@ -99,13 +98,13 @@ def solve(
     }
 
     first_state: Any = Partial(_own_loop.first_state, chosen)
-    direction: Any = Partial(_direction, chosen)
+    direction: Any = Partial(_own_loop.following, chosen)
     if not is_self_contained(chosen):
         known = dict.fromkeys(("alpha", "gg", "gy", "gd", "pp", "pd"), jax.ShapeDtypeStruct((), real))
         first_state = stage(first_state, x0)
         direction = stage(direction, x0, x0, x0, x0, known, first_state.program.out_shape, np.True_)
     method = Method(
-        F=_keeping_shape("F", lambda x: F(x, *args), x0),
+        F=_keeping_shape("F", F, x0, *args),
         project=Partial(_identity) if project is None else _keeping_shape("project", project, x0),
         first_state=first_state,
         direction=direction,
@@ -150,17 +149,13 @@ class _Projecting(Loop):
         return _TURNS_AN_EVALUATION * costs.plain_turn(vectors.size(self.x0))
 
 
-def _direction(rule: RuleLike, g: Tree, p: Tree, d: Tree, s: Tree, known: Any, state: Any, safeguard: Any) -> Any:
-    return _own_loop.following(rule, _own_loop.info_of(g, p, d, s, state, **known), state, safeguard)
-
-
 def _identity(x: Tree) -> Tree:
     return x
 
 
-def _keeping_shape(name: str, function: Callable[[Tree], Tree], x0: Tree) -> Staged:
+def _keeping_shape(name: str, function: Callable[..., Tree], x0: Tree, *args: Any) -> Staged:
     def checked(x: Tree) -> Tree:
-        answer = function(xla.once(x))
+        answer = function(xla.once(x), *args)
         if vectors.layout(answer) != vectors.layout(x):
             wanted, found = (jax.tree.map(jnp.shape, tree) for tree in (x, answer))
             raise ValueError(f"`{name}` must keep the shape of `x0`, {wanted}, but it gave {found}.")

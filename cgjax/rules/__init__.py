@@ -126,5 +126,5 @@ def next_direction(
         if _vectors.layout(vector) != _vectors.layout(g):
             raise ValueError(f"`{name}` must be given, and shaped like `g`.")
     p, d, s = (_vectors.as_inexact(vector, name) for name, vector in last.items())
-    info = _own_loop.info_of(g, p, d, s, state, alpha=alpha, value=value, value_prev=value_prev)
-    return _own_loop.following(chosen, info, state, safeguard)
+    known = {"alpha": alpha, "value": value, "value_prev": value_prev}
+    return _own_loop.following(chosen, g, p, d, s, known, state, safeguard)

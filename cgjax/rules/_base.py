@@ -37,7 +37,10 @@ class Rule:
 
 
 class BareInfo(Info):
-    """An `Info` from three vectors, which says so when a rule reads what they cannot tell."""
+    """An `Info` that lacks some fields, and says so when a rule reads one of them."""
+
+    def __init__(self, **known: Any) -> None:
+        vars(self).update(known)
 
     def __getattr__(self, name: str) -> Any:
         if name in ("alpha", "s", "gs", "sy", "ss"):
@@ -54,9 +57,7 @@ def _bare_info(g: Tree, p: Tree, d: Tree, alpha: Any) -> Info:
     one = jnp.int32(1)
     complete = make_info(g, p, d, alpha=alpha, value=0.0, value_prev=0.0, num_steps=one, steps_since_restart=one)
     unknown = ("value", "value_prev", "alpha" if alpha is None else "")
-    info = object.__new__(BareInfo)
-    vars(info).update({name: value for name, value in vars(complete).items() if name not in unknown})
-    return info
+    return BareInfo(**{name: value for name, value in vars(complete).items() if name not in unknown})
 
 
 @pytree

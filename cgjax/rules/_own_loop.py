@@ -38,9 +38,7 @@ class _InfoWithStep(BareInfo):
 
     @classmethod
     def tree_unflatten(cls, _: None, children: Any) -> Info:
-        info = object.__new__(cls)
-        vars(info).update(children[0])
-        return info
+        return cls(**children[0])
 
 
 def first_state(rule: RuleLike, like: Tree) -> LoopState:
@@ -51,19 +49,24 @@ def first_state(rule: RuleLike, like: Tree) -> LoopState:
     return LoopState(rule_state, xp.int32(0), xp.int32(0))
 
 
-def info_of(g: Tree, p: Tree, d: Tree, s: Tree, state: LoopState, **known: Any) -> Info:
-    """`known` may hold `alpha`, `value`, `value_prev` and the products `gg`, `gy`, `gd`, `pp` and `pd`."""
+def _info_of(g: Tree, p: Tree, d: Tree, s: Tree, known: dict[str, Any], state: LoopState) -> Info:
     known = {name: xp.asarray(number, vectors.real_dtype(g)) for name, number in known.items() if number is not None}
     pairs = {"gg": (g, g), "gy": (g, vectors.subtract(g, p)), "gd": (g, d), "pp": (p, p), "pd": (p, d)}
     known |= {name: vectors.dot(*pair) for name, pair in pairs.items() if name not in known}
     if "alpha" not in known:
         known["alpha"] = operator.truediv(*vectors.dots(d, s, d))
     known |= {"num_steps": state.num_steps + 1, "steps_since_restart": state.steps_since_restart + 1}
-    return _InfoWithStep.tree_unflatten(None, [dict(known, g=g, g_prev=p, d_prev=d, _s=s, _dd=None, _metric=None)])
+    return _InfoWithStep(g=g, g_prev=p, d_prev=d, _s=s, _dd=None, _metric=None, **known)
 
 
-def following(rule: RuleLike, info: Info, state: LoopState, safeguard: Any) -> tuple[Tree, LoopState]:
-    """d = −θg + βd + extra. After a restart `steps_since_restart` is 0."""
+def following(
+    rule: RuleLike, g: Tree, p: Tree, d_prev: Tree, s: Tree, known: dict[str, Any], state: LoopState, safeguard: Any
+) -> tuple[Tree, LoopState]:
+    """d = −θg + βd + extra. After a restart `steps_since_restart` is 0.
+
+    `known` may hold `alpha`, `value`, `value_prev` and the products `gg`, `gy`, `gd`, `pp` and `pd`.
+    """
+    info = _info_of(g, p, d_prev, s, known, state)
     answer, rule_state = advise(rule, info, state.own)
     beta, theta, asked = answer.beta, answer.theta, asks_for_restart(answer)
     slope = beta * info.gd - theta * info.gg

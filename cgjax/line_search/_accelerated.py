@@ -10,26 +10,19 @@ from cgjax._base.pytree import SelfContained, as_call, pytree
 from cgjax.line_search._scalars import observe, secant
 
 
-class State(NamedTuple):
-    """Attributes:
-    inner: The state of the inner search.
-    verdict: Its last answer on this line. Once that is to accept, the trials are this search's.
-    step: The step that it accepted.
-    rise: φ there, less φ(0).
-    """
-
-    inner: Any
-    verdict: Array
-    step: Array
-    rise: Array
+class _State(NamedTuple):
+    inner: Any  # The state of the inner search.
+    verdict: Array  # Its last answer on this line. Once that is to accept, the trials are this search's.
+    step: Array  # The step that it accepted.
+    rise: Array  # φ there, less φ(0).
 
 
 def _accepts(verdict: Any) -> Array:
     return (verdict == Verdict.ACCEPT.value) | (verdict == Verdict.RESTART.value)
 
 
-def _on_new_line(line: Line, inner: Any) -> State:
-    return State(inner, xp.int32(Verdict.TRY.value), xp.zeros_like(line.slope), xp.zeros_like(line.slope))
+def _on_new_line(line: Line, inner: Any) -> _State:
+    return _State(inner, xp.int32(Verdict.TRY.value), xp.zeros_like(line.slope), xp.zeros_like(line.slope))
 
 
 @pytree
@@ -39,14 +32,14 @@ class Accelerated(SelfContained):
     def __repr__(self) -> str:
         return as_call("accelerated", self.search)
 
-    def init(self, line: Line) -> State:
+    def init(self, line: Line) -> _State:
         return _on_new_line(line, self.search.init(line))
 
-    def start(self, line: Line, state: State) -> tuple[Any, State]:
+    def start(self, line: Line, state: _State) -> tuple[Any, _State]:
         step, inner = self.search.start(line, state.inner)
         return step, _on_new_line(line, inner)
 
-    def update(self, line: Line, trial: Trial, state: State) -> tuple[Array, Array, State]:
+    def update(self, line: Line, trial: Trial, state: _State) -> tuple[Array, Array, _State]:
         point, is_accelerating = observe(line, trial), _accepts(state.verdict)
         verdict, step, inner = self.search.update(line, trial, state.inner)
         # t φ′(0)/(φ′(0) − φ′(t)) is the minimiser if φ is a parabola.
@@ -60,4 +53,4 @@ class Accelerated(SelfContained):
         taken = (point.rise <= state.rise + line.noise) | (trial.step == state.step)
         secant_answer = xp.where(taken, state.verdict, Verdict.TRY.value), state.step
         verdict, step = xp.either(is_accelerating, secant_answer, inner_answer)
-        return verdict, step, xp.either(is_accelerating, state, State(inner, pending, trial.step, point.rise))
+        return verdict, step, xp.either(is_accelerating, state, _State(inner, pending, trial.step, point.rise))

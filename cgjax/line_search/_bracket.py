@@ -1,23 +1,18 @@
 """The interval that holds an acceptable step, as in Nocedal and Wright's Algorithms 3.5 and 3.6."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
 from cgjax._base import xp
 from cgjax._base.protocols import Line
-from cgjax._base.pytree import SelfContained
-from cgjax.line_search._scalars import Point, between, origin
+from cgjax._base.pytree import SelfContained, as_call
+from cgjax.line_search._scalars import Point, between, origin, verdict
 
 
 class Bracket(NamedTuple):
-    """Attributes:
-    low: α_lo, the end from which φ falls toward the other.
-    high: α_hi. It is infinite until a trial proves too long, and only `zoomed` can make it the shorter step.
-    """
-
-    low: Point
-    high: Point
+    low: Point  # α_lo, the end from which φ falls toward the other.
+    high: Point  # α_hi. It is infinite until a trial proves too long, and only `zoomed` can make it the shorter step.
 
     @property
     def width(self) -> Array:
@@ -34,6 +29,10 @@ class Bracket(NamedTuple):
 
     def contains(self, step: Array) -> Array:
         return between(step, self.low.step, self.high.step)
+
+    def verdict(self, accept: Array, next_step: Array) -> Array:
+        """Unless it accepts the trial, the search goes on to `next_step`, or fails if that is not inside."""
+        return verdict(accept, self.contains(next_step))
 
     def narrowed(self, point: Point, is_low: Array) -> "Bracket":
         """The bracket with `point` in place of α_lo if `is_low`, and otherwise of α_hi."""
@@ -56,6 +55,11 @@ def open_bracket(line: Line) -> Bracket:
 
 class Bracketing(SelfContained):
     """A search that starts each line afresh, at the solver's guess. By default its state is a bracket."""
+
+    name: ClassVar[str]  # That of its public factory, if it has one. Results files store it.
+
+    def __repr__(self) -> str:
+        return as_call(self.name, **vars(self))
 
     def init(self, line: Line) -> Any:
         return open_bracket(line)

@@ -31,6 +31,8 @@ _CANCELLED = 0.01
 class CubicWolfe(Bracketing):
     """Nocedal and Wright's Algorithms 3.5 and 3.6, with their cubic (3.59)."""
 
+    name = "CubicWolfe"
+
     def init(self, line: Line) -> Any:
         """The bracket, as one array with a row for each end. The slope at t = 0 is left to `line`."""
         return np.array([[0, 0, 0], [np.inf, np.inf, 0]], line.slope.dtype)
@@ -45,9 +47,8 @@ class CubicWolfe(Bracketing):
         first = (low.step == 0) & xp.isinf(high.step)
         # On a quadratic, exact steps end the run in n, so a first trial is followed by the parabola's minimiser.
         scale = -point.step * xp.minimum(line.slope, line.slope - point.slope)
-        exact = (
-            first & (departure_from_parabola(origin(line), measured) < _PARABOLA * scale) & (point.slope > line.slope)
-        )
+        is_parabola = departure_from_parabola(origin(line), measured) < _PARABOLA * scale
+        exact = first & is_parabola & (point.slope > line.slope)
         accept = enough & strong_curvature(line, point, xp.where(exact, _PARABOLA, _SIGMA))
 
         def narrowed() -> tuple[Array, Array]:

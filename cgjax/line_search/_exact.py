@@ -6,31 +6,22 @@ from jax import Array
 
 from cgjax._base import checks, xp
 from cgjax._base.protocols import Line, Search, Trial
-from cgjax._base.pytree import as_call, pytree
+from cgjax._base.pytree import pytree
 from cgjax.line_search._bracket import Bracket, Bracketing, open_bracket
-from cgjax.line_search._scalars import Point, observe, secant, strong_curvature, verdict
+from cgjax.line_search._scalars import Point, observe, secant, strong_curvature
 
 
 class _State(NamedTuple):
-    """Attributes:
-    bracket: The interval that holds the root.
-    last: The previous trial.
-    last_move: How far the pending trial is from that one.
-    earlier_move: The move before.
-    """
-
     bracket: Bracket
-    last: Point
-    last_move: Array
-    earlier_move: Array
+    last: Point  # The previous trial.
+    last_move: Array  # How far the pending trial is from that one.
+    earlier_move: Array  # The move before.
 
 
 @pytree
 class Exact(Bracketing):
+    name = "exact"
     tolerance: Any
-
-    def __repr__(self) -> str:
-        return as_call("exact", **vars(self))
 
     def init(self, line: Line) -> _State:
         bracket = open_bracket(line)
@@ -57,7 +48,7 @@ class Exact(Bracketing):
         is_narrow = (bracket.width <= tolerance * low.step) & (high.slope > 0)
         accept = below & (strong_curvature(line, point, tolerance) | at_floor | is_narrow)
         state = _State(bracket, point, xp.abs(step - point.step), state.last_move)
-        return verdict(accept, bracket.contains(step)), step, state
+        return bracket.verdict(accept, step), step, state
 
 
 def exact(*, tolerance: Any = None) -> Search:

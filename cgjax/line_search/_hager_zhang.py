@@ -6,9 +6,9 @@ from jax import Array
 
 from cgjax._base import checks, xp
 from cgjax._base.protocols import Line, Search, Trial
-from cgjax._base.pytree import as_call, pytree
+from cgjax._base.pytree import pytree
 from cgjax.line_search._bracket import Bracket, Bracketing, open_bracket
-from cgjax.line_search._scalars import as_measured, decreases, denoised, secant, verdict, weak_curvature
+from cgjax.line_search._scalars import as_measured, decreases, denoised, secant, weak_curvature
 
 # What the pending trial is.
 _PROBE, _FIRST_SECANT, _SECOND_SECANT, _OTHER = range(4)
@@ -17,25 +17,17 @@ _EXPAND, _SHRINK = 5.0, 0.66
 
 
 class _State(NamedTuple):
-    """Attributes:
-    bracket: Their [a, b].
-    kind: What the pending trial is.
-    width: The bracket's width before the present double secant step.
-    """
-
-    bracket: Bracket
-    kind: Array
-    width: Array
+    bracket: Bracket  # Their [a, b].
+    kind: Array  # What the pending trial is.
+    width: Array  # The bracket's width before the present double secant step.
 
 
 @pytree
 class HagerZhang(Bracketing):
+    name = "hager_zhang"
     delta: Any
     sigma: Any
     epsilon: Any
-
-    def __repr__(self) -> str:
-        return as_call("hager_zhang", **vars(self))
 
     def init(self, line: Line) -> _State:
         bracket = open_bracket(line)
@@ -66,7 +58,7 @@ class HagerZhang(Bracketing):
         step = xp.select([use_second, use_first, bracket.is_open], [second, first, longer], bracket.midpoint)
         kind = xp.where(use_second, _SECOND_SECANT, xp.where(use_first, _FIRST_SECANT, _OTHER))
         state = _State(bracket, kind, xp.where(use_first, bracket.width, state.width))
-        return verdict(accept, bracket.contains(step)), step, state
+        return bracket.verdict(accept, step), step, state
 
 
 def hager_zhang(*, delta: Any = 0.1, sigma: Any = 0.9, epsilon: Any = 1e-6) -> Search:

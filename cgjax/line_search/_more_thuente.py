@@ -6,35 +6,26 @@ from jax import Array
 
 from cgjax._base import checks, xp
 from cgjax._base.protocols import Line, Search, Trial
-from cgjax._base.pytree import as_call, pytree
+from cgjax._base.pytree import pytree
 from cgjax.line_search._bracket import Bracket, Bracketing, open_bracket
-from cgjax.line_search._scalars import Point, cubic, decreases, observe, parabola, secant, strong_curvature, verdict
+from cgjax.line_search._scalars import Point, cubic, decreases, observe, parabola, secant, strong_curvature
 
 # Their δ: bisect unless two trials shrink the interval by this factor.
 _SHRINK = 0.66
 
 
 class _State(NamedTuple):
-    """Attributes:
-    bracket: Their α_l, the lowest point so far, and α_u.
-    uses_psi: Whether steps are still judged on their auxiliary function ψ.
-    width: The interval's width.
-    earlier_width: Its width one trial before.
-    """
-
-    bracket: Bracket
-    uses_psi: Array
+    bracket: Bracket  # Their α_l, the lowest point so far, and α_u.
+    uses_psi: Array  # Whether steps are still judged on their auxiliary function ψ.
     width: Array
-    earlier_width: Array
+    earlier_width: Array  # The width one trial before.
 
 
 @pytree
 class MoreThuente(Bracketing):
+    name = "more_thuente"
     delta: Any
     sigma: Any
-
-    def __repr__(self) -> str:
-        return as_call("more_thuente", **vars(self))
 
     def init(self, line: Line) -> _State:
         bracket = open_bracket(line)
@@ -60,7 +51,7 @@ class MoreThuente(Bracketing):
         step = xp.where(bisect, bracket.low.step + bracket.width / 2, step)
         accept = enough & strong_curvature(line, point, self.sigma)
         state = _State(bracket, uses_psi, width, state.width)
-        return verdict(accept, bracket.contains(step)), step, state
+        return bracket.verdict(accept, step), step, state
 
 
 def _next_step(low: Point, new: Point, high: Point, higher: Array, turned: Array) -> Array:

@@ -6,31 +6,23 @@ from jax import Array
 
 from cgjax._base import checks, xp
 from cgjax._base.protocols import Line, Search, Trial
-from cgjax._base.pytree import SelfContained, as_call, pytree
-from cgjax.line_search._bracket import Bracket, open_bracket
-from cgjax.line_search._scalars import cubic, decreases, observe, verdict, weak_curvature
+from cgjax._base.pytree import pytree
+from cgjax.line_search._bracket import Bracket, Bracketing, open_bracket
+from cgjax.line_search._scalars import cubic, decreases, observe, weak_curvature
 
 
 class _State(NamedTuple):
-    """Attributes:
-    bracket: The longest step known to be too short, and the shortest known to be too long.
-    average: Their C, a weighted mean of the values so far.
-    weight: Their Q, the sum of its weights.
-    """
-
-    bracket: Bracket
-    average: Array
-    weight: Array
+    bracket: Bracket  # The longest step known to be too short, and the shortest known to be too long.
+    average: Array  # Their C, a weighted mean of the values so far.
+    weight: Array  # Their Q, the sum of its weights.
 
 
 @pytree
-class NonmonotoneWolfe(SelfContained):
+class NonmonotoneWolfe(Bracketing):
+    name = "nonmonotone_wolfe"
     delta: Any
     sigma: Any
     eta: Any
-
-    def __repr__(self) -> str:
-        return as_call("nonmonotone_wolfe", **vars(self))
 
     def init(self, line: Line) -> _State:
         zero = xp.zeros_like(line.slope)
@@ -51,7 +43,7 @@ class NonmonotoneWolfe(SelfContained):
         inside = xp.clip(xp.nan_to_num(cubic(*bracket), nan=0.0), low.step + width / 10, low.step + width / 2)
         step = xp.where(bracket.is_open, 4 * low.step, inside)
         accept = short_enough & weak_curvature(line, point, self.sigma)
-        return verdict(accept, bracket.contains(step)), step, state._replace(bracket=bracket)
+        return bracket.verdict(accept, step), step, state._replace(bracket=bracket)
 
 
 def nonmonotone_wolfe(*, delta: Any = 1e-4, sigma: Any = 0.9, eta: Any = 0.85) -> Search:

@@ -8,7 +8,7 @@ from cgjax._base import xp
 from cgjax._base.protocols import Line, Trial
 from cgjax._base.pytree import as_call, pytree
 from cgjax.line_search._bracket import Bracket, Bracketing
-from cgjax.line_search._scalars import as_measured, cubic, decreases, strong_curvature, verdict
+from cgjax.line_search._scalars import as_measured, cubic, decreases, strong_curvature
 
 
 @pytree
@@ -30,4 +30,4 @@ class PlainWolfe(Bracketing):
         inside = bracket.safeguarded(cubic(*bracket), margin=bracket.width / 10)
         step = xp.where(bracket.is_open, 2 * bracket.low.step, inside)
         accept = better & strong_curvature(line, point, self.sigma)
-        return verdict(accept, bracket.contains(step)), step, bracket
+        return bracket.verdict(accept, step), step, bracket

@@ -10,17 +10,7 @@ from cgjax._base.protocols import Line, Search, Trial, Verdict, departure_from_p
 from cgjax._base.pytree import SelfContained, as_call, pytree, static
 from cgjax.line_search._bracket import Bracket, open_bracket
 from cgjax.line_search._plain_wolfe import PlainWolfe
-from cgjax.line_search._scalars import (
-    Point,
-    as_measured,
-    cubic,
-    decreases,
-    denoised,
-    origin,
-    secant,
-    strong_curvature,
-    verdict,
-)
+from cgjax.line_search._scalars import Point, as_measured, cubic, decreases, denoised, origin, secant, strong_curvature
 
 # The constants that cite no source were tuned on Table 1 and on CUTEst's standard starts.
 # How far φ may depart from a parabola, as a fraction of t |φ′(0)|, to count as exactly quadratic.
@@ -34,51 +24,32 @@ _FLATTENING = 0.9
 
 
 class _State(NamedTuple):
-    """Attributes:
-    bracket: The interval that holds an acceptable step.
-    width: Its width.
-    earlier_width: Its width one trial before.
-    trials: The trials made on this line.
-    quadratic_steps: The accepted steps in a row along which f was quadratic.
-    lines: The lines begun, counted up to 2.
-    """
-
     bracket: Bracket
     width: Array
-    earlier_width: Array
-    trials: Array
-    quadratic_steps: Array
-    lines: Array
+    earlier_width: Array  # The width one trial before.
+    trials: Array  # The trials made on this line.
+    quadratic_steps: Array  # The accepted steps in a row along which f was quadratic.
+    lines: Array  # The lines begun, counted up to 2.
 
 
 @pytree
 class TunedWolfe(SelfContained):
-    """Attributes:
-    delta: δ.
-    opening_sigma: σ on the first line.
-    sigma: σ for the first trial of any later line.
-    later_sigma: σ for its other trials.
-    refine_below: An acceptable first trial gets one more secant step if φ is this near a parabola.
-    refine_invested_below: The same once there is conjugacy to protect.
-    restarts: Whether to ask for Dai and Kou's restarts.
-    interpolate: Whether the solver may put an interpolated minimiser in place of a trial.
-    """
-
     delta: Any
-    opening_sigma: Any
-    sigma: Any
-    later_sigma: Any
-    refine_below: Any
-    refine_invested_below: Any
-    restarts: Any
-    interpolate: bool = static()
+    opening_sigma: Any  # σ on the first line.
+    sigma: Any  # σ for the first trial of any later line.
+    later_sigma: Any  # σ for its other trials.
+    refine_below: Any  # An acceptable first trial gets one more secant step if φ is this near a parabola.
+    refine_invested_below: Any  # The same once there is conjugacy to protect.
+    restarts: Any  # Whether to ask for Dai and Kou's restarts.
+    interpolate: bool = static()  # Whether the solver may put an interpolated minimiser in place of a trial.
 
     def __repr__(self) -> str:
         sigma = self.sigma if np.array_equal(self.sigma, self.opening_sigma) else None
-        return as_call("strong_wolfe", delta=self.delta, sigma=sigma, restarts=self.restarts, **self._flags())
+        return self._as_call("strong_wolfe", sigma=sigma, restarts=self.restarts)
 
-    def _flags(self) -> dict[str, Any]:
-        return {"interpolate": True} if self.interpolate else {}
+    def _as_call(self, factory: str, **options: Any) -> str:
+        flags = {"interpolate": True} if self.interpolate else {}
+        return as_call(factory, delta=self.delta, **options, **flags)
 
     def init(self, line: Line) -> _State:
         bracket, zero = open_bracket(line), xp.int32(0)
@@ -114,7 +85,7 @@ class TunedWolfe(SelfContained):
         age = line.steps_since_restart + 1
         cycles = xp.where(streak >= age, _QUADRATIC_CYCLES, dai_kou.CYCLES)
         due = dai_kou.restart_is_due(streak, age, line.size, cycles=cycles)
-        answer = verdict(accept, bracket.contains(step))
+        answer = bracket.verdict(accept, step)
         answer = xp.where(accept & due & self.restarts, Verdict.RESTART.value, answer)
         streak = xp.where(accept, streak, state.quadratic_steps)
         return answer, step, _State(bracket, width, state.width, state.trials + 1, streak, state.lines)
@@ -123,9 +94,7 @@ class TunedWolfe(SelfContained):
 @pytree
 class MetricWolfe(TunedWolfe):
     def __repr__(self) -> str:
-        return as_call(
-            "metric_wolfe", delta=self.delta, sigma=self.sigma, later_sigma=self.later_sigma, **self._flags()
-        )
+        return self._as_call("metric_wolfe", sigma=self.sigma, later_sigma=self.later_sigma)
 
 
 def _interpolate(a: Point, b: Point, noise: Array) -> tuple[Array, Array]:
@@ -196,7 +165,9 @@ def strong_wolfe(
         interpolate: Where φ is nearly a parabola, take the value and the gradient at its minimiser by interpolation,
             which saves an evaluation. The solver's default for a large problem has this on.
     """
-    opening, sigma = (sigma, sigma) if sigma is not None else (0.5, 0.2) if tuned else (0.1, 0.1)
+    opening = sigma
+    if sigma is None:
+        opening, sigma = (0.5, 0.2) if tuned else (0.1, 0.1)
     checks.wolfe_constants(delta, sigma)
     if not tuned:
         if interpolate:

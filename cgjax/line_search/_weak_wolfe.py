@@ -16,11 +16,9 @@ _MARGIN, _FARTHEST = 0.1, 10.0
 
 @pytree
 class WeakWolfe(Bracketing):
+    name = "weak_wolfe"
     delta: Any
     sigma: Any
-
-    def __repr__(self) -> str:
-        return as_call("weak_wolfe", **vars(self))
 
     def init(self, line: Line) -> tuple[Array, Array]:
         """Bisection needs only the steps of the bracket's ends."""
@@ -58,7 +56,7 @@ class InterpolatingWeakWolfe(Bracketing):
         # These conditions admit a step of twice the best, so a first trial is only kept if it is the best already.
         is_best = strong_curvature(line, point, xp.finfo(step.dtype).eps ** 0.5)
         accept = short_enough & weak_curvature(line, point, self.sigma) & (~is_first | is_best)
-        return verdict(accept, bracket.contains(step)), step, bracket
+        return bracket.verdict(accept, step), step, bracket
 
 
 def weak_wolfe(*, delta: Any = 0.01, sigma: Any = 0.1, cubic: bool = False) -> Search:

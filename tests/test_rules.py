@@ -1,3 +1,4 @@
+import pickle
 from functools import partial
 from typing import NamedTuple
 
@@ -227,3 +228,8 @@ def test_rules_are_composed_by_name():
         rules.powell(), rules.restart(rules.fr(), rules.every(3)), rules.clip(rules.prp(), upper=rules.dy())
     )
     assert repr(named) == repr(built)
+
+
+def test_a_pickled_state_of_next_direction_from_an_earlier_release_opens():
+    _, state = rules.next_direction("za", g=np.ones(2))
+    assert pickle.loads(b"ccgjax.rules._own_loop\nLoopState\n.") is type(state)

@@ -23,7 +23,7 @@ from cgjax._tracing.staging import Program, Staged, stage
 from cgjax.monotone import _iteration
 from cgjax.monotone._iteration import Carry, Method
 from cgjax.monotone._result import Result
-from cgjax.rules import _own_loop
+from cgjax.rules import _direction
 
 # This loop compiles in a third of the time of that of `cgjax.solve`, and a step makes two evaluations or more. So
 # each counts as this many of its turns.
@@ -97,8 +97,8 @@ def solve(
         "first_step": first_step if first_step is None else checks.positive("first_step", first_step),
     }
 
-    first_state: Any = Partial(_own_loop.first_state, chosen)
-    direction: Any = Partial(_own_loop.following, chosen)
+    first_state: Any = Partial(_direction.first_state, chosen)
+    direction: Any = Partial(_direction.next_direction, chosen)
     if not is_self_contained(chosen):
         known = dict.fromkeys(("alpha", "gg", "gy", "gd", "pp", "pd"), jax.ShapeDtypeStruct((), real))
         first_state = stage(first_state, x0)

@@ -1,8 +1,9 @@
-"""Rules for the next search direction, and the parts to build your own.
+"""Rules for the next search direction, and the parts to build others.
 
 In the formulas g is the new gradient, p the previous one, d the previous direction, y = g − p and s = αd.
 """
 
+import sys as _sys
 from collections.abc import Callable as _Callable
 from typing import Any as _Any
 
@@ -10,7 +11,7 @@ from cgjax._base import checks as _checks
 from cgjax._base import vectors as _vectors
 from cgjax._base.protocols import Direction, Info, RestartTest, RuleLike
 from cgjax._base.protocols import RuleOption as _RuleOption
-from cgjax.rules import _base, _compose, _conditions, _own_loop
+from cgjax.rules import _base, _compose, _conditions, _direction
 from cgjax.rules._base import Rule, from_info
 from cgjax.rules._beyond_beta import spectral, tths, ttprp
 from cgjax.rules._classic import cd, dy, fr, hs, ls, none, prp, rmil
@@ -25,6 +26,9 @@ __all__ = [
     "next_direction", "none", "nprp", "powell", "prp", "prp_plus", "prp_star", "restart", "rmil", "rmil_plus",
     "spectral", "switch", "ts", "tths", "ttprp", "wyl", "za",
 ]  # fmt: skip
+
+# Where pickles from earlier releases look for the state of `next_direction`.
+_sys.modules[f"{__name__}._own_loop"] = _direction
 
 _FACTORIES: dict[str, _Callable[[], Rule]] = {
     "za": za, "hs": hs, "fr": fr, "prp": prp, "prp+": prp_plus, "hs+": hs_plus, "gn": gn, "ts": ts, "wyl": wyl,
@@ -52,7 +56,7 @@ def _resolve(rule: _Any) -> Rule:
 
 
 def clip(rule: _Any, *, lower: _Any = 0.0, upper: _Any = None) -> Rule:
-    """`rule` with β held between two bounds, each a number, another rule or None.
+    """`rule` with β clipped between two bounds, each a number, another rule or None.
 
     Examples:
         >>> from cgjax import rules
@@ -93,7 +97,7 @@ def next_direction(
     value_prev: _Any = None,
     safeguard: _Any = False,
 ) -> tuple[_Any, _Any]:
-    """Any rule's whole direction, −θg + βd + extra, and its next state, for a loop of your own.
+    """Any rule's whole direction, −θg + βd + extra, and its next state, for a loop that you write.
 
     With `g` alone it gives the first direction, −g, and the first state.
 
@@ -117,9 +121,10 @@ def next_direction(
         [-3.0, -1.0]
     """
     chosen, g = get(rule), _vectors.as_inexact(g, "g")
-    if state is not None and not isinstance(state, _own_loop.LoopState):
+    if state is not None and not isinstance(state, _direction.LoopState):
         raise TypeError("`state` must be None, or the one that `next_direction` last returned.")
-    state, last = state or _own_loop.first_state(chosen, g), {"g_prev": g_prev, "d_prev": d_prev, "s": s}
+    state = state or _direction.first_state(chosen, g)
+    last = {"g_prev": g_prev, "d_prev": d_prev, "s": s}
     if all(vector is None for vector in last.values()):
         return _vectors.scale(-1, g), state
     for name, vector in last.items():
@@ -127,4 +132,4 @@ def next_direction(
             raise ValueError(f"`{name}` must be given, and shaped like `g`.")
     p, d, s = (_vectors.as_inexact(vector, name) for name, vector in last.items())
     known = {"alpha": alpha, "value": value, "value_prev": value_prev}
-    return _own_loop.following(chosen, g, p, d, s, known, state, safeguard)
+    return _direction.next_direction(chosen, g, p, d, s, known, state, safeguard)

@@ -39,6 +39,8 @@ class Rule:
 class BareInfo(Info):
     """An `Info` that lacks some fields, and says so when a rule reads one of them."""
 
+    _dd = _metric = None
+
     def __init__(self, **known: Any) -> None:
         vars(self).update(known)
 
@@ -55,9 +57,8 @@ class BareInfo(Info):
 
 def _bare_info(g: Tree, p: Tree, d: Tree, alpha: Any) -> Info:
     one = jnp.int32(1)
-    complete = make_info(g, p, d, alpha=alpha, value=0.0, value_prev=0.0, num_steps=one, steps_since_restart=one)
-    unknown = ("value", "value_prev", "alpha" if alpha is None else "")
-    return BareInfo(**{name: value for name, value in vars(complete).items() if name not in unknown})
+    info = make_info(g, p, d, alpha=alpha, value=None, value_prev=None, num_steps=one, steps_since_restart=one)
+    return BareInfo(**{name: field for name, field in vars(info).items() if field is not None})
 
 
 @pytree
@@ -119,7 +120,7 @@ class Opaque(Rule):
         return self.rebuild(self.data).init(x0)
 
     def update(self, info: Info, state: Any) -> tuple[Direction, Any]:
-        return advise(self.rebuild(self.data), info, state)
+        return checked_update(self.rebuild(self.data), info, state)
 
 
 def from_info(formula: Callable[..., Any], **parameters: Any) -> Rule:
@@ -166,8 +167,7 @@ def kept_like(new: Any, old: Any, owner: str) -> Any:
     return vectors.cast_like(new, old)
 
 
-def advise(rule: RuleLike, info: Info, state: Any) -> tuple[Direction, Any]:
-    """`rule.update`, with its answer checked."""
+def checked_update(rule: RuleLike, info: Info, state: Any) -> tuple[Direction, Any]:
     answer = rule.update(info, state)
     if not isinstance(answer, tuple) or len(answer) != 2:
         raise TypeError("`rule.update(info, state)` must return a pair (direction, state).")

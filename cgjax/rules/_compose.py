@@ -6,8 +6,8 @@ from cgjax._base import vectors, xp
 from cgjax._base.protocols import Direction, Info, RestartTest
 from cgjax._base.pytree import SelfContained, as_call, pytree
 from cgjax._base.vectors import Tree
-from cgjax.rules._base import Rule, advise
-from cgjax.rules._conditions import holds
+from cgjax.rules._base import Rule, checked_update
+from cgjax.rules._conditions import checked_test
 
 
 @pytree
@@ -20,11 +20,11 @@ class Clipped(Rule, SelfContained):
         return tuple(part.init(x0) if isinstance(part, Rule) else () for part in (self.rule, self.lower, self.upper))
 
     def update(self, info: Info, state: Any) -> tuple[Direction, Any]:
-        direction, rule_state = advise(self.rule, info, state[0])
+        direction, rule_state = checked_update(self.rule, info, state[0])
         beta, states = direction.beta, [rule_state]
         for bound, extreme, bound_state in ((self.lower, xp.maximum, state[1]), (self.upper, xp.minimum, state[2])):
             if isinstance(bound, Rule):
-                limit, bound_state = advise(bound, info, bound_state)
+                limit, bound_state = checked_update(bound, info, bound_state)
                 bound = xp.where(limit.restart, 0, limit.beta)
             beta = beta if bound is None else extreme(beta, bound)
             states.append(bound_state)
@@ -43,8 +43,8 @@ class Restarted(Rule, SelfContained):
         return self.rule.init(x0), self.test.init(x0)
 
     def update(self, info: Info, state: Any) -> tuple[Direction, Any]:
-        direction, rule_state = advise(self.rule, info, state[0])
-        due, test_state = holds(self.test, info, state[1])
+        direction, rule_state = checked_update(self.rule, info, state[0])
+        due, test_state = checked_test(self.test, info, state[1])
         return direction._replace(restart=xp.logical_or(direction.restart, due)), (rule_state, test_state)
 
     def __repr__(self) -> str:
@@ -61,9 +61,9 @@ class Switched(Rule, SelfContained):
         return self.test.init(x0), self.if_true.init(x0), self.if_false.init(x0)
 
     def update(self, info: Info, state: Any) -> tuple[Direction, Any]:
-        chosen, test_state = holds(self.test, info, state[0])
-        a, a_state = advise(self.if_true, info, state[1])
-        b, b_state = advise(self.if_false, info, state[2])
+        chosen, test_state = checked_test(self.test, info, state[0])
+        a, a_state = checked_update(self.if_true, info, state[1])
+        b, b_state = checked_update(self.if_false, info, state[2])
         if a.extra is not None or b.extra is not None:
             zero = vectors.zeros_like(info.g)
             a, b = (side._replace(extra=zero) if side.extra is None else side for side in (a, b))

@@ -116,8 +116,7 @@ def as_test(test: Any) -> RestartTest:
     return _Condition({}, test, getattr(test, "__name__", "test"))
 
 
-def holds(test: RestartTest, info: Info, state: Any) -> tuple[Any, Any]:
-    """`test.update`, with its answer checked."""
+def checked_test(test: RestartTest, info: Info, state: Any) -> tuple[Any, Any]:
     answer = test.update(info, state)
     if not isinstance(answer, tuple) or len(answer) != 2 or isinstance(answer[0], tuple) or np.ndim(answer[0]):
         raise TypeError("`test` must give one true or false, and one with a state must return (holds, state).")

@@ -1,6 +1,5 @@
-"""A rule's whole direction, outside `solve`: in a user's loop, or in the projection method."""
+"""The search direction that a rule gives outside `solve`: in a user's loop, or in the projection method."""
 
-import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -11,13 +10,13 @@ from cgjax._base import vectors, xp
 from cgjax._base.protocols import Info, RuleLike, asks_for_restart
 from cgjax._base.safeguard import descends, keeps_theta
 from cgjax._base.vectors import Tree
-from cgjax.rules._base import BareInfo, advise, kept_like
+from cgjax.rules._base import BareInfo, checked_update, kept_like
 
 
 class LoopState(NamedTuple):
     """A rule's state, and the counts that `solve` would keep for it."""
 
-    own: Any
+    rule_state: Any
     num_steps: Array
     steps_since_restart: Array
 
@@ -54,12 +53,13 @@ def _info_of(g: Tree, p: Tree, d: Tree, s: Tree, known: dict[str, Any], state: L
     pairs = {"gg": (g, g), "gy": (g, vectors.subtract(g, p)), "gd": (g, d), "pp": (p, p), "pd": (p, d)}
     known |= {name: vectors.dot(*pair) for name, pair in pairs.items() if name not in known}
     if "alpha" not in known:
-        known["alpha"] = operator.truediv(*vectors.dots(d, s, d))
+        ds, dd = vectors.dots(d, s, d)
+        known["alpha"] = ds / dd
     known |= {"num_steps": state.num_steps + 1, "steps_since_restart": state.steps_since_restart + 1}
-    return _InfoWithStep(g=g, g_prev=p, d_prev=d, _s=s, _dd=None, _metric=None, **known)
+    return _InfoWithStep(g=g, g_prev=p, d_prev=d, _s=s, **known)
 
 
-def following(
+def next_direction(
     rule: RuleLike, g: Tree, p: Tree, d_prev: Tree, s: Tree, known: dict[str, Any], state: LoopState, safeguard: Any
 ) -> tuple[Tree, LoopState]:
     """d = −θg + βd + extra. After a restart `steps_since_restart` is 0.
@@ -67,7 +67,7 @@ def following(
     `known` may hold `alpha`, `value`, `value_prev` and the products `gg`, `gy`, `gd`, `pp` and `pd`.
     """
     info = _info_of(g, p, d_prev, s, known, state)
-    answer, rule_state = advise(rule, info, state.own)
+    answer, rule_state = checked_update(rule, info, state.rule_state)
     beta, theta, asked = answer.beta, answer.theta, asks_for_restart(answer)
     slope = beta * info.gd - theta * info.gg
     if answer.extra is not None:
@@ -79,4 +79,4 @@ def following(
     rest = rest if answer.extra is None else vectors.add_scaled(rest, 1, answer.extra)
     d = jax.tree.map(lambda g, rest: (xp.where(restart, 0, rest) - theta * g).astype(g.dtype), info.g, rest)
     age = xp.where(restart, 0, info.steps_since_restart)
-    return d, LoopState(kept_like(rule_state, state.own, "The state of `rule`"), info.num_steps, age)
+    return d, LoopState(kept_like(rule_state, state.rule_state, "The state of `rule`"), info.num_steps, age)

@@ -47,7 +47,7 @@ def stage_rule(rule: _base.Rule, x: Tree, real: Any, metric_like: Callable[[Tree
     data, rebuild = split_data(rule)
 
     def update(data: list[Any], info: Info, state: Any) -> tuple[Direction, Any]:
-        direction, new = _base.advise(rebuild(data), info, state)
+        direction, new = _base.checked_update(rebuild(data), info, state)
         if direction.extra is not None:
             direction = direction._replace(extra=_base.kept_like(direction.extra, info.g, "The `extra` term of `rule`"))
         return direction, _base.kept_like(new, state, "The state of `rule`")

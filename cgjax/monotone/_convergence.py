@@ -18,17 +18,10 @@ _LOCAL = 0.01
 
 
 class Scales(NamedTuple):
-    """Attributes:
-    start: ‖x₀‖.
-    first: ‖F(x₀)‖.
-    flattest: The least ‖y‖/‖s‖ above 0 so far. By it, ‖F‖ gives the longest estimate of the distance to a root.
-    limit: The ‖F‖ under which the iterate passes.
-    """
-
-    start: Array
-    first: Array
-    flattest: Array
-    limit: Array
+    start: Array  # ‖x₀‖.
+    first: Array  # ‖F(x₀)‖.
+    flattest: Array  # The least ‖y‖/‖s‖ above 0 so far. It gives the longest estimate of the distance to a root.
+    limit: Array  # The ‖F‖ under which the iterate passes.
 
 
 def begin(x: Tree, first: Array) -> Scales:

@@ -31,20 +31,14 @@ _LEAST_SPECTRAL_STEP = 0.5
 
 @pytree
 class Method:
-    """The user's functions, traced, and the options of `solve`.
-
-    Attributes:
-        first_state: `x -> state` of the rule.
-        direction: `(g, g_prev, d_prev, s, scalars, state, safeguard) -> (d, state)`.
-        tol: None for the test that has no units.
-    """
+    """The user's functions, traced, and the options of `solve`."""
 
     F: Staged
     project: Callable[..., Any]
-    first_state: Callable[..., Any]
-    direction: Callable[..., Any]
+    first_state: Callable[..., Any]  # This and the next are those of `rules/_direction.py`, for the chosen rule.
+    next_direction: Callable[..., Any]
     safeguard: Any
-    tol: Any
+    tol: Any  # None for the test that has no units.
     max_steps: Any
     max_evals: Any
     first_step: Any
@@ -55,35 +49,21 @@ class Method:
 
 
 class Carry(NamedTuple):
-    """Attributes:
-    x: The iterate.
-    g: F(x).
-    d: The direction.
-    products: gᵀg, gᵀd and dᵀd.
-    state: The rule's.
-    t: The first trial along d.
-    lipschitz: The largest ‖y‖/‖s‖ so far, or 0.
-    test: What the test with no units has measured, or None under a `tol`.
-    may_take_z: Whether a trial that is a root may still be taken as the next point.
-    bad_steps: Those since the best point that were negligible, undone by the projection, or had sᵀy < 0.
-    diagnosis: The status for the gravest of them.
-    is_best: Whether the iterate has the least ‖F‖ so far.
-    best: The result, were the run to end now. Its x is copied only when the run moves on to a worse point.
-    """
-
     x: Tree
-    g: Tree
+    g: Tree  # F(x).
     d: Tree
-    products: tuple[Array, Array, Array]
-    state: Any
-    t: Array
-    lipschitz: Array
-    test: _convergence.Scales | None
-    may_take_z: Array
-    bad_steps: Array
-    diagnosis: Array
-    is_best: Array
-    best: Result
+    gg: Array
+    gd: Array
+    dd: Array
+    rule_state: Any
+    t: Array  # The first trial along d.
+    lipschitz: Array  # The largest ‖y‖/‖s‖ so far, or 0.
+    test: _convergence.Scales | None  # What the test with no units has measured, or None under a `tol`.
+    may_take_z: Array  # Whether a trial that is a root may still be taken as the next point.
+    bad_steps: Array  # Those since the best point that were negligible, undone by the projection, or had sᵀy < 0.
+    diagnosis: Array  # The status for the gravest of them.
+    is_best: Array  # Whether the iterate has the least ‖F‖ so far.
+    best: Result  # The result, were the run to end now. Its x is copied only when the run moves on to a worse point.
 
 
 class _Trial(NamedTuple):
@@ -119,7 +99,7 @@ def begin(method: Method, x0: Tree) -> Carry:
     status = _status(method, norm <= (0 if method.tol is None else method.tol), zero, zero + 1)
     status = xp.where(xp.isfinite(size + gg), status, Status.NON_FINITE_START.value)
     return Carry(
-        x, g, vectors.scale(-1, g), (gg, -gg, gg), method.first_state(x),
+        x, g, d=vectors.scale(-1, g), gg=gg, gd=-gg, dd=gg, rule_state=method.first_state(x),
         # The first step is −F, unless that would move x by more than its own size.
         t=xp.minimum(1, xp.maximum(size, 1) / vectors.max_abs(g)) / method.gamma,
         lipschitz=0 * size, test=test, may_take_z=yes, bad_steps=zero, diagnosis=zero, is_best=yes,
@@ -144,7 +124,6 @@ def _status(method: Method, passed: Array, steps: Array, evals: Array) -> Array:
 
 def _search(method: Method, at: Carry) -> tuple[_Trial, Array, Array, Array]:
     """Shorten t until −F(z)ᵀd ≥ σt‖d‖². Also whether that holds, whether z is a root, and F's slope along d."""
-    dd = at.products[2]
     # σ has the units of F/x, and would forbid the long steps that a flat F needs.
     slope = at.lipschitz if at.test is None else xp.minimum(at.lipschitz, at.test.flattest)
     sigma = method.sigma * xp.where(slope > 0, xp.minimum(slope, 1), at.best.num_steps == 0)
@@ -155,19 +134,19 @@ def _search(method: Method, at: Carry) -> tuple[_Trial, Array, Array, Array]:
         return _Trial(t, f, -slope, ff, evals + 1)
 
     def passes(trial: _Trial) -> Array:
-        return (trial.descent >= sigma * trial.t * dd) & (trial.ff > 0) & xp.isfinite(trial.ff)
+        return (trial.descent >= sigma * trial.t * at.dd) & (trial.ff > 0) & xp.isfinite(trial.ff)
 
     def is_root(trial: _Trial) -> Array:
         return at.may_take_z & (xp.sqrt(trial.ff) <= (method.tol if at.test is None else at.test.limit))
 
     def going(trial: _Trial) -> Array:
-        may_shorten = (trial.evals + 2 <= method.max_evals) & (trial.t * method.rho > xp.finfo(dd.dtype).tiny)
+        may_shorten = (trial.evals + 2 <= method.max_evals) & (trial.t * method.rho > xp.finfo(at.dd.dtype).tiny)
         # Under `vmap`, a run that has ended still executes this loop, and must not hold up the others.
         return may_shorten & is_running(at) & xp.isfinite(trial.t) & ~passes(trial) & ~is_root(trial)
 
     first = evaluate(at.t if method.first_step is None else method.first_step, at.best.num_evals)
     last = xp.while_loop(going, lambda trial: evaluate(trial.t * method.rho, trial.evals), first)
-    return last, passes(last), is_root(last), (-at.products[1] - first.descent) / (first.t * dd)
+    return last, passes(last), is_root(last), (-at.gd - first.descent) / (first.t * at.dd)
 
 
 def step(method: Method, at: Carry) -> Carry:
@@ -179,20 +158,22 @@ def step(method: Method, at: Carry) -> Carry:
     g = method.F(x)
     s, y = vectors.subtract(x, at.x), vectors.subtract(g, at.g)
     gg, gy, gd, ss, sy, yy, xx = vectors.dot_pairs((g, g), (g, y), (g, at.d), (s, s), (s, y), (y, y), (x, x))
-    known = {"alpha": z.t, "gg": gg, "gy": gy, "gd": gd, "pp": at.products[0], "pd": at.products[1]}
-    d, state = xp.once(method.direction(g, at.g, at.d, s, known, at.state, method.safeguard))
 
+    # The next direction, and the first trial along it.
+    known = {"alpha": z.t, "gg": gg, "gy": gy, "gd": gd, "pp": at.gg, "pd": at.gd}
+    d, rule_state = xp.once(method.next_direction(g, at.g, at.d, s, known, at.rule_state, method.safeguard))
     slope, dd = vectors.dots(d, g, d)
     fails_angle_test = method.safeguard & ~(-slope >= _LEAST_COSINE * xp.sqrt(gg) * xp.sqrt(dd))
     d = xp.in_place_if(fails_angle_test, lambda _: vectors.scale(-1, g), d)
-    slope, dd, age = xp.either(fails_angle_test, (-gg, gg, xp.int32(0)), (slope, dd, state.steps_since_restart))
-    state = state._replace(steps_since_restart=age)
+    slope, dd, age = xp.either(fails_angle_test, (-gg, gg, xp.int32(0)), (slope, dd, rule_state.steps_since_restart))
+    rule_state = rule_state._replace(steps_since_restart=age)
     # With Barzilai and Borwein's curvature, the root along d is at (sᵀy/yᵀy)(−gᵀd/dᵀd). The step is γ times the trial.
     # Where F mostly turns, as in a game, sᵀy is near 0 and says nothing of how far to go.
     t = xp.maximum(sy / yy, _LEAST_SPECTRAL_STEP * xp.sqrt(ss / yy)) * (-slope / dd) / method.gamma
     t = xp.where((t > 0) & xp.isfinite(t), t, z.t / method.rho)
     lipschitz = xp.fmax(at.lipschitz, xp.sqrt(yy / ss))
 
+    # Whether the step made progress, and if not, why.
     norm, eps = _norm(method, g, gg), vectors.coarsest_eps(x)
     finite = xp.isfinite(gg + xx)
     better = finite & (norm < at.best.residual_norm)
@@ -205,6 +186,7 @@ def step(method: Method, at: Carry) -> Carry:
     bad_steps = xp.where(better, 0, at.bad_steps + (symptom != 0))
     diagnosis = xp.where(better, 0, xp.maximum(at.diagnosis, symptom))  # The graver status has the higher code.
 
+    # Whether the run ends.
     found, steps, evals = passed | is_root, at.best.num_steps + 1, z.evals + 1
     kept = xp.in_place_if(at.is_best & ~better, lambda _: at.x, at.best.x)
     least = xp.where(better, norm, at.best.residual_norm)
@@ -223,8 +205,8 @@ def step(method: Method, at: Carry) -> Carry:
     ended = (fault != _RUNNING) & (fault != Status.MAX_EVALS.value)
     fault = xp.where(ended & (diagnosis == Status.NOT_MONOTONE.value), diagnosis, fault)
     status = xp.where(status == Status.SUCCESS.value, status, fault)
-    restarts = at.best.num_restarts + ((at.state.steps_since_restart == 0) & (steps > 1))
+    restarts = at.best.num_restarts + ((at.rule_state.steps_since_restart == 0) & (steps > 1))
     best = Result(kept, least, status, steps, evals, restarts)
     may_take_z = at.may_take_z & ~is_root
-    new = Carry(x, g, d, (gg, slope, dd), state, t, lipschitz, test, may_take_z, bad_steps, diagnosis, better, best)
+    new = Carry(x, g, d, gg, slope, dd, rule_state, t, lipschitz, test, may_take_z, bad_steps, diagnosis, better, best)
     return vectors.cast_like(new, at)

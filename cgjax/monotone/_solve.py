@@ -107,7 +107,7 @@ def solve(
         F=_keeping_shape("F", F, x0, *args),
         project=Partial(_identity) if project is None else _keeping_shape("project", project, x0),
         first_state=first_state,
-        direction=direction,
+        next_direction=direction,
         safeguard=xp.bool_(checks.flag("safeguard", safeguard)),
         max_steps=checks.budget("max_steps", max_steps),
         max_evals=checks.budget("max_evals", max_evals),

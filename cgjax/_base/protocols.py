@@ -12,9 +12,6 @@ from cgjax._base import vectors, xp
 from cgjax._base.pytree import pytree
 from cgjax._base.vectors import Tree
 
-# c in the paper's sufficient descent condition (13), gᵀd ≤ −c‖g‖². It is small, so that a sound rule is left alone.
-SUFFICIENT_DESCENT = 1e-3
-
 
 @pytree
 class Info:

@@ -5,7 +5,9 @@ from typing import Any
 from jax import Array
 
 from cgjax._base import xp
-from cgjax._base.protocols import SUFFICIENT_DESCENT
+
+# c in the paper's sufficient descent condition (13), gᵀd ≤ −c‖g‖². It is small, so that a sound rule is left alone.
+SUFFICIENT_DESCENT = 1e-3
 
 
 def descends(slope: Array, theta: Any, gg: Array) -> Array:

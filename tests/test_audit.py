@@ -8,7 +8,7 @@ from scipy.optimize import rosen_der
 
 from cgjax import audit, rules
 from cgjax.audit._chains import whole_number_chains
-from cgjax.audit._trials import _STARTS, _simplest, descent, linear_cg, non_negative, scale_invariance, wolfe_steps
+from cgjax.audit._properties import _STARTS, _simplest, descent, linear_cg, non_negative, scale_invariance, wolfe_steps
 
 
 def refuted(report):

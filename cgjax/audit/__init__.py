@@ -1,4 +1,4 @@
-"""Try a rule before trying a proof."""
+"""Test a rule numerically before attempting a proof."""
 
 import sys as _sys
 from typing import Any as _Any
@@ -8,7 +8,7 @@ import numpy as _np
 
 from cgjax import rules as _rules
 from cgjax._base import checks
-from cgjax.audit import _trials
+from cgjax.audit import _properties
 from cgjax.audit._report import Counterexample, Finding, Report
 
 __all__ = ["Counterexample", "Finding", "Report", "run"]
@@ -29,18 +29,21 @@ def run(rule: _Any, *, sigma: float = 0.1, samples: int = 100_000, seed: int = 0
     rule, random = _rules.get(rule), _np.random.default_rng(seed)
     checks.fraction("sigma", sigma)
     checks.require("samples", checks.size("samples", samples, 1), lambda v: v <= 10**7, "at most ten million")
-    begun: list[str] = []
 
-    def trial(name: str, function: _Any, *args: _Any) -> _Any:
-        begun.append(name)
+    def announce(number: int, name: str) -> None:
         if progress:
-            print(f"cgjax: audit {len(begun)} of 5: {name}", file=_sys.stderr, flush=True)
-        return function(rule, *args, random)
+            print(f"cgjax: audit {number} of 5: {name}", file=_sys.stderr, flush=True)
 
     with _jax.enable_x64(True):
-        linear, invariant = trial("linear CG", _trials.linear_cg), trial("the scale of f", _trials.scale_invariance)
-        strong = trial("strong Wolfe steps", _trials.wolfe_steps, sigma, True, samples)
-        signs, descends = _trials.non_negative(strong), _trials.descent(strong, sigma, True)
-        del strong  # With many samples it is gigabytes.
-        weak = _trials.descent(trial("weak Wolfe steps", _trials.wolfe_steps, sigma, False, samples), sigma, False)
-        return Report(linear, invariant, signs, trial("Property*", _trials.property_star, sigma), descends, weak)
+        announce(1, "linear CG")
+        linear = _properties.linear_cg(rule, random)
+        announce(2, "the scale of f")
+        invariant = _properties.scale_invariance(rule, random)
+        announce(3, "strong Wolfe steps")
+        chains = _properties.wolfe_steps(rule, sigma, True, samples, random)
+        signs, strong = _properties.non_negative(chains), _properties.descent(chains, sigma, True)
+        del chains  # With many samples it is gigabytes.
+        announce(4, "weak Wolfe steps")
+        weak = _properties.descent(_properties.wolfe_steps(rule, sigma, False, samples, random), sigma, False)
+        announce(5, "Property*")
+        return Report(linear, invariant, signs, _properties.property_star(rule, sigma, random), strong, weak)

@@ -20,22 +20,19 @@ _DELTA = 0.01
 _REAL_STEPS = 300
 
 
-class Step(NamedTuple):
-    """One use of the rule: from `p` and `d`, through a step `alpha`, to `g`, `beta` and `d_new`.
-
-    `value_prev` and `value` are f at `p` and `g`, and `age` the steps since a restart, this one included.
-    """
+class Chain(NamedTuple):
+    """Steps from p and d, through α, to g, β and the new direction. The arrays are indexed by chain, then by step."""
 
     p: Any
     d: Any
     alpha: Any
     g: Any
-    value_prev: Any
-    value: Any
-    age: Any
+    value_prev: Any  # f at p.
+    value: Any  # f at g.
+    age: Any  # The steps since a restart, this one included.
     beta: Any
     d_new: Any
-    valid: Any
+    valid: Any  # Whether every step so far descends and meets the Wolfe conditions.
 
     @property
     def ratio(self) -> Any:
@@ -69,10 +66,13 @@ def _meets_curvature(p: Array, d: Array, g: Array, sigma: float, strong: bool) -
     return (ratio >= -sigma) & (ratio <= (sigma if strong else np.inf))
 
 
-def _chain(rule: rules.Rule, first: Array, value: Any, draws: Any, take_step: Any, sigma: float, strong: bool) -> Step:
-    """A step for each of the `draws`. `take_step(draw, p, d, value)` gives its α, and g and f at its end."""
+def _chains(rule: rules.Rule, sigma: float, strong: bool, take_step: Any, starts: Any, draws: Any) -> Chain:
+    """A chain from each of the `starts`, which are f and g, with a step for each of its `draws`.
 
-    def step(carry: Any, draw: Any) -> tuple[Any, Step]:
+    `take_step(draw, p, d, value)` gives α, and g and f at the end of the step.
+    """
+
+    def step(carry: Any, draw: Any) -> tuple[Any, Chain]:
         p, d, before, state, steps, age, valid = carry
         alpha, g, after = take_step(draw, p, d, before)
         valid &= (p @ d < 0) & _meets_curvature(p, d, g, sigma, strong) & (g @ g > 0)
@@ -80,13 +80,16 @@ def _chain(rule: rules.Rule, first: Array, value: Any, draws: Any, take_step: An
         valid &= before - after >= 1e-10 * jnp.abs(after)
         beta, d_new, restarted, new = apply_rule(rule, state, p, d, g, alpha, steps + 1, age + 1, before, after)
         carry = g, d_new, after, vectors.cast_like(new, state), steps + 1, jnp.where(restarted, 0, age + 1), valid
-        return carry, Step(p, d, alpha, g, before, after, age + 1, beta, d_new, valid)
+        return carry, Chain(p, d, alpha, g, before, after, age + 1, beta, d_new, valid)
 
-    zero, state = jnp.int32(0), jax.tree.map(jnp.asarray, rule.init(first))
-    return lax.scan(step, (first, -first, value, state, zero, zero, jnp.bool_(True)), draws)[1]
+    def chain(value: Array, g: Array, draws: Any) -> Chain:
+        zero, state = jnp.int32(0), jax.tree.map(jnp.asarray, rule.init(g))
+        return lax.scan(step, (g, -g, value, state, zero, zero, jnp.bool_(True)), draws)[1]
+
+    return jax.tree.map(np.asarray, jax.jit(jax.vmap(chain))(*starts, draws))
 
 
-def whole_number_chains(rule: rules.Rule, sigma: float, strong: bool, count: int, random: np.random.Generator) -> Step:
+def whole_number_chains(rule: rules.Rule, sigma: float, strong: bool, count: int, random: np.random.Generator) -> Chain:
     """Chains of three steps in the plane, with small whole gradients and α = 1."""
     largest = random.choice([1, 2, 3, 5, 10, 20], (count, 4, 1, 1))
     gradients = random.integers(-largest, largest + 1, (count, 4, 12, 2)).astype(float)
@@ -98,13 +101,11 @@ def whole_number_chains(rule: rules.Rule, sigma: float, strong: bool, count: int
         g = candidates[jnp.argmax(allowed)]
         return jnp.ones(()), g, value - _decrease(p, d, g, fraction)
 
-    def chain(candidates: Array, fractions: Array) -> Step:
-        return _chain(rule, candidates[0, 0], jnp.zeros(()), (candidates[1:], fractions), first_allowed, sigma, strong)
-
-    return jax.tree.map(np.asarray, jax.jit(jax.vmap(chain))(gradients, fractions))
+    starts = np.zeros(count), gradients[:, 0, 0]
+    return _chains(rule, sigma, strong, first_allowed, starts, (gradients[:, 1:], fractions))
 
 
-def wide_chains(rule: rules.Rule, sigma: float, strong: bool, count: int, random: np.random.Generator) -> Step:
+def wide_chains(rule: rules.Rule, sigma: float, strong: bool, count: int, random: np.random.Generator) -> Chain:
     """Chains of five steps in three unknowns, whose gradients and steps vary widely in size."""
     shape = (count, 5, 1)
     slopes = sigma * np.clip(random.uniform(-1.4, 1.4, shape), -1, 1) * (1 - 1e-9)
@@ -120,25 +121,18 @@ def wide_chains(rule: rules.Rule, sigma: float, strong: bool, count: int, random
         g = free + d * (-slope[0] * (p @ d) - free @ d) / (d @ d)
         return alpha, g, value - alpha * _decrease(p, d, g, fraction)
 
-    def chain(first: Array, draws: Any) -> Step:
-        return _chain(rule, first, jnp.zeros(()), draws, with_slope, sigma, strong)
-
-    firsts = random.normal(size=(count, 3)) * 10 ** random.uniform(-1, 1, (count, 1))
-    draws = slopes, offsets, 10 ** random.uniform(-2, 1, (count, 5)), fractions
-    return jax.tree.map(np.asarray, jax.jit(jax.vmap(chain))(firsts, draws))
+    starts = np.zeros(count), random.normal(size=(count, 3)) * 10 ** random.uniform(-1, 1, (count, 1))
+    alphas = 10 ** random.uniform(-2, 1, (count, 5))
+    return _chains(rule, sigma, strong, with_slope, starts, (slopes, offsets, alphas, fractions))
 
 
-def real_runs(rule: rules.Rule, sigma: float, strong: bool, starts: np.ndarray) -> Step:
+def real_runs(rule: rules.Rule, sigma: float, strong: bool, x0s: np.ndarray) -> Chain:
     """The solver's own steps on Rosenbrock's function, put to the rule again, since a history holds no directions."""
     wolfe = line_search.strong_wolfe if strong else line_search.weak_wolfe
     search = wolfe(delta=min(_DELTA, sigma / 10), sigma=sigma)
     options: dict[str, Any] = {"rule": rule, "line_search": search, "safeguard": False, "gtol": 1e-6}
     options |= {"max_steps": _REAL_STEPS, "history": _REAL_STEPS, "record": lambda at: at.grad}
-
-    def run(x0: Array) -> Step:
-        history: Any = solve(problems.rosenbrock, x0, **options).history
-        value, first = jax.value_and_grad(problems.rosenbrock)(x0)
-        steps = history.alpha, history.recorded, history.value
-        return _chain(rule, first, value, steps, lambda draw, *_: draw, sigma, strong)
-
-    return jax.tree.map(np.asarray, jax.jit(jax.vmap(run))(starts))
+    history = jax.jit(jax.vmap(lambda x0: solve(problems.rosenbrock, x0, **options).history))(x0s)
+    starts = jax.jit(jax.vmap(jax.value_and_grad(problems.rosenbrock)))(x0s)
+    steps = history.alpha, history.recorded, history.value
+    return _chains(rule, sigma, strong, lambda draw, *_: draw, starts, steps)

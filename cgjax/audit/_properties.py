@@ -1,4 +1,4 @@
-"""The trials of an audit. Each gives a `Finding`."""
+"""The properties that an audit tests. Each test gives a `Finding`."""
 
 from typing import Any, NamedTuple
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from cgjax import problems, rules
 from cgjax._api.solve import solve
-from cgjax.audit._chains import Step, apply_rule, real_runs, whole_number_chains, wide_chains
+from cgjax.audit._chains import Chain, apply_rule, real_runs, whole_number_chains, wide_chains
 from cgjax.audit._report import Counterexample, Finding
 
 _ROUNDING = 1e-9
@@ -54,9 +54,9 @@ def scale_invariance(rule: rules.Rule, random: np.random.Generator) -> Finding:
 class Chains(NamedTuple):
     """The chains under one kind of Wolfe conditions."""
 
-    whole: Step
-    wide: Step
-    real: Step
+    whole: Chain
+    wide: Chain
+    real: Chain
 
     def values(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """That attribute of the valid steps: the made-up ones, and the real ones."""
@@ -66,8 +66,9 @@ class Chains(NamedTuple):
 
 
 def wolfe_steps(rule: rules.Rule, sigma: float, strong: bool, samples: int, random: np.random.Generator) -> Chains:
-    made_up = (chains(rule, sigma, strong, samples, random) for chains in (whole_number_chains, wide_chains))
-    return Chains(*made_up, real_runs(rule, sigma, strong, _STARTS))  # type: ignore[call-arg]
+    whole = whole_number_chains(rule, sigma, strong, samples, random)
+    wide = wide_chains(rule, sigma, strong, samples, random)
+    return Chains(whole, wide, real_runs(rule, sigma, strong, _STARTS))
 
 
 def _extreme(pick: Any, groups: tuple[np.ndarray, np.ndarray]) -> tuple[float, str]:
@@ -104,7 +105,8 @@ def property_star(rule: rules.Rule, sigma: float, random: np.random.Generator) -
 
 def descent(chains: Chains, sigma: float, strong: bool) -> Finding:
     """The verdict, the figure and the counterexample all come from the same steps."""
-    worst, words = _extreme(np.max, ratios := chains.values("ratio"))
+    ratios = chains.values("ratio")
+    worst, words = _extreme(np.max, ratios)
     broken = sum(int(np.sum(~np.isfinite(group))) for group in ratios)
     with np.errstate(all="ignore"):
         example = _simplest(chains.whole) or _simplest(chains.wide) or _simplest(chains.real)
@@ -115,13 +117,13 @@ def descent(chains: Chains, sigma: float, strong: bool) -> Finding:
     return Finding(question, not worst <= _ROUNDING, worst, evidence, example)
 
 
-def _simplest(chains: Step) -> Counterexample | None:
+def _simplest(chains: Chain) -> Counterexample | None:
     """The shortest uphill chain, and among those the one with the smallest numbers."""
     uphill = chains.valid & (chains.ratio > _ROUNDING) & np.isfinite(chains.ratio)
     if not uphill.any():
         return None
     steps = int(np.argmax(uphill.any(axis=0))) + 1
-    found = Step(*(column[uphill[:, steps - 1], :steps] for column in chains))
+    found = Chain(*(column[uphill[:, steps - 1], :steps] for column in chains))
     gradients = np.concatenate([found.p[:, :1], found.g], axis=1)
     fractional = (np.abs(found.d_new - np.round(found.d_new)) > _ROUNDING).sum(axis=(1, 2))
     best = np.argmin(np.abs(gradients).sum(axis=(1, 2)) + 3 * fractional)

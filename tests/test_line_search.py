@@ -119,7 +119,7 @@ def test_every_search_copes_with_walls_rounding_and_float32(name):
             assert result.success.all() and result.x.dtype == dtype and np.allclose(result.x, [0.01, 0.025, 0.15], 1e-3)
 
 
-def test_each_search_is_its_own_algorithm():
+def test_no_two_searches_make_the_same_trials():
     sequences = {tuple(trials(line_search.get(name), SIX[1][0], 10.0)) for name in line_search.names()}
     assert len(sequences) == len(line_search.names())
 
@@ -276,13 +276,13 @@ def test_a_loose_search_gives_linear_cg_on_a_quadratic_and_never_climbs(search):
 
         return cgjax.solve(fun, np.ones(10), rule="fr", line_search=search, gtol=1e-7, max_steps=steps, history=300)
 
-    quadratic, bent = run(0.0, 7), run(5.0, 3000)
+    quadratic, bumpy = run(0.0, 7), run(5.0, 3000)
     g = d = -curvatures * x
     for alpha in quadratic.history.alpha[:7].tolist():
         assert alpha == pytest.approx(g @ g / (d @ (curvatures * d)), rel=1e-8)
         g, p = g - alpha * curvatures * d, g
         d = g + g @ g / (p @ p) * d
-    assert bent.success and np.nanmax(np.diff(bent.history.value)) < 1e-12
+    assert bumpy.success and np.nanmax(np.diff(bumpy.history.value)) < 1e-12
 
 
 def test_acceleration_goes_back_to_the_accepted_step_if_the_secant_step_is_worse():

@@ -228,7 +228,7 @@ def test_next_direction_is_the_whole_direction_for_any_step():
         rules.next_direction("dl", g=g, g_prev=p, d_prev=d)
 
 
-def test_a_rule_with_a_state_takes_the_same_steps_in_a_loop_of_your_own():
+def test_a_rule_with_a_state_takes_the_same_steps_in_a_users_loop():
     rule, hessian, x0 = rules.restart(rules.ttprp(), rules.every(3)), MATRIX @ MATRIX.T, np.ones(8)
     result = cgjax.solve(
         lambda x: x @ hessian @ x / 2, x0, rule=rule, line_search="armijo", gtol=0, max_steps=7, history=7

@@ -141,7 +141,7 @@ def test_rules_never_share_a_jit_cache_entry():
 
 
 class Counting(NamedTuple):
-    """Fletcher-Reeves, restarted by its own count."""
+    """Fletcher-Reeves, restarted by a count that it keeps."""
 
     period: float
 

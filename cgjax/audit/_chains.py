@@ -127,7 +127,7 @@ def wide_chains(rule: rules.Rule, sigma: float, strong: bool, count: int, random
 
 
 def real_runs(rule: rules.Rule, sigma: float, strong: bool, x0s: np.ndarray) -> Chain:
-    """The solver's own steps on Rosenbrock's function, put to the rule again, since a history holds no directions."""
+    """The solver's steps on Rosenbrock's function, put to the rule again, since a history holds no directions."""
     wolfe = line_search.strong_wolfe if strong else line_search.weak_wolfe
     search = wolfe(delta=min(_DELTA, sigma / 10), sigma=sigma)
     options: dict[str, Any] = {"rule": rule, "line_search": search, "safeguard": False, "gtol": 1e-6}

@@ -9,7 +9,7 @@ from cgjax._base.vectors import Tree
 
 # The negligible change, as a part of ‖x‖: the first number in float64, and otherwise that many roundings.
 _TIGHTEST, _ROUNDINGS = 1e-7, 64
-# F is down to its own rounding if this many roundings of x would account for it.
+# F is down to rounding error if this many roundings of x would account for it.
 _FLOOR = 8
 # A root at 0 has no size, so ‖x‖ counts as at least this part of that of the start.
 _OF_START = 0.01

@@ -100,7 +100,7 @@ def begin(method: Method, x0: Tree) -> Carry:
     status = xp.where(xp.isfinite(size + gg), status, Status.NON_FINITE_START.value)
     return Carry(
         x, g, d=vectors.scale(-1, g), gg=gg, gd=-gg, dd=gg, rule_state=method.first_state(x),
-        # The first step is −F, unless that would move x by more than its own size.
+        # The first step is −F, unless that would move x by more than its size.
         t=xp.minimum(1, xp.maximum(size, 1) / vectors.max_abs(g)) / method.gamma,
         lipschitz=0 * size, test=test, may_take_z=yes, bad_steps=zero, diagnosis=zero, is_best=yes,
         best=Result(x, norm, xp.int32(status), zero, zero + 1, zero),
@@ -177,7 +177,7 @@ def step(method: Method, at: Carry) -> Carry:
     norm, eps = _norm(method, g, gg), vectors.coarsest_eps(x)
     finite = xp.isfinite(gg + xx)
     better = finite & (norm < at.best.residual_norm)
-    # Rounding in F, from that in x or in its own terms, can make sᵀy a little negative.
+    # Rounding in F, from that in x or in the terms of F, can make sᵀy a little negative.
     is_not_monotone = sy < -(eps**0.5) * xp.sqrt(ss) * (lipschitz * xp.sqrt(xx) * eps**0.25 + norm)
     negligible = ss <= (_ROUNDINGS * eps) ** 2 * xx
     undone = negligible & (length * xp.sqrt(z.ff) > eps**0.5 * xp.sqrt(xx))

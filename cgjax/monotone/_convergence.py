@@ -9,7 +9,7 @@ from cgjax._base.vectors import Tree
 
 # The negligible change, as a part of ‖x‖: the first number in float64, and otherwise that many roundings.
 _TIGHTEST, _ROUNDINGS = 1e-7, 64
-# F is down to its own rounding if this many roundings of x would account for it.
+# F is down to rounding error if this many roundings of x would account for it.
 _FLOOR = 8
 # A root at 0 has no size, so ‖x‖ counts as at least this part of that of the start.
 _OF_START = 0.01
@@ -18,17 +18,10 @@ _LOCAL = 0.01
 
 
 class Scales(NamedTuple):
-    """Attributes:
-    start: ‖x₀‖.
-    first: ‖F(x₀)‖.
-    flattest: The least ‖y‖/‖s‖ above 0 so far. By it, ‖F‖ gives the longest estimate of the distance to a root.
-    limit: The ‖F‖ under which the iterate passes.
-    """
-
-    start: Array
-    first: Array
-    flattest: Array
-    limit: Array
+    start: Array  # ‖x₀‖.
+    first: Array  # ‖F(x₀)‖.
+    flattest: Array  # The least ‖y‖/‖s‖ above 0 so far. It gives the longest estimate of the distance to a root.
+    limit: Array  # The ‖F‖ under which the iterate passes.
 
 
 def begin(x: Tree, first: Array) -> Scales:

@@ -11,11 +11,11 @@ from cgjax.problems import _functions as table1
 from cgjax.problems import _mgh_functions as mgh
 from cgjax.problems._problem import Problem
 from cgjax.problems._suite import ONES, ZEROS, Entry, Known, blockwise, build, index
-from cgjax.problems._table1 import known_minimum
+from cgjax.problems._table1 import MINIMA
 
 
 def _entry(fun: Callable[..., Any], start: Any, known: Known | None = None, block: int = 1, smallest: int = 2) -> Entry:
-    return Entry(fun, start, known or known_minimum(fun), 1000 - 1000 % block, block, smallest)
+    return Entry(fun, start, known or MINIMA.get(fun), 1000 - 1000 % block, block, smallest)
 
 
 def _exponential(weights: np.ndarray) -> tuple[float, np.ndarray]:

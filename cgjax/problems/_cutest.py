@@ -1,6 +1,5 @@
 """CUTEst's problems, from the optional package sif2jax."""
 
-import importlib
 import importlib.util
 import re
 import sys
@@ -8,6 +7,7 @@ import types
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +15,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cgjax._base import checks
 from cgjax.problems._problem import Problem
+from cgjax.problems._suite import chosen
 
 _PARENTS = "sif2jax", "sif2jax.cutest", "sif2jax.cutest._constrained_minimisation"
-# Where sif2jax lists its problems, as (module, name).
-_UNCONSTRAINED = (("_unconstrained_minimisation", "unconstrained_minimisation_problems"),)
-_BOUNDED = (
-    ("_bounded_minimisation", "bounded_minimisation_problems"),
-    ("_quadratic_problems", "bounded_quadratic_problems"),
-)
 
 
 @contextmanager
@@ -42,7 +36,7 @@ def _empty_parents() -> Iterator[None]:
         sys.modules[name].__path__ = [str(Path(root, *name.split(".")[1:]))]
     try:
         # Some problems take their base class from the top of the package.
-        bases = vars(importlib.import_module("sif2jax._problem"))
+        bases = vars(import_module("sif2jax._problem"))
         vars(sys.modules["sif2jax"]).update({name: base for name, base in bases.items() if name.startswith("Abstract")})
         yield
     finally:
@@ -51,23 +45,21 @@ def _empty_parents() -> Iterator[None]:
 
 
 @cache
-def _catalogue(lists: tuple[tuple[str, str], ...]) -> dict[str, Any]:
+def _catalogue(bounded: bool) -> dict[str, Any]:
     with _empty_parents():
-        return {
-            p.name: p
-            for module, name in lists
-            for p in getattr(importlib.import_module(f"sif2jax.cutest.{module}"), name)
-        }
+        if bounded:
+            problems = [
+                *import_module("sif2jax.cutest._bounded_minimisation").bounded_minimisation_problems,
+                *import_module("sif2jax.cutest._quadratic_problems").bounded_quadratic_problems,
+            ]
+        else:
+            problems = import_module("sif2jax.cutest._unconstrained_minimisation").unconstrained_minimisation_problems
+        return {p.name: p for p in sorted(problems, key=lambda p: p.name)}
 
 
-def _chosen(kind: str, catalogue: dict[str, Any], names: Iterable[str] | None) -> list[Any]:
-    names = [names] if isinstance(names, str) else catalogue if names is None else names
-    return [checks.look_up(kind, name, catalogue) for name in names]
-
-
-def _problem(p: Any, x0: Any, bounded: bool) -> Problem:
-    bounds: Any = [np.asarray(side, float) for side in p.bounds] if bounded else None
-    return Problem(p.name, lambda x: p.objective(jnp.asarray(x), p.args), np.asarray(x0, float), bounds=bounds)
+def _problem(p: Any, x0: Any, bounds: Any, **fields: Any) -> Problem:
+    x0, bounds = jax.tree.map(lambda array: np.asarray(array, float), (x0, bounds))
+    return Problem(p.name, lambda x: p.objective(jnp.asarray(x), p.args), x0, bounds=bounds, **fields)
 
 
 def cutest(*, names: Iterable[str] | None = None, max_size: int = 10_000, bounded: bool = False) -> list[Problem]:
@@ -81,11 +73,10 @@ def cutest(*, names: Iterable[str] | None = None, max_size: int = 10_000, bounde
         bounded: Give instead the problems whose only constraints are `bounds`: 103 by default. Some start outside them.
     """
     with jax.enable_x64(True):
-        catalogue = dict(sorted(_catalogue(_BOUNDED if bounded else _UNCONSTRAINED).items()))
-        chosen = _chosen("bounded problem" if bounded else "problem", catalogue, names)
-        starts = [(p, p.y0) for p in chosen]
+        wanted = chosen("bounded problem" if bounded else "problem", _catalogue(bounded), names)
+        starts = [(p, p.y0) for p in wanted.values()]
         return [
-            _problem(p, x0, bounded)
+            _problem(p, x0, p.bounds if bounded else None)
             for p, x0 in starts
             if getattr(x0, "ndim", None) == 1 and (x0.size <= max_size or names is not None)
         ]
@@ -97,18 +88,15 @@ def _hock_schittkowski() -> dict[str, Any]:
     with _empty_parents():
         listing = Path(sys.modules[_PARENTS[-1]].__path__[0], "__init__.py").read_text("utf-8")
         numbers = sorted(map(int, re.findall(r"^ +HS(\d+)\(\),", listing, re.MULTILINE)))
-        problems = [getattr(importlib.import_module(f"{_PARENTS[-1]}.hs{k}"), f"HS{k}")() for k in numbers]
+        problems = [getattr(import_module(f"{_PARENTS[-1]}.hs{k}"), f"HS{k}")() for k in numbers]
     return {p.name: p for p in problems if p.expected_objective_value is not None}
 
 
 def _constrained(p: Any) -> Problem:
     has_eq, has_ineq = (part is not None for part in jax.eval_shape(p.constraint, p.y0))
-    return Problem(
-        p.name, lambda x: p.objective(jnp.asarray(x), p.args), np.asarray(p.y0, float),
-        minimum=float(p.expected_objective_value), bounds=jax.tree.map(lambda side: np.asarray(side, float), p.bounds),
-        eq=(lambda x: p.constraint(jnp.asarray(x))[0]) if has_eq else None,
-        ineq=(lambda x: p.constraint(jnp.asarray(x))[1]) if has_ineq else None,
-    )  # fmt: skip
+    eq = (lambda x: p.constraint(jnp.asarray(x))[0]) if has_eq else None
+    ineq = (lambda x: p.constraint(jnp.asarray(x))[1]) if has_ineq else None
+    return _problem(p, p.y0, p.bounds, minimum=float(p.expected_objective_value), eq=eq, ineq=ineq)
 
 
 def hock_schittkowski(*, names: Iterable[str] | None = None) -> list[Problem]:
@@ -120,4 +108,4 @@ def hock_schittkowski(*, names: Iterable[str] | None = None) -> list[Problem]:
         names: Those wanted, such as "HS71". None is all.
     """
     with jax.enable_x64(True):
-        return [_constrained(p) for p in _chosen("problem", _hock_schittkowski(), names)]
+        return [_constrained(p) for p in chosen("problem", _hock_schittkowski(), names).values()]

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from cgjax.problems._problem import Problem
-from cgjax.problems._suite import chosen_functions, chosen_sizes, index
+from cgjax.problems._suite import chosen, chosen_sizes, index
 
 
 def _before(x: Array) -> Array:
@@ -91,12 +91,11 @@ def monotone(
     """
     maps, usual = (_STIFF_MAPS, (1000,)) if stiff else (_MAPS, (1000, 10_000, 100_000))
     wanted = chosen_sizes(usual if sizes is None else sizes, 2)
-    starts = {(name, n): start(n) for n in wanted for name, start in _STARTS.items()}
-    return [
-        Problem(
-            f"{function}/{n}/{name}", maps[function], x0.copy(), function=function, equation=True,
-            project=_capped_sum if function == "shifted_sine" else non_negative,
-        )
-        for function in chosen_functions(maps, functions)
-        for (name, n), x0 in starts.items()
-    ]  # fmt: skip
+    suite = []
+    for function, fun in chosen("function", maps, functions).items():
+        project = _capped_sum if function == "shifted_sine" else non_negative
+        for n in wanted:
+            for start, x0_of in _STARTS.items():
+                name = f"{function}/{n}/{start}"
+                suite.append(Problem(name, fun, x0_of(n), function=function, equation=True, project=project))
+    return suite

@@ -1,14 +1,15 @@
-"""Suites whose functions have one standard start, and a size that is fixed or free."""
+"""What the suites share: choosing functions and sizes, known minima, and making a problem of each."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from cgjax._base import checks
 from cgjax.problems._problem import Problem
 
+T = TypeVar("T")
 # From n, the least value and a point that has it. Either is None where it is not known.
 Known = Callable[[int], tuple[float | None, np.ndarray | None]]
 
@@ -21,31 +22,16 @@ def blockwise(point: Sequence[float], value: float = 0.0, offset: float = 0.0) -
 ONES, ZEROS = blockwise([1]), blockwise([0])
 
 
-def least(value: float) -> Known:
-    """A least value that holds at every n, with no minimiser in closed form."""
-    return lambda n: (value, None)
-
-
 def index(n: int) -> np.ndarray:
     """1, 2, …, n."""
     return np.arange(1.0, n + 1)
 
 
 class Entry(NamedTuple):
-    """One function of a suite.
-
-    Attributes:
-        fun: The objective.
-        start: Numbers to repeat, or a function of n.
-        known: Its minimum, or None.
-        n: Its usual size.
-        block: n must be a multiple of this.
-        smallest: The least n.
-        largest: The greatest n.
-    """
+    """A function whose usual size is `n`. It takes any multiple of `block` from `smallest` to `largest`."""
 
     fun: Callable[..., Any]
-    start: Any
+    start: Any  # Numbers to repeat, or a function of n.
     known: Known | None
     n: int
     block: int = 1
@@ -53,10 +39,13 @@ class Entry(NamedTuple):
     largest: float = math.inf
 
 
-def chosen_functions(known: Iterable[str], functions: Iterable[str] | None) -> list[str]:
-    spellings = {name: name for name in known}
-    functions = [functions] if isinstance(functions, str) else spellings if functions is None else functions
-    return list(dict.fromkeys(checks.look_up("function", name, spellings) for name in functions))
+def chosen(kind: str, catalogue: Mapping[str, T], names: Iterable[str] | None) -> Mapping[str, T]:
+    """The named part of `catalogue`, or all of it. Each comes once, since a suite's names must be unique."""
+    if names is None:
+        return catalogue
+    spellings = {name: name for name in catalogue}
+    found = [checks.look_up(kind, name, spellings) for name in ([names] if isinstance(names, str) else names)]
+    return {name: catalogue[name] for name in found}
 
 
 def chosen_sizes(sizes: Iterable[int], *limits: int) -> list[int]:
@@ -67,10 +56,10 @@ def chosen_sizes(sizes: Iterable[int], *limits: int) -> list[int]:
 
 def build(entries: Mapping[str, Entry], functions: Iterable[str] | None, sizes: Iterable[int] | None) -> list[Problem]:
     """Each chosen function at its usual size, or at each of `sizes` that it can take."""
-    chosen, wanted = chosen_functions(entries, functions), None if sizes is None else chosen_sizes(sizes, 1)
+    wanted = None if sizes is None else chosen_sizes(sizes, 1)
     return [
         _problem(name, entry, n)
-        for name, entry in ((name, entries[name]) for name in chosen)
+        for name, entry in chosen("function", entries, functions).items()
         for n in ([entry.n] if wanted is None else wanted)
         if entry.smallest <= n <= entry.largest and n % entry.block == 0
     ]

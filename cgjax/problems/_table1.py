@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cgjax._base import checks
 from cgjax.problems import _functions as f
 from cgjax.problems._problem import Problem
-from cgjax.problems._suite import ONES, ZEROS, Known, blockwise
+from cgjax.problems._suite import ONES, ZEROS, Known, blockwise, chosen
 
 
 def _diagonal2(n: int) -> tuple[float, np.ndarray]:
@@ -64,11 +63,7 @@ _ROWS = {
         _Row(f.zettl, (2,), _STARTS, blockwise([-0.0298959850506604, 0], -0.0037912372204689)),
     )
 }
-
-
-def known_minimum(fun: Callable[..., Any]) -> Known | None:
-    """The minimum of `fun` at each n, if it is a function of Table 1 and that is known."""
-    return next((row.known for row in _ROWS.values() if row.fun is fun), None)
+MINIMA = {row.fun: row.known for row in _ROWS.values()}
 
 
 def names() -> tuple[str, ...]:
@@ -86,15 +81,13 @@ def table1(*, functions: Iterable[str] | None = None, sizes: Iterable[int] | Non
         >>> problems.table1(functions=["booth"])[0]
         Problem('booth/2/1', n=2)
     """
-    functions = [functions] if isinstance(functions, str) else functions
-    rows = [checks.look_up("function", name, _ROWS) for name in (_ROWS if functions is None else functions)]
     wanted = None if sizes is None else set(sizes)
     suite = []
-    for row in rows:
+    for function, row in chosen("function", _ROWS, functions).items():
         for n in (n for n in row.sizes if wanted is None or n in wanted):
             minimum, minimiser = row.known(n) if row.known else (None, None)
             for start in row.starts:
-                function, x0 = row.fun.__name__, np.resize(np.array(start, float), n)
+                x0 = np.resize(np.array(start, float), n)
                 name = f"{function}/{n}/{x0[0]:g}"
                 suite.append(Problem(name, row.fun, x0, function=function, minimum=minimum, minimiser=minimiser))
     return suite

@@ -14,6 +14,11 @@ def test_table1_has_27_functions_and_460_instances():
     assert (len({p.function for p in suite}), len({p.name for p in suite}), len(suite)) == (27, 460, 460)
 
 
+def test_a_function_that_is_named_twice_comes_once():
+    suite = problems.table1(functions=["zettl", "booth", "Zettl", "booth"])
+    assert [p.name for p in suite] == [f"{name}/2/{start}" for name in ("zettl", "booth") for start in (1, 5, 10, 15)]
+
+
 def test_values_by_hand():
     pair, block = np.array([2.0, 3.0]), np.array([1.0, 2.0, 3.0, 4.0])
     assert problems.rosenbrock(pair) == scipy.optimize.rosen(pair)

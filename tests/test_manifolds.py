@@ -143,7 +143,7 @@ WELL = 2 * np.eye(120) - np.eye(120, k=1) - np.eye(120, k=-1) + np.diag(np.linsp
 METHODS = {
     "escalating": {},
     "three terms": {"rule": "ttprp", "line_search": "more_thuente", "gtol": 1e-7},
-    "own rule": {"rule": lambda g, p, d: jnp.maximum(g @ (g - p) / (p @ p), 0), "gtol": 1e-7},
+    "a function as the rule": {"rule": lambda g, p, d: jnp.maximum(g @ (g - p) / (p @ p), 0), "gtol": 1e-7},
     "preconditioned": {"preconditioner": partial(jnp.dot, np.linalg.inv(WELL)), "memory": 3},
 }
 
@@ -358,7 +358,7 @@ class BySvd:
 
 
 @thorough
-def test_your_own_manifold_is_never_stale_and_is_differentiable(compilations):
+def test_a_users_manifold_is_never_stale_and_is_differentiable(compilations):
     def run(radius):
         return cgjax.solve(lambda x: x @ np.array([3.0, 4]), np.array([1.0, 0]), manifold=Ball(radius), gtol=1e-9).x
 

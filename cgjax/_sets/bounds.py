@@ -1,4 +1,4 @@
-"""The user's `bounds`, checked and spread over the leaves of x."""
+"""The user's `bounds` and `fixed`, checked and made into a `Box`."""
 
 import numbers
 import warnings
@@ -13,23 +13,22 @@ from cgjax._base import vectors
 from cgjax._base.vectors import Tree
 from cgjax._sets import prefixes
 from cgjax._sets.box import Box, is_empty
-from cgjax._sets.fixed import checked_flags
 from cgjax._tracing.layout import Layout
 
 
 def checked_box(bounds: Any, fixed: Any, unknowns: Tree, layout: Layout) -> Box | None:
-    flags, bounds = checked_flags(fixed, unknowns), (None, None) if bounds is None else bounds
+    """None if nothing is bounded or fixed."""
+    flags = [] if fixed is None else [_flags(*part) for part in prefixes.spread(fixed, unknowns, "x0", "`fixed`")]
+    may_fix = not vectors.is_readable(flags) or any(map(np.any, flags))
+    bounds = (None, None) if bounds is None else bounds
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy's `Bounds`, which holds a single number as an array.
         bounds = tuple(side.item() if side.size == 1 else side for side in map(np.asarray, (bounds.lb, bounds.ub)))
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise TypeError("`bounds` must be a pair (lower, upper), each None, a number, or arrays shaped like `x0`.")
-    if (
-        isinstance(bounds, list)
-        and all(isinstance(side, tuple) for side in bounds)
-        and jax.tree_util.all_leaves([unknowns])
-    ):
+    is_list_of_pairs = isinstance(bounds, list) and all(isinstance(side, tuple) for side in bounds)
+    if is_list_of_pairs and jax.tree_util.all_leaves([unknowns]):
         raise TypeError("`bounds` is (lower, upper), not SciPy's list of pairs. Pass `tuple(zip(*bounds))`.")
-    if bounds[0] is None and bounds[1] is None and flags is None:
+    if bounds[0] is None and bounds[1] is None and not may_fix:
         return None
     if vectors.size(unknowns) == 2 and _reads_as_pairs(*bounds):
         warnings.warn(
@@ -37,29 +36,19 @@ def checked_box(bounds: Any, fixed: Any, unknowns: Tree, layout: Layout) -> Box 
             "Write it as `(np.array(lower), np.array(upper))`, which has one meaning and gets no warning.",
             stacklevel=7,
         )
-    lower, upper = _spread(bounds[0], unknowns, "lower"), _spread(bounds[1], unknowns, "upper")
-    leaves, structure = jax.tree.flatten(unknowns)
-    pairs = []
-    for (name, low), (_, high), leaf in zip(lower, upper, leaves, strict=True):
-        pairs.append(_rounded(low, high, jnp.finfo(leaf.dtype).dtype))
-        if vectors.is_readable((low, high)) and np.any(empty := is_empty(*map(np.asarray, pairs[-1]))):
-            at = np.unravel_index(np.argmax(empty), np.shape(empty))
-            low, high = (np.broadcast_to(side, np.shape(empty))[at] for side in (low, high))
-            entry = f"{name}{list(map(int, at)) or ''}"
-            raise ValueError(f"`bounds` leave no room for `{entry}`: its lower bound is {low} and its upper {high}.")
-    lower, upper = (layout.pack(jax.tree.unflatten(structure, side)) for side in zip(*pairs, strict=True))
-    return Box(lower, upper, None if flags is None else layout.pack(flags))
+    leaves, structure = jax.tree.flatten_with_path(unknowns)
+
+    def pack(parts: Any) -> Tree:
+        return layout.pack(jax.tree.unflatten(structure, parts))
+
+    lower, upper = zip(*map(_interval, leaves, *_sides(bounds, unknowns)), strict=True)
+    return Box(pack(lower), pack(upper), pack(flags) if may_fix else None)
 
 
 def in_full(bounds: Any, x0: Tree) -> tuple[Tree, Tree]:
     """The lower and upper bounds, each shaped like `x0`, so that all problems of that shape share a compilation."""
-    leaves, structure = jax.tree.flatten(x0)
-
-    def side(bound: Any, name: str) -> Tree:
-        parts = zip(_spread(bound, x0, name), leaves, strict=True)
-        return jax.tree.unflatten(structure, [jnp.broadcast_to(part, leaf.shape) for (_, part), leaf in parts])
-
-    return side(bounds[0], "lower"), side(bounds[1], "upper")
+    sides = tuple(jax.tree.unflatten(jax.tree.structure(x0), side) for side in _sides(bounds, x0))
+    return jax.tree.map(lambda bound, leaf: jnp.broadcast_to(bound, leaf.shape), sides, (x0, x0))
 
 
 def _reads_as_pairs(*sides: Any) -> bool:
@@ -70,6 +59,18 @@ def _reads_as_pairs(*sides: Any) -> bool:
     if not all(end is None or isinstance(end, numbers.Real) for end in (a, b, c, d)):
         return False
     return all(low is None or high is None or low < high for low, high in sides) and b != c
+
+
+def _interval(path_and_leaf: tuple[Any, Any], lower: Any, upper: Any) -> tuple[Any, Any]:
+    """One leaf's bounds in its dtype, checked not to cross."""
+    path, leaf = path_and_leaf
+    rounded = _rounded(lower, upper, jnp.finfo(leaf.dtype).dtype)
+    if vectors.is_readable((lower, upper)) and np.any(empty := is_empty(*map(np.asarray, rounded))):
+        at = np.unravel_index(np.argmax(empty), np.shape(empty))
+        low, high = (np.broadcast_to(side, np.shape(empty))[at] for side in (lower, upper))
+        entry = f"x0{jax.tree_util.keystr(path)}{list(map(int, at)) or ''}"
+        raise ValueError(f"`bounds` leave no room for `{entry}`: its lower bound is {low} and its upper {high}.")
+    return rounded
 
 
 def _rounded(lower: Any, upper: Any, dtype: Any) -> tuple[Any, Any]:
@@ -94,23 +95,25 @@ def _inward(bound: Any, dtype: Any, sign: int) -> tuple[Any, Any]:
         nearest = bound.astype(dtype)
         if bound.dtype == dtype:
             return nearest, nearest
-        library, fixed = (jnp, lax.stop_gradient(nearest)) if on_device else (np, nearest)
-        outside = library.isfinite(fixed) & (sign * fixed.astype(float) < sign * bound.astype(float))
-        inner = library.where(outside, library.nextafter(fixed, library.asarray(sign * np.inf, dtype)), fixed)
+        library, value = (jnp, lax.stop_gradient(nearest)) if on_device else (np, nearest)
+        outside = library.isfinite(value) & (sign * value.astype(float) < sign * bound.astype(float))
+        inner = library.where(outside, library.nextafter(value, library.asarray(sign * np.inf, dtype)), value)
         # XLA takes a subnormal number for zero.
         tiny = library.asarray(jnp.finfo(dtype).tiny, dtype)
         inner = library.where(library.abs(inner) < tiny, sign * tiny * (sign * bound > 0), inner).astype(dtype)
     # The last term is zero, but carries the bound's derivative.
-    return nearest, inner + library.where(library.isfinite(fixed), nearest - fixed, 0) if on_device else inner
+    return nearest, inner + library.where(library.isfinite(value), nearest - value, 0) if on_device else inner
 
 
-def _spread(bound: Any, x: Tree, side: str) -> list[tuple[str, Any]]:
-    """The name of each leaf of `x`, and its part of `bound`."""
-    parts = prefixes.spread(bound, x, "x0", f"The {side} side of `bounds`")
-    return [(name, _for_leaf(part, leaf, name, side)) for name, leaf, part in parts]
+def _sides(bounds: Any, x: Tree) -> list[list[Any]]:
+    """The lower bounds and the upper ones. Each is a list of arrays that broadcast against the leaves of `x`."""
+    return [
+        [_bound(side, *part) for part in prefixes.spread(given, x, "x0", f"The {side} side of `bounds`")]
+        for side, given in zip(("lower", "upper"), bounds, strict=True)
+    ]
 
 
-def _for_leaf(bound: Any, leaf: Any, name: str, side: str) -> Any:
+def _bound(side: str, name: str, leaf: Any, bound: Any) -> Any:
     unbounded = -np.inf if side == "lower" else np.inf
     if isinstance(bound, list | tuple):
         bound = [unbounded if entry is None else entry for entry in bound]
@@ -122,12 +125,26 @@ def _for_leaf(bound: Any, leaf: Any, name: str, side: str) -> Any:
         raise ValueError(f"The {side} `bounds` of `{name}` do not form an array.") from error
     if not (jnp.issubdtype(array.dtype, jnp.floating) or jnp.issubdtype(array.dtype, jnp.integer)):
         raise TypeError(f"The {side} `bounds` of `{name}` must be real numbers, not {bound!r}.")
-    if not prefixes.fits(array, leaf):
-        raise ValueError(
-            f"The {side} `bounds` of `{name}` have shape {array.shape}, which does not fit its {leaf.shape}."
-        )
+    _check_shape(array, leaf, f"The {side} side of `bounds` for `{name}`")
     if not traced and np.any(array != array):
         raise ValueError(f"The {side} `bounds` of `{name}` hold a NaN. Use None or an infinity for no bound.")
     if jnp.iscomplexobj(leaf) and (traced or np.any(array != unbounded)):
         raise TypeError(f"`{name}` is complex, so it cannot have `bounds`. Give it None, or split it into real parts.")
     return bound if isinstance(bound, jax.Array) else array
+
+
+def _flags(name: str, leaf: Any, given: Any) -> Any:
+    flags = (np if vectors.is_readable(given) else jnp).asarray(False if given is None else given)
+    if flags.dtype != bool:
+        raise TypeError(
+            f"`fixed` must hold True or False for `{name}`, not {given!r}. To fix an entry at a value, start it there."
+        )
+    _check_shape(flags, leaf, f"`fixed` for `{name}`")
+    return flags
+
+
+def _check_shape(array: Any, leaf: Any, what: str) -> None:
+    """Refuse an array that does not broadcast to the shape of `leaf`."""
+    pairs = zip(array.shape[::-1], leaf.shape[::-1], strict=False)
+    if array.ndim > leaf.ndim or any(length not in (1, wanted) for length, wanted in pairs):
+        raise ValueError(f"{what} has shape {array.shape}, which does not fit its {leaf.shape}.")

@@ -38,7 +38,7 @@ def spread(given: Any, x: Tree, name: str, option: str) -> list[tuple[str, Any, 
     children, _ = flatten_once(x)
     if given is not None and not jax.tree_util.all_leaves([given]):
         parts = parts_of(given, x, name, option)
-    elif getattr(given, "ndim", 0) and isinstance(x, list | tuple) and all(_is_scalar(child) for _, child in children):
+    elif getattr(given, "ndim", 0) and _is_list_of_scalars(x):
         parts = parts_of(list(given), x, name, option)
     else:
         parts = [given] * len(children)
@@ -46,11 +46,5 @@ def spread(given: Any, x: Tree, name: str, option: str) -> list[tuple[str, Any, 
     return [leaf for (path, child), part in pairs for leaf in spread(part, child, name + keystr(path), option)]
 
 
-def _is_scalar(leaf: Any) -> bool:
-    return getattr(leaf, "ndim", None) == 0
-
-
-def fits(array: Any, leaf: Any) -> bool:
-    """Whether `array` broadcasts to the shape of `leaf`."""
-    pairs = zip(array.shape[::-1], leaf.shape[::-1], strict=False)
-    return array.ndim <= leaf.ndim and all(length in (1, wanted) for length, wanted in pairs)
+def _is_list_of_scalars(x: Tree) -> bool:
+    return isinstance(x, list | tuple) and all(getattr(child, "ndim", None) == 0 for child in x)

@@ -15,17 +15,17 @@ from cgjax._base.vectors import Tree
 from cgjax.manifolds._base import Manifold
 
 
+def _is_finite(tree: Tree) -> Any:
+    return xp.isfinite(vectors.max_abs(tree))
+
+
 @pytree
 class Factor:
-    """Attributes:
-    manifold: One manifold.
-    leaves: The position of the leaf of x that lies on it, or a tuple of them if it takes a list.
-    name: That part of `x0`, for errors.
-    """
+    """One manifold, and the part of x that lies on it."""
 
     manifold: Manifold
-    leaves: int | tuple[int, ...] = static()
-    name: str = static()
+    leaves: int | tuple[int, ...] = static()  # The position of its leaf, or a tuple of them for a level set.
+    name: str = static()  # That part of `x0`, for errors.
 
     def part_of(self, tree: Tree) -> Any:
         leaves = jax.tree.leaves(tree)
@@ -40,13 +40,8 @@ class Factor:
 
 @pytree
 class Product(FeasibleSet):
-    """Attributes:
-    factors: The manifolds.
-    rest: The set of the other leaves. It leaves these ones free.
-    """
-
     factors: list[Factor]
-    rest: FeasibleSet
+    rest: FeasibleSet  # The set of the other leaves. It does not constrain those of the factors.
 
     is_curved = True
 
@@ -65,13 +60,13 @@ class Product(FeasibleSet):
         for factor in self.factors:
             old = factor.part_of(x)
             new = factor.manifold._project(old)
-            reached = xp.isfinite(vectors.max_abs(new))
+            reached = _is_finite(new)
             # A point that is on the manifold already is left as it is, so that a run resumes exactly.
             new = xp.either(reached & ~factor.manifold._is_rounding(old, new), new, old)
-            regular = xp.isfinite(vectors.max_abs(factor.manifold._tangent(new, new)))  # NaN if a row of J is zero.
+            regular = _is_finite(factor.manifold._tangent(new, new))  # It is NaN if a row of J is zero.
             status = xp.where(regular, 0, Status.DEPENDENT_CONSTRAINTS.value)
             status = xp.where(reached, status, Status.INFEASIBLE.value)
-            status = xp.where(xp.isfinite(vectors.max_abs(old)), status, 0)  # Such a start has a status of its own.
+            status = xp.where(_is_finite(old), status, 0)  # Such a start gets `NON_FINITE_START` later.
             x, fault = factor.put(x, new), xp.where(fault != 0, fault, status)
         return x, fault
 
@@ -131,5 +126,5 @@ class Product(FeasibleSet):
         """Raise if a concrete start that could not enter is the caller's mistake."""
         for factor in self.factors:
             manifold = factor.manifold
-            if manifold._bad_start and not xp.isfinite(vectors.max_abs(manifold.project(factor.part_of(x)))):
+            if manifold._bad_start and not _is_finite(manifold.project(factor.part_of(x))):
                 raise ValueError(f"`{factor.name}` cannot be projected onto its manifold: {manifold._bad_start}.")

@@ -14,7 +14,7 @@ ROUNDINGS = 64
 
 
 class Manifold:
-    """A submanifold of the space of x, with that space's inner product unless a subclass brings another.
+    """An embedded submanifold of the space of x, with that space's inner product unless a subclass brings another.
 
     A stepped run calls the private methods on NumPy's arrays. Those that need JAX are marked `xp.by_jax`.
     """
@@ -31,7 +31,7 @@ class Manifold:
         return self._tangent(*jax.tree.map(jnp.asarray, (x, v)))
 
     def retract(self, x: Tree, v: Tree) -> Tree:
-        """The point R(x, v) that the tangent vector `v` leads to."""
+        """The retraction R(x, v): the point that the tangent vector `v` leads to."""
         return self.project(vectors.add_scaled(x, 1, v))
 
     def _project(self, x: Tree) -> Tree:
@@ -53,7 +53,7 @@ class Manifold:
         return jax.jvp(lambda v: self.retract(x, v), (vectors.scale(t, d),), (d,))
 
     def _gradient(self, x: Tree, grad: Tree) -> Tree:
-        # The normal part can be far the larger, and one projection leaves its rounding behind.
+        """The Riemannian gradient. The normal part can be far the larger, and one projection leaves its rounding."""
         return self._tangent(x, self._tangent(x, grad))
 
     def _chart(self, x: Tree, v: Tree) -> Tree:
@@ -75,8 +75,8 @@ class Manifold:
     def _check(self, leaf: Any, name: str) -> None:
         """Refuse a leaf of the wrong shape."""
 
-    # A manifold with another inner product holds its vectors in an orthonormal basis, so that the core's products,
-    # rules and metrics are Riemannian as they stand. These two convert.
+    # A manifold with another inner product writes its tangent vectors in an orthonormal basis, so that the core's
+    # products, rules and metrics are Riemannian as they stand. These two convert.
 
     def _to_ambient(self, x: Tree, v: Tree) -> Tree:
         return v

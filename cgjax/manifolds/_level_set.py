@@ -46,14 +46,6 @@ def level_set(c: Callable[[Tree], Tree]) -> Equations:
     return Equations(checks.function("c", c, "c(x)"))
 
 
-def residuals(c: Callable[[Tree], Tree], like: Tree, flat: Array) -> Array:
-    """c as a map between real vectors."""
-    values = [jnp.asarray(leaf) for leaf in jax.tree.leaves(c(vectors.unflatten(flat, like)))]
-    if not all(jnp.issubdtype(value.dtype, jnp.inexact) for value in values) or not vectors.size(values):
-        raise TypeError("The `c` of `level_set` must return floats that are zero on the set. For a == b, write a - b.")
-    return vectors.flatten(values).astype(flat.dtype)
-
-
 def check_sizes(m: int, n: int) -> None:
     if m > n:
         raise ValueError(
@@ -91,7 +83,8 @@ def _least_norm(jacobian: Array, b: Array, damping: Array | None = None) -> Arra
     weights = _row_weights(jacobian)
     rows = weights[:, None] * jacobian
     augmented = rows if damping is None else jnp.hstack([rows, jnp.diag(jnp.full_like(b, damping))])
-    (r, independent), has_zero_row = _factor(augmented), jnp.any(jnp.all(augmented == 0, axis=1))
+    r, independent = _factor(augmented)
+    has_zero_row = jnp.any(jnp.all(augmented == 0, axis=1))
 
     def by_inverse(b: Array) -> Array:
         return jax.scipy.linalg.cho_solve((r, False), b)
@@ -114,20 +107,14 @@ class _Iterate(NamedTuple):
 
 @pytree
 class LevelSet(Manifold):
-    """Attributes:
-    c: The constraints, on x as one real vector.
-    linearised: `x -> (c, J)`.
-    eps: That of the coarsest leaf.
-    """
-
-    c: Any
-    linearised: Any
-    eps: float = static()
+    c: Any  # The constraints, on x as one real vector.
+    linearised: Any  # x -> (c, J)
+    eps: float = static()  # That of the coarsest leaf.
 
     def _violated(self, at: _Iterate, start: Array, *, loosely: bool = False) -> Array:
         """The rows of c that rounding in x does not explain. Loosely, terms that cancel may cost a third of its digits.
 
-        An entry whose root is 0 has no size of its own, so each gets a tiny share of the largest that c depends on.
+        An entry whose root is 0 has no natural size, so each gets a tiny share of the largest that c depends on.
         """
         x, c, jacobian = at
         relative, shared = (self.eps ** (2 / 3), self.eps**1.5) if loosely else (self.eps, self.eps**2)
@@ -141,21 +128,23 @@ class LevelSet(Manifold):
         A far start needs damping. A retraction has none, so that its path is smooth, and fails as soon as ‖c‖ does not
         fall. The search then takes that for a step too long.
         """
-        first, limits, start = _Iterate(x, *self.linearised(x)), jnp.finfo(x.dtype), lax.stop_gradient(x)
-        weights, least, most = _row_weights(first.jacobian), 1000 * limits.eps, float(limits.max) ** 0.45
+        first = _Iterate(x, *self.linearised(x))
+        start = lax.stop_gradient(x)
+        weights = _row_weights(first.jacobian)
+        least_damping, most_damping = 1000 * jnp.finfo(x.dtype).eps, float(jnp.finfo(x.dtype).max) ** 0.45
 
         def violation(at: _Iterate) -> Array:
             # The rounding of a large row must not hide what a small one gains.
             return vectors.norm(jnp.where(self._violated(at, start), weights * at.c, 0), 2)
 
-        def holds(at: _Iterate, linear: Any = False) -> Array:
+        def is_feasible(at: _Iterate, linear: Any = False) -> Array:
             # If J hardly changes over Newton's step, there is a root nearby (Kantorovich), and only rounding hides it.
             return ~jnp.any(self._violated(at, start)) | (linear & ~jnp.any(self._violated(at, start, loosely=True)))
 
         def continues(state: Any) -> Array:
             at, fell, linear, damping, trials = state
-            may_fall = fell | (damped & (damping < most) & ~holds(at, linear))
-            return may_fall & ~holds(at) & (trials < (_START_TRIALS if damped else _RETRACTION_TRIALS))
+            may_fall = fell | (damped & (damping < most_damping) & ~is_feasible(at, linear))
+            return may_fall & ~is_feasible(at) & (trials < (_START_TRIALS if damped else _RETRACTION_TRIALS))
 
         def step(state: Any) -> Any:
             old, _, _, damping, trials = state
@@ -164,14 +153,14 @@ class LevelSet(Manifold):
             fell = violation(new) < violation(old)
             linear = vectors.max_abs(_row_weights(old.jacobian)[:, None] * (new.jacobian - old.jacobian)) < 0.5
             # A high damping says nothing of a place where J is quite different.
-            lower = jnp.clip(damping / _DAMPING_FACTOR, least, jnp.where(linear, jnp.inf, 1))
+            lower = jnp.clip(damping / _DAMPING_FACTOR, least_damping, jnp.where(linear, jnp.inf, 1))
             damping = jnp.where(fell, lower, damping * _DAMPING_FACTOR)
             return xp.either(fell, new, old), fell, linear, damping, trials + 1
 
         finite = jnp.isfinite(vectors.max_abs(x))
         initial = first, finite, finite & False, vectors.cast_like(_FIRST_DAMPING, x), jnp.int32(0)
         last, _, linear, *_ = lax.while_loop(continues, step, initial)
-        return jnp.where(holds(last, linear), last.x, jnp.nan)
+        return jnp.where(is_feasible(last, linear), last.x, jnp.nan)
 
     @xp.by_jax
     def _project(self, x: Tree) -> Tree:
@@ -206,8 +195,7 @@ class LevelSet(Manifold):
 
     def _chart(self, x: Tree, v: Tree) -> Tree:
         """x + v + Jᵀλ, where λ solves c = 0. Its derivatives, also in what c closes over, are implicit."""
-        fixed = vectors.frozen(self)
-        jacobian = fixed.linearised(vectors.flatten(x))[1]
+        jacobian = vectors.frozen(self).linearised(vectors.flatten(x))[1]
         weights = _row_weights(jacobian)
         u, _, vt, kept = _truncated_svd(weights[:, None] * jacobian)
         normals = vt.T * kept

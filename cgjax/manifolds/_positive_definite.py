@@ -1,6 +1,6 @@
 """Positive definite matrices, with the inner product tr(X⁻¹U X⁻¹V), which no change of units alters.
 
-With X = LLᴴ by Cholesky, a tangent vector V is held as W = L⁻¹VL⁻ᴴ. Plain products of those are the natural ones.
+With X = LLᴴ by Cholesky, a tangent vector V is stored as W = L⁻¹VL⁻ᴴ, in which that inner product is the Euclidean one.
 """
 
 from typing import Any

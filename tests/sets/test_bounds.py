@@ -17,7 +17,7 @@ METHODS = {
     "plain": {"rule": "za"},
     "memory": {"memory": 3},
     "three terms": {"rule": "ttprp", "line_search": "more_thuente", "preconditioner": lambda v: v * np.arange(1, 13)},
-    "own": {"rule": lambda g, p, d: g @ (g - p) / (p @ p), "line_search": "armijo"},
+    "a function as the rule": {"rule": lambda g, p, d: g @ (g - p) / (p @ p), "line_search": "armijo"},
 }
 
 
@@ -221,7 +221,7 @@ def test_derivatives_do_not_depend_on_the_scale_of_f(n):
 
 
 @pytest.mark.thorough
-def test_a_reverse_derivative_past_held_entries_whose_gradients_are_infinite():
+def test_a_reverse_derivative_past_binding_entries_whose_gradients_are_infinite():
     def total(weight):
         def fun(x):
             return (x[0] + 1) ** 2 + (x[1] + x[0] - 3) ** 2 / 9 + (x[2] - 5) ** 2 + weight * roots(x)

@@ -39,7 +39,7 @@ def test_a_dict_names_the_fields_of_any_container_and_leaves_a_manifold_out():
 
 
 @pytest.mark.thorough
-def test_each_start_keeps_its_own_and_derivatives_follow_them():
+def test_each_start_keeps_its_fixed_entries_and_derivatives_follow_them():
     def fun(x):
         return (x[1] - x[0] ** 2) ** 2 + x[0]
 

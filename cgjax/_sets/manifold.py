@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import jax
@@ -18,8 +17,9 @@ from cgjax._sets.product import Factor, Product
 from cgjax._tracing.layout import Layout
 from cgjax._tracing.objective import DERIVATIVE_ERRORS, first_line
 from cgjax._tracing.staging import stage, stage_with_jvp
-from cgjax.manifolds import _level_set, _own
 from cgjax.manifolds._base import Manifold, check_leaf
+from cgjax.manifolds._level_set import Equations, LevelSet, check_sizes
+from cgjax.manifolds._user_defined import UserDefined, is_manifold, methods_of
 
 
 def on_manifolds(manifold: Any, x: Tree, layout: Layout, rest: FeasibleSet) -> FeasibleSet:
@@ -46,25 +46,16 @@ def _factors(spec: Any, x: Tree, fixed: Tree, name: str, positions: Iterator[int
     """`spec` is the part of `manifold` for `x`, which is the part of the unknowns called `name`."""
     if x is None:
         return
-    if isinstance(spec, _level_set.Equations):
-        leaves, structure = jax.tree.flatten(x)
-        for leaf in (leaf for leaf in leaves if leaf.size):
-            check_leaf(leaf, name)
-
-        def c(unknowns: list[Any]) -> Tree:
-            return spec.c(Layout(fixed).whole(jax.tree.unflatten(structure, unknowns)))
-
-        yield Factor(_staged_level_set(c, leaves), tuple(next(positions) for _ in leaves), name)
+    if isinstance(spec, Equations):
+        yield Factor(_level_set(spec, x, fixed, name), tuple(next(positions) for _ in jax.tree.leaves(x)), name)
     elif jax.tree_util.all_leaves([x]):
         position = next(positions)
         if spec is not None:
             yield Factor(_for_leaf(spec, x, name), position, name)
     else:
         children, structure = prefixes.flatten_once(x)
-        parts = [spec] * len(children)
-        itemised = not (spec is None or _own.is_manifold(spec) or jax.tree_util.all_leaves([spec]))
-        if itemised:
-            parts = prefixes.parts_of(spec, x, name, "`manifold`")
+        itemised = not (spec is None or is_manifold(spec) or jax.tree_util.all_leaves([spec]))
+        parts = prefixes.parts_of(spec, x, name, "`manifold`") if itemised else [spec] * len(children)
         fixed_parts = [None] * len(children) if fixed is None else structure.flatten_up_to(fixed)
         for (path, child), part, fixed_part in zip(children, parts, fixed_parts, strict=True):
             where = name + jax.tree_util.keystr(path)
@@ -78,10 +69,10 @@ def _for_leaf(spec: Any, leaf: Any, name: str) -> Manifold:
     if isinstance(spec, Manifold):
         spec._check(leaf, name)
         return spec
-    project, *others = _own.methods_of(spec, name)
+    project, *others = methods_of(spec, name)
     staged = [stage(method, leaf, leaf) for method in others]
     what = f"The manifold of `{name}`"
-    return _own.Own(stage(project, leaf), *(_differentiable(method, what, leaf, leaf) for method in staged))
+    return UserDefined(stage(project, leaf), *(_differentiable(method, what, leaf, leaf) for method in staged))
 
 
 def _differentiable(function: Any, what: str, *examples: Any) -> Any:
@@ -94,15 +85,26 @@ def _differentiable(function: Any, what: str, *examples: Any) -> Any:
         ) from error
 
 
-def _staged_level_set(c: Any, leaves: list[Any]) -> Manifold:
-    flat = jax.ShapeDtypeStruct((vectors.size(leaves),), vectors.real_dtype(leaves))
-    residuals = stage(partial(_level_set.residuals, c, leaves), flat)
-    _level_set.check_sizes(residuals.program.out_shape.size, flat.size)
+def _level_set(equations: Equations, x: Tree, fixed: Tree, name: str) -> LevelSet:
+    """The constraints as a map between real vectors, staged alone and with its Jacobian."""
+    what = "The `c` of `level_set`"
+    for leaf in jax.tree.leaves(x):
+        if leaf.size:
+            check_leaf(leaf, name)
 
-    def linearised(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        values, pull_back = jax.vjp(residuals, x)
+    def on_vectors(flat: jax.Array) -> jax.Array:
+        returned = equations.c(Layout(fixed).whole(vectors.unflatten(flat, x)))
+        values = [jnp.asarray(leaf) for leaf in jax.tree.leaves(returned)]
+        if not all(jnp.issubdtype(value.dtype, jnp.inexact) for value in values) or not vectors.size(values):
+            raise TypeError(f"{what} must return floats that are zero on the set. For a == b, write a - b.")
+        return vectors.flatten(values).astype(flat.dtype)
+
+    example = jax.ShapeDtypeStruct((vectors.size(x),), vectors.real_dtype(x))
+    c = stage(on_vectors, example)
+    check_sizes(c.program.out_shape.size, example.size)
+
+    def linearised(flat: jax.Array) -> tuple[jax.Array, jax.Array]:
+        values, pull_back = jax.vjp(c, flat)
         return values, jax.vmap(pull_back)(vectors.cast_like(jnp.eye(values.size), values))[0]
 
-    return _level_set.LevelSet(
-        residuals, _differentiable(linearised, "The `c` of `level_set`", flat), vectors.coarsest_eps(leaves)
-    )
+    return LevelSet(c, _differentiable(linearised, what, example), vectors.coarsest_eps(x))

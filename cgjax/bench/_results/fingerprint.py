@@ -92,7 +92,9 @@ def _on_manifold(problem: Problem) -> str:
         factors = getattr(feasible_set(None, None, problem.manifold, x, layout), "factors", [])
     except Exception as error:  # The run itself will report it.
         return type(error).__name__
-    return digest(*(f"{factor.name} {type(factor.manifold).__name__}" for factor in factors), _staged_code(factors))
+    # Stored files know `UserDefined` as "Own".
+    kinds = [f"{factor.name} {type(factor.manifold).__name__.replace('UserDefined', 'Own')}" for factor in factors]
+    return digest(*kinds, _staged_code(factors))
 
 
 def suite_digest(suite: Sequence[Problem]) -> str:

@@ -69,7 +69,7 @@ def _interval(path_and_leaf: tuple[Any, Any], lower: Any, upper: Any) -> tuple[A
         at = np.unravel_index(np.argmax(empty), np.shape(empty))
         low, high = (np.broadcast_to(side, np.shape(empty))[at] for side in (lower, upper))
         entry = f"x0{jax.tree_util.keystr(path)}{list(map(int, at)) or ''}"
-        raise ValueError(f"`bounds` leave no room for `{entry}`: its lower bound is {low} and its upper {high}.")
+        raise ValueError(f"`bounds` allow no value for `{entry}`: its lower bound is {low} and its upper {high}.")
     return rounded
 
 

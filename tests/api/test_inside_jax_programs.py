@@ -224,5 +224,5 @@ def test_closed_over_bounds_hold_under_jit_and_are_checked_there():
         return jax.jit(lambda x: cgjax.solve(lambda x: jnp.sum((x - 2) ** 2), x, bounds=bounds).x)(jnp.zeros(2))
 
     assert run((jnp.zeros(2), jnp.ones(2))).tolist() == [1, 1]
-    with pytest.raises(ValueError, match="leave no room"):
+    with pytest.raises(ValueError, match="allow no value"):
         run((jnp.ones(2), jnp.zeros(2)))

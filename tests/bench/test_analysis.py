@@ -51,6 +51,13 @@ def test_different_minima_ignores_failures_and_rounding():
     assert bench.different_minima(results).index.tolist() == ["p1"]
 
 
+@pytest.mark.parametrize("dtype", [object, float, "boolean"])
+def test_different_minima_takes_a_missing_success_for_a_failure(dtype):
+    success = pd.Series([True, True, True, np.nan], dtype=dtype)
+    results = table(a=[1, 1], b=[1, 1]).assign(value=[0, 0, 2, 2], success=success)
+    assert bench.different_minima(results).index.tolist() == ["p0"]
+
+
 def test_too_few_functions_get_no_verdict():
     for count, verdict in ((2, False), (5, False), (6, True)):
         assert ("a beats b" in str(bench.compare(table(a=[1] * count, b=[2] * count), "a", "b"))) == verdict

@@ -45,6 +45,13 @@ def explain_endings(results: Any) -> None:
         )
 
 
+def _succeeded(results: Any) -> np.ndarray:
+    """Whether each run succeeded. A missing flag is a failure, but with no column of flags every run counts."""
+    if "success" not in results:
+        return np.ones(len(results), bool)
+    return results["success"].fillna(False).to_numpy(dtype=bool)
+
+
 def cost_table(results: Any, cost: str | None) -> Any:
     """A row a problem and a column a solver. A failed or missing run costs infinity."""
     for name in ("problem", "solver"):
@@ -60,8 +67,7 @@ def cost_table(results: Any, cost: str | None) -> Any:
             raise ValueError(f"Problem {row['problem']!r} with solver {row['solver']!r} {fault}.")
     if np.isnan(values).all():
         raise ValueError(f"The column `{cost}` is empty. Times are recorded only by a timed run.")
-    if "success" in results:
-        values = np.where(results["success"].fillna(False).to_numpy(dtype=bool), values, np.inf)
+    values = np.where(_succeeded(results), values, np.inf)
     table = results[["problem", "solver"]].assign(cost=values).pivot(index="problem", columns="solver", values="cost")
     table = table.loc[results["problem"].unique(), results["solver"].unique()].fillna(np.inf)
     table.attrs["cost"] = cost
@@ -171,7 +177,7 @@ def by_problem(results: Any, *, columns: Sequence[str] | None = None) -> Any:
     if not names:
         raise ValueError("There is no column of numbers to show.")
     explain_endings(results)
-    solved = results[results["success"].fillna(False).astype(bool)] if "success" in results else results
+    solved = results[_succeeded(results)]
     cells = {}
     for solver in results["solver"].unique():
         for name in names:
@@ -258,6 +264,5 @@ def different_minima(results: Any, *, rtol: float = 1e-4, atol: float = 1e-4) ->
     """
     if "value" not in results:
         raise ValueError("The results have no `value` column.")
-    solved = results[results["success"].astype(bool)] if "success" in results else results
-    values = solved.pivot(index="problem", columns="solver", values="value")
+    values = results[_succeeded(results)].pivot(index="problem", columns="solver", values="value")
     return values[values.max(axis=1) - values.min(axis=1) > atol + rtol * values.abs().max(axis=1)]

@@ -13,6 +13,10 @@ _FALSE |= {"d", "diverged", "error", "timeout", "time_limit", "max_time", "maxit
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)")
 
 
+def printable(text: str) -> str:
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
 def _normalised(cell: str) -> str:
     text = cell.strip().lower().replace("−", "-").replace("∞", "inf")
     text = re.sub(r"(?<=\d)[\s'’](?=\d{3}(\D|$))", "", text)
@@ -47,12 +51,10 @@ def as_number(cell: str, decimal: str) -> float | None:
     if text in _MISSING:
         return math.nan
     group = "," if decimal == "." else "."
-    whole, mark, rest = text.partition(decimal)
-    if group in text:
-        if not _grouped(whole, group) or group in rest:
-            return None
-        whole = whole.replace(group, "")
-    text = whole + "." * bool(mark) + rest
+    whole, _, fraction = text.partition(decimal)
+    if group in text and (not _grouped(whole, group) or group in fraction):
+        return None
+    text = text.replace(group, "").replace(decimal, ".")
     return float(text) if _NUMBER.fullmatch(text) else None
 
 

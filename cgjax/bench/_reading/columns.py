@@ -15,9 +15,8 @@ def _numbers(grid: Grid, name: str, marks_elsewhere: set[str], required: bool) -
     """The column as numbers, or None if it is a column of text."""
     cells = grid.column(name)
     marks = decimal_marks(cells) or marks_elsewhere
-    decimal = next(iter(marks)) if len(marks) == 1 else "," if grid.separator == ";" else "."
-    if not marks and grid.separator == ";" and not any("," in cell for cell in cells):
-        decimal = "."
+    commas_are_likely = grid.separator == ";" and (marks or any("," in cell for cell in cells))
+    decimal = next(iter(marks)) if len(marks) == 1 else "," if commas_are_likely else "."
     values = [as_number(cell, decimal) for cell in cells]
     if not required and sum(value is not None and not math.isnan(value) for value in values) <= values.count(None):
         return None
@@ -25,9 +24,9 @@ def _numbers(grid: Grid, name: str, marks_elsewhere: set[str], required: bool) -
     doubtful = "," if grid.separator != ";" else "." if any(map(str.isdigit, cells)) else None
     for line, cell, value in zip(grid.lines, cells, values, strict=True):
         if value is None:
-            grid.refuse(line, f"{cell!r} under `{name}` is not a number (the decimal mark here is {decimal!r})")
+            line.refuse(f"{cell!r} under `{name}` is not a number (the decimal mark here is {decimal!r})")
         if not marks and doubtful and is_ambiguous(cell, doubtful):
-            grid.refuse(line, f"the mark in {cell!r} may be decimal or may group thousands; remove any grouping")
+            line.refuse(f"the mark in {cell!r} may be decimal or may group thousands; remove any grouping")
     return values  # type: ignore[return-value]
 
 
@@ -59,7 +58,7 @@ def frame_of(grid: Grid, cost: str | None, success: str | None, success_values: 
     is_ours = "format_version" in grid.names
     for name in filter(None, [*grid.names, cost, success]):
         if grid.names.count(name) != 1:
-            grid.refuse(grid.header, f"the header has {grid.names.count(name) or 'no'} `{name}` column(s)")
+            grid.header.refuse(f"the header has {grid.names.count(name) or 'no'} `{name}` column(s)")
     texts = TEXTS if is_ours else ("problem", "solver", "function")
     others = [name for name in grid.names if name and name not in texts]
     flags = success or choose_column(grid, [name for name in others if name != cost], success_values)
@@ -86,13 +85,13 @@ def frame_of(grid: Grid, cost: str | None, success: str | None, success_values: 
     if is_ours:
         for line, version in zip(grid.lines, columns["format_version"], strict=True):
             if version != FORMAT_VERSION:
-                grid.refuse(line, f"this is format {version:g}, and this cgjax reads {FORMAT_VERSION}; upgrade it")
+                line.refuse(f"this is format {version:g}, and this cgjax reads {FORMAT_VERSION}; upgrade it")
     frame = need("pandas").DataFrame(columns)
     costs = [cost] if cost else cost_columns(frame)
     for name in costs if cost or is_ours or len(costs) == 1 else ():
         for line, value in zip(grid.lines, columns[name], strict=True):
             if value < 0:
-                grid.refuse(line, f"the cost {value:g} under `{name}` is negative; leave a failure's cost blank")
+                line.refuse(f"the cost {value:g} under `{name}` is negative; leave a failure's cost blank")
     if not costs:
-        grid.refuse(grid.header, "there is no column of numbers to use as the cost")
+        grid.header.refuse("there is no column of numbers to use as the cost")
     return frame.astype({name: "Int64" for name in COUNTS if is_ours and name in frame})

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 from cgjax.bench._reading.cells import as_flag, as_number, is_cost
 from cgjax.bench._reading.grid import Grid
-from cgjax.bench._results.store import notice
 
 SUCCESS_NAMES = ("success", "solved", "converged")
 _FLAG_NAME = re.compile(
@@ -23,16 +22,12 @@ def is_flag_name(name: str) -> bool:
 
 def holds_flags(name: str, cells: Sequence[str]) -> bool:
     """Whether a column looks like exit flags, by its header or by its words."""
-    return is_flag_name(name) or any(_is_word(cell) and as_flag(cell) is not None for cell in set(cells))
-
-
-def _is_word(cell: str) -> bool:
-    return not is_cost(cell)
+    return is_flag_name(name) or any(not is_cost(cell) and as_flag(cell) is not None for cell in set(cells))
 
 
 def _quoted(cells: Sequence[str]) -> str:
     values = list(dict.fromkeys(cells))
-    return ", ".join(map(repr, values[:6])) + ", ..." * (len(values) > 6)
+    return ", ".join(map(repr, values[:6])) + (", ..." if len(values) > 6 else "")
 
 
 def choose_column(grid: Grid, others: Sequence[str], values: Sequence[str] | None) -> str | None:
@@ -42,17 +37,17 @@ def choose_column(grid: Grid, others: Sequence[str], values: Sequence[str] | Non
     found = [name for name in others if holds_flags(name, grid.column(name))]
     if values is not None:
         if len(found) != 1:
-            grid.refuse(grid.header, "say which column holds the exit flags, with --success or `success=`")
+            grid.header.refuse("say which column holds the exit flags, with --success or `success=`")
         return found[0]
     for name in found:
         cells = grid.column(name)
         # Numbers settle nothing: SciPy's 0 and MATLAB's 1 both mean success.
-        good = [cell for cell in cells if _is_word(cell) and as_flag(cell)]
+        good = [cell for cell in cells if not is_cost(cell) and as_flag(cell)]
         if len(found) == 1 and good and all(as_flag(cell) is not None for cell in set(cells)):
-            notice(f"{grid.source}: a run counts as solved if `{name}` is {_quoted(good)}.")
+            grid.notice(f"a run counts as solved if `{name}` is {_quoted(good)}.")
             return name
-        notice(
-            f"{grid.source}: the column `{name}` ({_quoted(cells)}) is not used, so a failed run may count as solved. "
+        grid.notice(
+            f"the column `{name}` ({_quoted(cells)}) is not used, so a failed run may count as solved. "
             f"If it holds exit flags, pass --success {name}, and the flags that mean success in {HOW_TO_SAY}."
         )
     return None
@@ -70,13 +65,13 @@ def successes(grid: Grid, name: str, values: Sequence[str] | None) -> list[bool]
         wanted = set(map(_comparable, values))
         flags = [_comparable(cell) in wanted for cell in cells]
         if not any(flags):
-            notice(f"{grid.source}: no run has the flag {_quoted(values)}; `{name}` holds {_quoted(cells)}.")
+            grid.notice(f"no run has the flag {_quoted(values)}; `{name}` holds {_quoted(cells)}.")
         return flags
     flags = []
     for line, cell in zip(grid.lines, cells, strict=True):
         if (flag := as_flag(cell)) is None:
-            grid.refuse(line, f"{cell!r} under `{name}` is neither true nor false; say which succeed with {HOW_TO_SAY}")
+            line.refuse(f"{cell!r} under `{name}` is neither true nor false; say which succeed with {HOW_TO_SAY}")
         flags.append(flag)
     if name not in SUCCESS_NAMES and {"0", "1"} & set(cells):
-        notice(f"{grid.source}: 1 under `{name}` counts as success. If it is 0 that does, pass --success-values 0.")
+        grid.notice(f"1 under `{name}` counts as success. If it is 0 that does, pass --success-values 0.")
     return flags

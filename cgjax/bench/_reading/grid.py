@@ -4,9 +4,10 @@ import csv
 import io
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, NoReturn
 
-from cgjax.bench._reading.cells import is_cost
+from cgjax.bench._reading.cells import is_cost, printable
 from cgjax.bench._results.store import notice
 
 # Headers, the most telling first.
@@ -18,22 +19,28 @@ NOT_COSTS = (*SIZE_NAMES, "format_version", "value", "f", "fval", "minimum", "se
 
 
 class Line(NamedTuple):
+    source: str
     number: int
-    text: str
-    cells: list[str]
+    raw: str
+    text: str  # With no space at its ends.
+    cells: Sequence[str] = ()
+
+    def refuse(self, fault: str) -> NoReturn:
+        shown = self.text if len(self.text) <= 160 else self.text[:157] + "..."
+        raise ValueError(f"{self.source}, line {self.number}: {fault}. The line is: {printable(shown)}")
 
 
+@dataclass
 class Grid:
-    def __init__(self, source: str, separator: str, header: Line, lines: list[Line]) -> None:
-        self.source, self.separator, self.header, self.lines = source, separator, header, lines
-        self.names = [column_name(cell) for cell in header.cells]
+    """A table. Its `names` and `lines` may be rearranged, while messages still quote the `header` as it was written."""
 
-    def refuse(self, line: Line, problem: str) -> NoReturn:
-        refuse(self.source, line, problem)
+    header: Line
+    separator: str
+    names: list[str]
+    lines: list[Line]
 
-    def recast(self, names: list[str], lines: list[Line]) -> "Grid":
-        """Other columns, whose messages still quote the same file and header."""
-        return Grid(self.source, self.separator, self.header._replace(cells=names), lines)
+    def notice(self, text: str) -> None:
+        notice(f"{self.header.source}: {text}")
 
     def cells(self, index: int) -> list[str]:
         return [line.cells[index].strip() if index < len(line.cells) else "" for line in self.lines]
@@ -44,48 +51,45 @@ class Grid:
     def first_of(self, names: Sequence[str]) -> str | None:
         return next((name for name in names if name in self.names), None)
 
+    def skip_last(self, reason: str) -> None:
+        line = self.lines.pop()
+        notice(f"{line.source}, line {line.number}: skipped {reason}")
 
-def refuse(source: str, line: Line, problem: str) -> NoReturn:
-    shown = line.text if len(line.text) <= 160 else line.text[:157] + "..."
-    shown = "".join(character if character.isprintable() else " " for character in shown)
-    raise ValueError(f"{source}, line {line.number}: {problem}. The line is: {shown}")
+
+class Header(NamedTuple):
+    line: Line
+    separator: str
+    keys: int  # How many it names, of the problem and the solver.
 
 
 def column_name(cell: str) -> str:
     return re.sub(r"\s+", "_", cell.strip().lstrip("#% ").lower())
 
 
-def lines_of(text: str) -> list[str]:
-    return io.StringIO(text, newline=None).readlines()
+def lines_of(text: str, source: str) -> list[Line]:
+    return [Line(source, number, raw, raw.strip()) for number, raw in enumerate(io.StringIO(text, newline=None), 1)]
 
 
-def records(lines: list[str], separator: str, offset: int, source: str) -> list[Line]:
-    fed = [line.strip() + "\n" for line in lines] if separator == " " else lines
-    reader = csv.reader(fed, delimiter=separator, skipinitialspace=True)
+def records(lines: list[Line], separator: str) -> list[Line]:
+    """The lines that are not blank, with their cells. A record with a line break in quotes goes by its first line."""
+    texts = (line.text + "\n" if separator == " " else line.raw for line in lines)
+    reader = csv.reader(texts, delimiter=separator, skipinitialspace=True)
     found, start = [], 0
     try:
         for cells in reader:
             if any(cell.strip() for cell in cells):
-                found.append(Line(offset + start + 1, lines[start].strip(), cells))
+                found.append(lines[start]._replace(cells=cells))
             start = reader.line_num
     except csv.Error as error:
-        refuse(source, Line(offset + start + 1, lines[start].strip(), []), f"{error}; look for a stray quote")
+        lines[start].refuse(f"{error}; look for a stray quote")
     return found
 
 
-class Header(NamedTuple):
-    """The likeliest header. `keys` counts what it names, of the problem and the solver."""
-
-    line: Line
-    separator: str
-    keys: int
-
-
-def find_header(lines: list[str], source: str) -> Header | None:
-    """Anything above the header is a title. None if there is no text."""
+def find_header(lines: list[Line]) -> Header | None:
+    """The likeliest header, or None if there is no text. Anything above it is a title."""
     ranked = []
     for separator in ",;\t| ":
-        rows = [row for index, line in enumerate(lines[:100]) for row in records([line], separator, index, source)]
+        rows = [row for line in lines[:100] for row in records([line], separator)]
         for position, row in enumerate(rows):
             names = [column_name(cell) for cell in row.cells]
             below = [after.cells for after in rows[position + 1 :][:3] if not after.text.startswith("#")]
@@ -100,22 +104,20 @@ def find_header(lines: list[str], source: str) -> Header | None:
     return max(ranked, key=lambda candidate: candidate[0])[1] if ranked else None
 
 
-def grid_under(header: Header, lines: list[str], source: str) -> Grid:
+def grid_under(header: Header, lines: list[Line]) -> Grid:
     """The header with the lines of results below it, less comments, closing notes and repeats of the header."""
-    top = header.line
-    below = records(lines[top.number :], header.separator, top.number, source)
-    grid = Grid(source, header.separator, top, [line for line in below if line.cells != top.cells])
-    width, cut_off = len(grid.names), "format_version" in grid.names and not lines[-1].endswith("\n")
-    if cut_off and grid.lines and len(grid.lines[-1].cells) < width:
-        notice(f"{source}, line {grid.lines.pop().number}: skipped a row that was cut off.")
+    top, width = header.line, len(header.line.cells)
+    below = [line for line in records(lines[top.number :], header.separator) if line.cells != top.cells]
+    grid = Grid(top, header.separator, list(map(column_name, top.cells)), below)
+    if "format_version" in grid.names and below and len(below[-1].cells) < width and not lines[-1].raw.endswith("\n"):
+        grid.skip_last("a row that was cut off.")
     grid.lines = [line for line in grid.lines if not (line.text.startswith("#") and len(line.cells) < width)]
     while grid.lines and sum(bool(cell.strip()) for cell in grid.lines[-1].cells) == 1:
-        line = grid.lines.pop()
-        notice(f"{source}, line {line.number}: skipped a closing note: {line.text[:80]}")
+        grid.skip_last(f"a closing note: {grid.lines[-1].text[:80]}")
     for line in grid.lines:
         if any(cell.strip() for cell in line.cells[width:]):
-            hint = " A decimal comma needs quotes, or semicolons between cells" if grid.separator == "," else ""
-            grid.refuse(line, f"there are {len(line.cells)} cells under {width} headers.{hint}".rstrip("."))
+            hint = ". A decimal comma needs quotes, or semicolons between cells" if grid.separator == "," else ""
+            line.refuse(f"there are {len(line.cells)} cells under {width} headers{hint}")
     if not grid.lines:
-        grid.refuse(top, "there are no results under this header")
+        top.refuse("there are no results under this header")
     return grid

@@ -1,4 +1,4 @@
-"""Reading results: our own files, and anyone's table of problems, solvers and costs."""
+"""Reading results: cgjax's files, and anyone's table of problems, solvers and costs."""
 
 import os
 from collections.abc import Iterable, Sequence
@@ -6,12 +6,11 @@ from pathlib import Path
 from typing import Any
 from unicodedata import normalize
 
-from cgjax._base import checks
 from cgjax._base.extras import need
 from cgjax.bench._reading import files, layouts, perprof
 from cgjax.bench._reading.columns import cost_columns, frame_of, measure_columns
 from cgjax.bench._reading.flags import CHECKED
-from cgjax.bench._reading.grid import SIZE_NAMES, Grid, column_name, find_header, grid_under, lines_of, records, refuse
+from cgjax.bench._reading.grid import SIZE_NAMES, Grid, Line, column_name, find_header, grid_under, lines_of, records
 from cgjax.bench._results.store import notice
 
 _Path = str | os.PathLike[str]
@@ -47,34 +46,36 @@ def load(
     if not paths:
         raise ValueError("There is no file to read.")
     cost, success = (name and column_name(name) for name in (cost, success))
-    values, grids, frames = _listed(success_values), [], []
-    for file in (given / "results.csv" if given.is_dir() else given for given in paths):
-        source, lines = _choose_sheet(file, sheet)
-        header = find_header(lines, source)
+    values, origins, frames = _listed(success_values), [], []
+    for file in map(results_file, paths):
+        source, lines = files.read(file, sheet)
+        header = find_header(lines)
         if header is None:
             raise ValueError(f"{source} is empty. It needs a header with `problem`, `solver` and a cost column.")
         if perprof.matches(lines, header, values):
-            grids.append(perprof.read(lines, source, file.stem, values))
-            frames.append(frame_of(grids[-1], cost or "time", None, None))
-            continue
-        if not header.keys:
+            grid = perprof.read(lines, file.stem, values)
+            frames.append(frame_of(grid, cost or "time", None, None))
+        elif header.keys:
+            file_solver = file.stem if len(paths) > 1 else None
+            grid, cost_column = layouts.by_run(grid_under(header, lines), _listed(solvers), cost, file_solver)
+            frames.append(frame_of(grid, cost_column, success, values))
+        else:
             forms = "cgjax reads tables as text or in an .xlsx workbook, and perprof's files"
-            refuse(source, header.line, f"the header has no `problem` and no `solver` column; {forms}")
-        file_solver = file.stem if len(paths) > 1 else None
-        grid, cost_column = layouts.by_run(grid_under(header, lines, source), _listed(solvers), cost, file_solver)
-        grids.append(grid)
-        frames.append(frame_of(grid, cost_column, success, values))
+            header.line.refuse(f"the header has no `problem` and no `solver` column; {forms}")
+        origins += grid.lines
     if not cost and len({frozenset(cost_columns(frame)) for frame in frames}) > 1:
         raise ValueError("The files have different columns of numbers. Name the cost with --cost, or `cost=`.")
-    return _joined(grids, frames)
+    return _joined(frames, origins)
+
+
+def results_file(path: Path) -> Path:
+    return path / "results.csv" if path.is_dir() else path
 
 
 def parse(text: str) -> Any:
-    """Our own rows, as `load` would give them from a file."""
-    lines = lines_of(text)
-    header, *rows = records(lines, ",", 0, "results")
-    grid = Grid("results", ",", header, rows)
-    return _joined([grid], [frame_of(grid, None, None, None)])
+    """The rows that `run` wrote, as `load` would give them from a file."""
+    header, *rows = records(lines_of(text, "results"), ",")
+    return _joined([frame_of(Grid(header, ",", list(header.cells), rows), None, None, None)], rows)
 
 
 def _listed(given: Any) -> list[str] | None:
@@ -83,23 +84,8 @@ def _listed(given: Any) -> list[str] | None:
     return [str(item) for item in (given if isinstance(given, Iterable) and not isinstance(given, str) else [given])]
 
 
-def _choose_sheet(file: Path, sheet: str | None) -> tuple[str, list[str]]:
-    """The name by which messages call the table, and its lines."""
-    sheets = {name: lines_of(normalize("NFC", text)) for name, text in files.texts(file).items()}
-    if "" in sheets:
-        return str(file), sheets[""]
-    if sheet is None:
-        headers = {name: find_header(lines, str(file)) for name, lines in sheets.items()}
-        tables = [name for name, header in headers.items() if header and header.keys and header.separator != " "]
-        if len(tables) > 1:
-            raise ValueError(f"{file} has results on the sheets {', '.join(tables)}. Name one: --sheet, or `sheet=`.")
-        sheet = tables[0] if tables else next(iter(sheets))
-    sheet = checks.look_up("sheet", sheet, {name: name for name in sheets})
-    return f"{file}, sheet {sheet}", sheets[sheet]
-
-
-def _joined(grids: list[Grid], frames: list[Any]) -> Any:
-    """One frame, in which each pair of a problem and a solver has one row."""
+def _joined(frames: list[Any], origins: list[Line]) -> Any:
+    """One frame, in which each pair of a problem and a solver has one row. `origins` has the line of each row."""
     if any("success" in frame for frame in frames):
         frames = [frame if "success" in frame else frame.assign(success=True) for frame in frames]
     frame = need("pandas").concat(frames, ignore_index=True)
@@ -107,18 +93,19 @@ def _joined(grids: list[Grid], frames: list[Any]) -> Any:
     for name in measures:  # Those of a later file have gone to the end.
         column = frame.pop(name)
         frame.insert(frame.columns.get_loc("error"), name, column)
-    origins = [(grid, line) for grid in grids for line in grid.lines]
-    for (grid, line), problem, solver in zip(origins, frame["problem"], frame["solver"], strict=True):
+    for line, problem, solver in zip(origins, frame["problem"], frame["solver"], strict=True):
         if not problem or not solver:
-            grid.refuse(line, "the problem or the solver is blank")
+            line.refuse("the problem or the solver is blank")
     _notice_similar_names(frame)
     frame = _named_by_size(frame)
     seen: dict[tuple[str, str], int] = {}
     for row, (problem, solver) in enumerate(zip(frame["problem"], frame["solver"], strict=True)):
         if (first := seen.setdefault((problem, solver), row)) != row:
-            (grid, line), (other, earlier) = origins[row], origins[first]
-            where = f"line {earlier.number}" + f" of {other.source}" * (other is not grid)
-            grid.refuse(line, f"problem {problem!r} with solver {solver!r} is already on {where}")
+            line, earlier = origins[row], origins[first]
+            # A file that was named twice repeats its line numbers, so its name is given then too.
+            is_above = earlier.source == line.source and earlier.number < line.number
+            where = f"line {earlier.number}" if is_above else f"line {earlier.number} of {earlier.source}"
+            line.refuse(f"problem {problem!r} with solver {solver!r} is already on {where}")
     frame.attrs[CHECKED] = True
     return frame
 

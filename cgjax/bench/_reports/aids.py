@@ -1,4 +1,4 @@
-"""How much of a run was the rule's own work, from the columns that every results file of ours has."""
+"""How far a run followed its rule's formula, and what helped the rule."""
 
 import json
 from typing import Any

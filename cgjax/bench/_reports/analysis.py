@@ -69,9 +69,7 @@ def cost_table(results: Any, cost: str | None) -> Any:
         raise ValueError(f"The column `{cost}` is empty. Times are recorded only by a timed run.")
     values = np.where(_succeeded(results), values, np.inf)
     table = results[["problem", "solver"]].assign(cost=values).pivot(index="problem", columns="solver", values="cost")
-    table = table.loc[results["problem"].unique(), results["solver"].unique()].fillna(np.inf)
-    table.attrs["cost"] = cost
-    return table
+    return table.loc[results["problem"].unique(), results["solver"].unique()].fillna(np.inf)
 
 
 def floored(table: Any) -> Any:
@@ -139,12 +137,11 @@ def summary(results: Any, *, cost: str | None = None) -> Any:
     table = cost_table(results, cost)
     ratios, judged = _ratios(table), [s for s in table if s != NO_RULE] or list(table)
     common = floored(table)[np.isfinite(table[judged]).all(axis=1)]
-    rows = [
-        (s, int(np.isfinite(table[s]).sum()), len(table), float((ratios[s] == 1).mean()))
-        + (_geometric_mean(ratios[s]), _geometric_mean(common[s]) if np.isfinite(common[s]).all() else np.nan)
-        for s in table
-    ]
-    frame = need("pandas").DataFrame(rows, columns=["solver", "solved", "problems", "best", "ratio", "mean"])
+    frame = need("pandas").DataFrame({"solver": list(table), "solved": np.isfinite(table).sum().to_numpy()})
+    frame["problems"] = len(table)
+    frame["best"] = (ratios == 1).mean().to_numpy()
+    frame["ratio"] = [_geometric_mean(ratios[s]) for s in table]
+    frame["mean"] = [_geometric_mean(common[s]) if np.isfinite(common[s]).all() else np.nan for s in table]
     for name in measure_columns(results):
         means = results.pivot(index="problem", columns="solver", values=name).dropna().mean()
         frame[f"mean {name}" if name in frame else name] = means[frame["solver"]].to_numpy(dtype=float)
@@ -177,19 +174,17 @@ def by_problem(results: Any, *, columns: Sequence[str] | None = None) -> Any:
     if not names:
         raise ValueError("There is no column of numbers to show.")
     explain_endings(results)
-    solved = results[_succeeded(results)]
-    cells = {}
-    for solver in results["solver"].unique():
-        for name in names:
-            runs = results if name in measures else solved
-            values = runs[runs["solver"] == solver].set_index("problem")[name].reindex(results["problem"].unique())
-            if name in measures:
-                cells[solver, name] = values
-                continue
-            values = values.astype(float).replace(np.inf, np.nan)
-            whole = (results[name].astype(float).replace(np.inf, np.nan).dropna() % 1 == 0).all()
-            cells[solver, _HEADINGS.get(name, name)] = values.astype("Int64") if whole else values
-    return need("pandas").DataFrame(cells)
+    shown, succeeded = {}, _succeeded(results)
+    for name in names:
+        if name in measures:
+            shown[name] = results[name]
+        else:
+            costs = results[name].astype(float).replace(np.inf, np.nan)
+            kind = "Int64" if (costs.dropna() % 1 == 0).all() else float
+            shown[_HEADINGS.get(name, name)] = costs.where(succeeded).astype(kind)
+    pandas = need("pandas")
+    runs = pandas.DataFrame(shown).set_index(results["problem"]).groupby(results["solver"].to_numpy(), sort=False)
+    return pandas.concat({solver: rows.reindex(results["problem"].unique()) for solver, rows in runs}, axis=1)
 
 
 class Comparison(NamedTuple):
@@ -215,14 +210,15 @@ class Comparison(NamedTuple):
 
     def __str__(self) -> str:
         (low, high), (least, most) = self.share_interval, self.ratio_interval
-        leader = f"{self.a} beats {self.b}" if low > 0.5 else f"{self.b} beats {self.a}" if high < 0.5 else None
-        verdict = (
-            leader if leader and self.functions >= FEWEST_TO_JUDGE else f"No clear lead between {self.a} and {self.b}"
-        )
+        verdict, caution = f"No clear lead between {self.a} and {self.b}", ""
+        if self.functions < FEWEST_TO_JUDGE:
+            caution = f" Fewer than {FEWEST_TO_JUDGE} functions settle nothing."
+        elif low > 0.5 or high < 0.5:
+            verdict = f"{self.a} beats {self.b}" if low > 0.5 else f"{self.b} beats {self.a}"
         return (
             f"{verdict}: {self.a} wins {self.share:.0%} of problems ({low:.0%} to {high:.0%}), at {self.ratio:.2f} "
-            f"times the cost ({least:.2f} to {most:.2f}), over {self.functions} function(s)."
-        ) + f" Fewer than {FEWEST_TO_JUDGE} functions settle nothing." * (self.functions < FEWEST_TO_JUDGE)
+            f"times the cost ({least:.2f} to {most:.2f}), over {self.functions} function(s).{caution}"
+        )
 
 
 def compare(

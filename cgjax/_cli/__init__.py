@@ -13,7 +13,7 @@ import cgjax
 from cgjax._cli import _commands, _loading
 from cgjax.bench._reports.tables import STYLES
 
-_RULE = "a built-in such as za, prp+ or 'dl(t=0.5)', or FILE.py:NAME for your own"
+_RULE = "a built-in such as za, prp+ or 'dl(t=0.5)', or FILE.py:NAME for yours"
 _SEARCH = f"{', '.join(cgjax.line_search.names())} or FILE.py:NAME, with any parameters as in 'armijo(delta=0.1)'"
 
 
@@ -68,7 +68,7 @@ def _parser() -> argparse.ArgumentParser:
     many = {"action": "append", "default": []}
     bench.add_argument("--rule", **many, help=f"{_RULE}; repeat it for each rule")
     bench.add_argument("--line-search", **many, metavar="NAME", help=f"{_SEARCH}; each --rule runs under each")
-    bench.add_argument("--solver", **many, nargs=2, metavar=("RULE", "SEARCH"), help="a rule with a search of its own")
+    bench.add_argument("--solver", **many, nargs=2, metavar=("RULE", "SEARCH"), help="a rule, with its search")
     again = "run again each solver in --out that has changed, or those named, and keep the others"
     bench.add_argument("--replace", nargs="*", metavar="SOLVER", help=again)
     bench.add_argument("--no-baseline", action="store_true", help="leave out the summary's row for no rule at all")
@@ -99,7 +99,7 @@ def _parser() -> argparse.ArgumentParser:
     profile.add_argument(
         "results", type=Path, nargs="+", help="CSV, .xlsx or perprof files, from cgjax or anywhere else"
     )
-    profile.add_argument("--cost", metavar="COLUMN", help="default: the only one, or evaluations in cgjax's own files")
+    profile.add_argument("--cost", metavar="COLUMN", help="default: the only one, or evaluations in cgjax's files")
     profile.add_argument("--success", metavar="COLUMN", help="default: success, solved or converged, if there is one")
     listed = {"type": lambda text: [item.strip() for item in text.split(",")], "action": "extend", "metavar": "A,B"}
     profile.add_argument("--success-values", **listed, help="the values in that column that mean success")

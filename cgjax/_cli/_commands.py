@@ -9,8 +9,9 @@ import cgjax
 from cgjax._base import checks
 from cgjax._base.extras import need
 from cgjax._cli import _loading, _paper, _specs
+from cgjax.bench._reading.load import results_file
 from cgjax.bench._reports.analysis import NO_RULE, choose_cost
-from cgjax.bench._results.store import line_of, notice
+from cgjax.bench._results.store import notice
 from cgjax.bench._running.run import check_some_ran, checked_suite
 from cgjax.plot._style import FIGURE_SIZE, figure_class
 
@@ -34,10 +35,12 @@ def _write(text: str, path: Path) -> None:
     path.write_bytes(text.encode())
 
 
-def _write_table(table: Any, stem: Path, latex: str = "latex") -> None:
-    """Write it as Markdown and in that style of LaTeX."""
-    for suffix, style in ((".md", "markdown"), (".tex", latex)):
-        _write(cgjax.bench.format_table(table, style=style) + "\n", stem.with_suffix(suffix))
+def _write_tables(summary: Any, results: Any, folder: Path) -> None:
+    problems = cgjax.bench.by_problem(results)
+    latex = "latex" if len(problems) <= _ROWS_PER_PAGE else "longtable"
+    for name, table, style in (("summary", summary, "latex"), ("problems", problems, latex)):
+        _write(cgjax.bench.format_table(table, style="markdown") + "\n", folder / f"{name}.md")
+        _write(cgjax.bench.format_table(table, style=style) + "\n", folder / f"{name}.tex")
 
 
 def _draw(draw: Any, results: Any, cost: str, *paths: Path) -> None:
@@ -46,21 +49,15 @@ def _draw(draw: Any, results: Any, cost: str, *paths: Path) -> None:
     _save(figure, *paths)
 
 
-def _summarise(results: Any, cost: str, style: str = "text", folder: Path | None = None, math: bool = False) -> None:
+def _print_summary(results: Any, cost: str, style: str = "text", math: bool = False) -> Any:
     summary = cgjax.bench.summary(results, cost=cost)
     notice(f"the cost is `{cost}`. best: share at the least cost; ratio: to the least; mean: where all succeeded.")
     if "own steps" in summary:
         notice("own steps: the share that followed the rule's formula, and were no restart.")
     print(cgjax.bench.format_table(summary, style=style, math=math))
-    if folder is not None:
-        _write_table(summary, folder / "summary")
     if "value" in results.select_dtypes("number") and len(apart := cgjax.bench.different_minima(results)):
         notice(f"solvers reached different minima on {len(apart)} problem(s), such as {', '.join(apart.index[:3])}.")
-
-
-def _write_problems(results: Any, folder: Path) -> None:
-    table = cgjax.bench.by_problem(results)
-    _write_table(table, folder / "problems", "latex" if len(table) <= _ROWS_PER_PAGE else "longtable")
+    return summary
 
 
 def _run(options: Namespace, solvers: Any, suite: Any, timed: Any = True, **settings: Any) -> Any:
@@ -77,10 +74,9 @@ def reproduce(options: Namespace) -> None:
     _draw(cgjax.plot.profile, results, "iterations", out / "figure2.png", out / "figure2.pdf")
     if not options.no_times:
         _draw(cgjax.plot.profile, results, "time", out / "figure3.png", out / "figure3.pdf")
-    _summarise(results, "iterations", folder=out)
-    _write_problems(results, out)
+    _write_tables(_print_summary(results, "iterations"), results, out)
     table = _paper.table2(options.tuned)
-    _write("".join(map(line_of, (table.columns, *table.itertuples(index=False)))), out / "table2.csv")
+    _write(table.to_csv(index=False, lineterminator="\n"), out / "table2.csv")
     _write(cgjax.bench.format_table(table, style="markdown") + "\n", out / "table2.md")
     print(f"\nTable 2\n{cgjax.bench.format_table(table)}")
 
@@ -104,11 +100,11 @@ def _solvers(options: Namespace) -> list[Any]:
     entries = [(rule, search, len(searches) > 1) for rule in options.rule for search in searches]
     entries += [(rule, search, True) for rule, search in options.solver]
     if not entries or (options.line_search and not options.rule):
-        raise ValueError("Name a rule with --rule, or a rule and its own search with --solver.")
+        raise ValueError("Name a rule with --rule, or a rule and its search with --solver.")
     load = functools.cache(_specs.part)
 
     def name(spec: str, specs: set[str]) -> str:
-        # A part from a file goes by its own name, unless another has that too.
+        # A part from a file goes by its name alone, unless another has that name too.
         short = _specs.short_name(spec)
         return short if list(map(_specs.short_name, specs)).count(short) == 1 else spec
 
@@ -139,8 +135,8 @@ def bench(options: Namespace) -> int:
     replace = True if options.replace == [] else options.replace or False  # A bare --replace names no solver.
     results = _run(options, solvers, suite, replace=replace, **settings)
     check_some_ran(results)
-    _summarise(_with_baseline(options, results, solvers, suite, settings), "evaluations", folder=out)
-    _write_problems(results, out)
+    summary = _print_summary(_with_baseline(options, results, solvers, suite, settings), "evaluations")
+    _write_tables(summary, results, out)
     for rival in solvers[1:]:
         print(cgjax.bench.compare(results, solvers[0].name, rival.name))
     _draw(cgjax.plot.profile, results, "evaluations", out / "profile.png", out / "profile.pdf")
@@ -171,13 +167,12 @@ def tune(options: Namespace) -> int:
 
 def profile(options: Namespace) -> None:
     need("matplotlib")
-    first = options.results[0]
-    source = first / "results.csv" if first.is_dir() else first
-    out = options.out or source.with_name(f"{source.stem}-{'data-' * options.data}profile.png")
+    source = results_file(options.results[0])
+    out = options.out or source.with_name(f"{source.stem}-{'data-profile' if options.data else 'profile'}.png")
     if out.suffix.lower() not in (".png", ".pdf", ".eps", ".svg"):
-        out = out / "profile.png" if out.is_dir() or not out.suffix else None
-    if out is None:
-        raise ValueError(f"--out must be a folder, or end in .png, .pdf, .eps or .svg, but it is {options.out}.")
+        if out.suffix and not out.is_dir():
+            raise ValueError(f"--out must be a folder, or end in .png, .pdf, .eps or .svg, but it is {out}.")
+        out /= "profile.png"
     layout = {name: getattr(options, name) for name in ("cost", "success", "success_values", "solvers", "sheet")}
     results = cgjax.bench.load(options.results, **layout)
     cost = choose_cost(results, options.cost)
@@ -187,7 +182,7 @@ def profile(options: Namespace) -> None:
     if options.by_problem:
         print(cgjax.bench.format_table(cgjax.bench.by_problem(results), style=options.format, math=options.math))
     else:
-        _summarise(results, cost, options.format, math=options.math)
+        _print_summary(results, cost, options.format, options.math)
     if comparison:
         print(comparison)
     draw = cgjax.plot.data_profile if options.data else cgjax.plot.profile

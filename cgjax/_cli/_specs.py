@@ -5,7 +5,8 @@ import functools
 import inspect
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,13 +26,15 @@ _RESTART_TESTS = {test.__name__: test for test in (rules.dai_kou, rules.every, r
 _SEARCHES = {name: getattr(line_search, name) for name in (*line_search.names(), "metric_wolfe", "accelerated")}
 
 
-class Call(NamedTuple):
-    """A factory and its arguments, each a literal or another call. A user's factory has a `file`."""
+@dataclass
+class Call:
+    """A factory and its arguments, each a literal or another call."""
 
     target: Any
     args: list[Any]
     keywords: dict[str, Any]
-    file: str | None = None
+    file: str | None = None  # Where a user's factory is defined.
+    varied: list[str] = field(default_factory=list)  # The parameters that `--vary` sets.
 
     def calls(self) -> Iterator["Call"]:
         yield self
@@ -44,14 +47,14 @@ class Call(NamedTuple):
             return set()
         return {*inspect.signature(self.target).parameters, *self.keywords}
 
-    def build(self, changes: Mapping[int, Mapping[str, Any]]) -> Any:
-        """The rule or search. `changes` holds other keywords for some of its calls, by their `id`."""
+    def build(self, values: Mapping[str, Any]) -> Any:
+        """The rule or search, with `values` for its varied parameters."""
 
         def built(argument: Any) -> Any:
-            return argument.build(changes) if isinstance(argument, Call) else argument
+            return argument.build(values) if isinstance(argument, Call) else argument
 
         args, keywords = list(map(built, self.args)), {key: built(value) for key, value in self.keywords.items()}
-        if changed := changes.get(id(self)):
+        if changed := {name: value for name, value in values.items() if name in self.varied}:
             by_position = list(inspect.signature(self.target).parameters)[: len(args)]
             args = [changed.get(name, value) for name, value in zip(by_position, args, strict=True)]
             keywords |= {name: value for name, value in changed.items() if name not in by_position}
@@ -166,7 +169,7 @@ def ranges(specs: list[str]) -> dict[str, Any]:
 
 def maker(parts: Mapping[str, Call], names: list[str]) -> Any:
     """`make` for `bench.tune`: the `parts` as they were written, but for the parameters that it is given."""
-    calls, owners = [call for whole in parts.values() for call in whole.calls()], {}
+    calls = [call for whole in parts.values() for call in whole.calls()]
     for name in names:
         fitting = [call for call in calls if name in call.keywords] or [c for c in calls if name in c.parameters()]
         if len(fitting) > 1:
@@ -178,10 +181,5 @@ def maker(parts: Mapping[str, Call], names: list[str]) -> Any:
             raise ValueError(
                 f"The rule and the search have no parameter `{name}`. They have: {', '.join(known) or 'none'}."
             )
-        owners[name] = id(fitting[0])
-
-    def make(**values: Any) -> dict[str, Any]:
-        changes = {owner: {name: values[name] for name in values if owners[name] == owner} for owner in owners.values()}
-        return {option: call.build(changes) for option, call in parts.items()}
-
-    return make
+        fitting[0].varied.append(name)
+    return lambda **values: {option: call.build(values) for option, call in parts.items()}

@@ -23,5 +23,5 @@ __all__ = [
 ]  # fmt: skip
 
 # Where pickles from earlier releases look for `Comparison` and the functions.
-for _old, _held in {"_analysis": compare, "_read": load, "_run": run, "_tables": format_table}.items():
-    _sys.modules[f"{__name__}.{_old}"] = _sys.modules[_held.__module__]
+for _old_module, _function in {"_analysis": compare, "_read": load, "_run": run, "_tables": format_table}.items():
+    _sys.modules[f"{__name__}.{_old_module}"] = _sys.modules[_function.__module__]

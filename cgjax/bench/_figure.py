@@ -8,7 +8,7 @@ from matplotlib.backends.backend_pdf import PdfPages
 
 
 class Figure(matplotlib.figure.Figure):
-    """It saves PDF and EPS with TrueType fonts in place of Type 3, and leaves matplotlib's own settings alone."""
+    """It saves PDF and EPS with TrueType fonts in place of Type 3, and leaves matplotlib's settings alone."""
 
     def savefig(self, fname: Any, **options: Any) -> None:  # type: ignore[override]
         # `PdfPages` embeds its fonts when it closes, by the settings of that time, and its pages must agree.

@@ -8,6 +8,7 @@ from typing import Any
 from cgjax import line_search, rules
 from cgjax._api.solve import solve
 from cgjax._base import checks
+from cgjax._base.pytree import pytree, static
 
 _NOT_SETTINGS = {
     "fun", "x0", "args", "has_aux", "value_and_grad", "bounds", "resume", "time_limit", "progress", "record",
@@ -72,10 +73,27 @@ class External:
         self._equation_norm = norm or 2
 
 
+@pytree
+class BuiltSearch:
+    """Stands for the search `rebuild(data)`, which is built as it is traced."""
+
+    data: list[Any]
+    rebuild: Callable[[list[Any]], Any] = static()
+
+    def init(self, line: Any) -> Any:
+        return self.rebuild(self.data).init(line)
+
+    def start(self, line: Any, state: Any) -> Any:
+        return self.rebuild(self.data).start(line, state)
+
+    def update(self, line: Any, trial: Any, state: Any) -> Any:
+        return self.rebuild(self.data).update(line, trial, state)
+
+
 def as_solvers(solvers: Any, shared: Mapping[str, Any]) -> list[Solver | External]:
     """Solvers from any of the forms that `run` takes, each with the `shared` options that it does not set itself."""
     if isinstance(solvers, Mapping):
-        solvers = [_named(name, item) for name, item in solvers.items()]
+        solvers = [Solver(name, **_options_of(item)) for name, item in solvers.items()]
     elif isinstance(solvers, str) or not isinstance(solvers, Iterable):
         solvers = [solvers]
     found = [item if isinstance(item, Solver | External) else Solver(_name_of(item), rule=item) for item in solvers]
@@ -83,17 +101,14 @@ def as_solvers(solvers: Any, shared: Mapping[str, Any]) -> list[Solver | Externa
     return [Solver(s.name, **{**shared, **s.options}) if isinstance(s, Solver) else s for s in found]
 
 
-def _named(name: str, item: Any) -> Solver:
-    options = item.options if isinstance(item, Solver) else item if isinstance(item, Mapping) else {"rule": item}
-    return Solver(name, **options)
+def _options_of(item: Any) -> Mapping[str, Any]:
+    return item.options if isinstance(item, Solver) else item if isinstance(item, Mapping) else {"rule": item}
 
 
 def _name_of(rule: Any) -> str:
-    if isinstance(rule, str):
-        return rule
-    if hasattr(rule, "__name__"):
-        return rule.__name__
-    raise TypeError("A rule object needs a name. Pass `Solver(name, rule=...)`, or a dict of names and rules.")
+    if not isinstance(rule, str) and not hasattr(rule, "__name__"):
+        raise TypeError("A rule object needs a name. Pass `Solver(name, rule=...)`, or a dict of names and rules.")
+    return getattr(rule, "__name__", rule)
 
 
 def check_distinct(kind: str, names: list[str]) -> None:
@@ -101,4 +116,4 @@ def check_distinct(kind: str, names: list[str]) -> None:
         raise ValueError(f"There is no {kind} to run.")
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
-        raise ValueError(f"The {kind} name {twice!r} is used twice. Give each its own.")
+        raise ValueError(f"The {kind} name {twice!r} is used twice. Give each a different one.")

@@ -5,6 +5,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,11 +13,9 @@ import numpy as np
 
 from cgjax import line_search, rules
 from cgjax._base import checks
-from cgjax._base.pytree import pytree, static
 from cgjax.bench._reports.analysis import FEWEST_TO_JUDGE, Comparison, compare, cost_table, floored
-from cgjax.bench._results.describe import Built
 from cgjax.bench._running.run import check_some_ran, checked_suite, run
-from cgjax.bench._solvers import Solver
+from cgjax.bench._solvers import BuiltSearch, Solver
 from cgjax.problems import Problem
 from cgjax.rules._base import Opaque
 
@@ -46,8 +45,8 @@ class Tuning:
         if chosen == _BASELINE:
             return f"No setting beat the baseline on the {self.training.functions} training functions."
         lines = [f"Chosen: {chosen}"]
-        for title, comparison, held in (("Training", self.training, False), ("Held out", self.held_out, True)):
-            runs = self.results[self.results["held_out"] == held]
+        for title, comparison, is_held_out in (("Training", self.training, False), ("Held out", self.held_out, True)):
+            runs = self.results[self.results["held_out"] == is_held_out]
             solved, (low, high) = runs.groupby("solver")["success"].sum(), comparison.ratio_interval
             lines.append(
                 f"{title}: {comparison.ratio:.3f} times the baseline's cost ({low:.3f} to {high:.3f}); solves "
@@ -62,21 +61,6 @@ class Tuning:
             verdict = "a loss" if low > 1 else "no clear gain" if fewer or not high < 1 else "a gain"
             lines.append(f"The held-out functions show {verdict}.")
         return "\n".join(lines)
-
-
-@pytree
-class _BuiltSearch(Built):
-    data: list[Any]
-    rebuild: Callable[[list[Any]], Any] = static()
-
-    def init(self, line: Any) -> Any:
-        return self.rebuild(self.data).init(line)
-
-    def start(self, line: Any, state: Any) -> Any:
-        return self.rebuild(self.data).start(line, state)
-
-    def update(self, line: Any, trial: Any, state: Any) -> Any:
-        return self.rebuild(self.data).update(line, trial, state)
 
 
 def tune(
@@ -112,7 +96,7 @@ def tune(
     if "timed" in options:
         raise TypeError("`tune` compares counts from one shared compilation, so it cannot take `timed`.")
     suite, grid, baseline = checked_suite(suite), _grid(ranges, points), dict(baseline or {})
-    held = _held_out([problem.function for problem in suite], held_out, seed)
+    unseen = _held_out([problem.function for problem in suite], held_out, seed)
     try:
         inspect.signature(make).bind(**baseline)
     except TypeError as error:
@@ -125,7 +109,7 @@ def tune(
     options = {"rule": "za", "gtol": 1e-6, **options}
     results = run(solvers, suite, timed=False, **options)
     check_some_ran(results)
-    results["held_out"] = results["function"].isin(held)
+    results["held_out"] = results["function"].isin(unseen)
     training, test = results[~results["held_out"]], results[results["held_out"]]
     chosen = _best(floored(cost_table(training, cost)))
     return Tuning(
@@ -165,16 +149,16 @@ def _held_out(functions: list[str], held_out: float | Sequence[str], seed: int) 
     names = sorted(set(functions))
     if isinstance(held_out, Iterable):
         listed = [held_out] if isinstance(held_out, str) else held_out
-        held = {checks.look_up("function", name, {known: known for known in names}) for name in listed}
+        unseen = {checks.look_up("function", name, {known: known for known in names}) for name in listed}
     else:
         count = round(checks.fraction("held_out", held_out) * len(names))
-        held = {names[index] for index in np.random.default_rng(seed).permutation(len(names))[:count]}
-    if min(len(held), len(names) - len(held)) < 2:
+        unseen = {names[index] for index in np.random.default_rng(seed).permutation(len(names))[:count]}
+    if min(len(unseen), len(names) - len(unseen)) < 2:
         raise ValueError(
-            f"Tuning needs at least two functions to choose on and two to hold out, but this holds out {len(held)} of "
-            f"{len(names)}. The sizes and starts of one function count as one."
+            f"Tuning needs at least two functions to choose on and two to hold out, but this holds out {len(unseen)} "
+            f"of {len(names)}. The sizes and starts of one function count as one."
         )
-    return held
+    return unseen
 
 
 def _parts(made: Any) -> dict[str, Any]:
@@ -194,12 +178,11 @@ def _settings(make: Callable[..., Any], baseline: dict[str, Any], grid: dict[str
     def build(values: Iterable[Any]) -> dict[str, Any]:
         return _parts(make(**baseline | dict(zip(example, values, strict=True))))
 
-    def rule(values: list[Any]) -> Any:
-        return rules.get(build(values)["rule"])
-
-    def search(values: list[Any]) -> Any:
-        return line_search.get(build(values)["line_search"])
-
+    # Every setting shares these two functions, which is how it is known to differ only in its numbers.
+    wrappers = {
+        "rule": partial(Opaque, rebuild=lambda values: rules.get(build(values)["rule"])),
+        "line_search": partial(BuiltSearch, rebuild=lambda values: line_search.get(build(values)["line_search"])),
+    }
     try:
         jax.eval_shape(lambda values: len(build(values)), list(example.values()))
     except TypeError as error:
@@ -207,7 +190,6 @@ def _settings(make: Callable[..., Any], baseline: dict[str, Any], grid: dict[str
             "The parameters are traced floats, so `make` cannot branch on them or use them as sizes: "
             + str(error).partition("\n")[0]
         ) from error
-    wrappers = {"rule": lambda data: Opaque(data, rule), "line_search": lambda data: _BuiltSearch(data, search)}
     options = build(example.values()).keys()
     return [
         Solver(name, **{option: wrappers[option](list(setting.values())) for option in options})

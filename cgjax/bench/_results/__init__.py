@@ -1,1 +1,1 @@
-"""Our own results file: writing it, resuming it, and what it says of how its rows were run."""
+"""The results file: writing it, resuming it, and what it says of how its rows were run."""

@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -12,26 +12,20 @@ import numpy as np
 
 from cgjax._api.preconditioner import Diagonal
 from cgjax._base.pytree import SelfContained, as_call
+from cgjax.bench._solvers import BuiltSearch
 from cgjax.rules._base import Formula, Opaque, Plain
 from cgjax.rules._conditions import _Condition, _Opaque
 
 _MOST_ENTRIES = 8
 
 
-class Built:
-    """Marks a part that stands for `rebuild(data)`."""
-
-    data: list[Any]
-    rebuild: Callable[[list[Any]], Any]
-
-
 def describe(part: Any) -> str:
-    if isinstance(part, Opaque | _Opaque | Built):
+    if isinstance(part, Opaque | _Opaque | BuiltSearch):
         return describe(part.rebuild(part.data))
     if isinstance(part, SelfContained):
         # Its `repr` names its factory, once the parts that it holds are in words.
         shown = copy.copy(part)
-        vars(shown).update({name: describe(held) for name, held in vars(part).items() if hasattr(held, "init")})
+        vars(shown).update({name: describe(inner) for name, inner in vars(part).items() if hasattr(inner, "init")})
         return repr(shown)
     if isinstance(part, Formula | _Condition):
         return _call(part.name, _of_function(part.formula) | part.parameters)

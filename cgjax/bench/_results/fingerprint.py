@@ -42,7 +42,7 @@ def _code(function: Callable[..., Any], x0: Any) -> str:
 
 
 def _users_code(options: dict[str, Any], x0: Any) -> str:
-    """A digest of the users' functions among a solver's options, and of nothing in cgjax's own loop."""
+    """A digest of the users' functions among a solver's options, and of nothing in cgjax's loop."""
     try:
         x = vectors.as_inexact(x0, "x0")
         checked = configure(x, vectors.real_dtype(x), **{k: v for k, v in options.items() if k not in OF_OTHER_KINDS})

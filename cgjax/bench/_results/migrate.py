@@ -25,16 +25,12 @@ _RENAMED = {
 }
 
 
-def in_public_names(settings: str) -> str:
-    for old, new in _RENAMED.items():
-        settings = re.sub(old, new, settings)
-    return settings
-
-
 def same_settings(saved: str, new: str) -> bool:
     """Whether two `settings` mean the same. Users' parts were once saved with no parameters, so their code decides."""
+    for pattern, public_name in _RENAMED.items():
+        saved = re.sub(pattern, public_name, saved)
     try:
-        old, now = json.loads(in_public_names(saved)), json.loads(new)
+        old, now = json.loads(saved), json.loads(new)
     except ValueError:
         return False
     if isinstance(old, dict) and "code" in old:

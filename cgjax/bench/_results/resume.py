@@ -37,10 +37,10 @@ def reopen(
     # A row ends with its run's digest, so a last line that does not was cut off.
     run = digest(conditions)
     whole = content if content.endswith((b"\n", run.encode())) else content[: content.rfind(b"\n") + 1]
-    rows = list(csv.DictReader(io.StringIO(whole.decode(errors="replace"))))
+    rows = list(csv.DictReader(io.StringIO(whole.decode(errors="replace")), restval=""))
     if difference := _difference(rows, conditions, settings):
         raise FileExistsError(f"{path} holds results with different settings: {difference}. {_REMEDY}")
-    saved = dict.fromkeys(map(_solver_and_settings, rows))
+    saved = dict.fromkeys((_solver(row), row["settings"]) for row in rows)
     changed = {name: old for name, old in saved if not same_settings(old, settings[name])}
     if replace is not True and (refused := changed.keys() - named):
         name = refused.pop()
@@ -48,55 +48,43 @@ def reopen(
             f"{path} holds results with different settings: {name!r} ran with {changed[name]}, and would now run with "
             f"{settings[name]}. To run it again and keep the others, pass --replace, or `replace=True`."
         )
-    if stale := (named | changed.keys()) & {name for name, _ in saved}:
-        return _pairs(_set_aside(stale, path, rows, run))
-    if whole != content:
+    if stale := (named | changed.keys()) & set(map(_solver, rows)):
+        _set_aside(stale, path, rows, run)
+    elif whole != content:
         os.truncate(path, len(whole))
-    if not whole.endswith(b"\n"):
+    elif not whole.endswith(b"\n"):
         append(path, "\n")
-    return _pairs(rows)
+    return {(unguard(row["problem"]), _solver(row)) for row in rows if _solver(row) not in stale}
 
 
-def _pairs(rows: _Rows) -> set[tuple[str, str]]:
-    return {(unguard(row["problem"]), unguard(row["solver"])) for row in rows}
+def _solver(row: dict[str, str]) -> str:
+    return unguard(row["solver"])
 
 
-def _solver_and_settings(row: dict[str, str]) -> tuple[str, str]:
-    return unguard(row["solver"] or ""), row["settings"] or ""
-
-
-def _set_aside(solvers: set[str], path: Path, rows: _Rows, run: str) -> _Rows:
-    """Move those solvers' rows to a file beside `path`, and give the rows that stay."""
-
-    def text(selected: _Rows) -> str:
-        written = io.StringIO()  # The cells are guarded already.
-        csv.writer(written, lineterminator="\n").writerows(row.values() for row in selected)
-        return written.getvalue()
-
-    header, kept = line_of(rows[0]), [row for row in rows if unguard(row["solver"]) not in solvers]
+def _set_aside(solvers: set[str], path: Path, rows: _Rows, run: str) -> None:
+    """Move those solvers' rows to a file beside `path`."""
+    header = line_of(rows[0])
+    going = [line_of(row.values()) for row in rows if _solver(row) in solvers]
+    # The first release's digest covered the settings of the rows that are going.
+    staying = [line_of((row | {"run": run}).values()) for row in rows if _solver(row) not in solvers]
     aside, partial = (path.with_suffix(suffix) for suffix in (".replaced.csv", ".partial"))
-    append(aside, header * (not aside.exists()) + text([row for row in rows if unguard(row["solver"]) in solvers]))
-    # The first release's digest held the settings of the rows that are going.
+    append(aside, "".join(going if aside.exists() else [header, *going]))
     partial.unlink(missing_ok=True)
-    append(partial, header + text([row | {"run": run} for row in kept]))
+    append(partial, header + "".join(staying))
     os.replace(partial, path.resolve())
     notice(f"running {', '.join(sorted(solvers))} again; the old rows are in {aside}.")
-    return kept
 
 
 def _difference(rows: _Rows, conditions: tuple[Any, ...], settings: Mapping[str, str]) -> str | None:
-    for name, _ in map(_solver_and_settings, rows):
+    for name in map(_solver, rows):
         if name not in settings:
             return f"it has the solver {name!r}, and this run does not (to add a solver, name the old ones too)"
     run = digest(conditions)
-    early = dict(_solver_and_settings(row) for row in rows if row["run"] != run)
-    if {row["run"] for row in rows} - {run, *_first_release_digests(early, conditions, settings)}:
+    early = {_solver(row): row["settings"] for row in rows if row["run"] != run}
+    # The first release's digest covered all of a run's solvers, and a killed run may have no row for the last of them.
+    listed = list(settings.items())
+    candidates = (dict(listed[:count]) | early for count in range(len(listed) + 1) if early)
+    early_digests = {digest((sorted(solvers.items()), *conditions)) for solvers in candidates}
+    if {row["run"] for row in rows} - {run, *early_digests}:
         return "the problems, the precision, the timing or the time limit have changed"
     return None
-
-
-def _first_release_digests(saved: dict[str, str], conditions: tuple[Any, ...], settings: Mapping[str, str]) -> set[str]:
-    """Its digest held all of a run's solvers, and the last of those may have had no row yet when it was killed."""
-    listed = list(settings.items())
-    candidates = (dict(listed[:count]) | saved for count in range(len(listed) + 1) if saved)
-    return {digest((sorted(solvers.items()), *conditions)) for solvers in candidates}

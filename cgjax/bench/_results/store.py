@@ -36,16 +36,10 @@ def unguard(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS) else cell
 
 
-def line_of(cells: Any) -> str:
+def line_of(cells: Iterable[Any]) -> str:
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerow(map(guard, cells))
+    csv.writer(text, lineterminator="\n").writerow(cells)
     return text.getvalue()
-
-
-def columns_with(measures: Iterable[str]) -> tuple[str, ...]:
-    """The header. `run` stays last, since it shows that a row is whole."""
-    at = COLUMNS.index("error")
-    return (*COLUMNS[:at], *measures, *COLUMNS[at:])
 
 
 def append(path: Path, text: str) -> None:
@@ -62,10 +56,10 @@ def locked(path: Path) -> Iterator[None]:
     path.parent.mkdir(parents=True, exist_ok=True)
     real = path.resolve()
     try:
-        held = filelock.FileLock(real.with_name(f".{real.name}.lock")).acquire(blocking=False)
+        lock = filelock.FileLock(real.with_name(f".{real.name}.lock")).acquire(blocking=False)
     except filelock.Timeout:
         raise FileExistsError(
             f"Another run is writing to {path}. Wait for it to end, or choose another place."
         ) from None
-    with held:
+    with lock:
         yield

@@ -3,6 +3,7 @@
 import contextlib
 import os
 from collections.abc import Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -50,7 +51,7 @@ def run(
             rules, searches and numeric settings, so the times are rougher. False records counts alone, from that
             compilation, or from none if the runs are short.
         time_limit: Seconds allowed to one run.
-        x64: Compute in float64. JAX's own setting is left as it was.
+        x64: Compute in float64. JAX's setting is left as it was.
         progress: Show a progress bar on standard error.
         **options: Options of `cgjax.solve` for every solver that does not set them itself.
 
@@ -63,7 +64,7 @@ def run(
     solvers = as_solvers(solvers, options)
     suite = checked_suite(suite)
     kinds.check_options(solvers, suite)
-    columns = store.columns_with(_measure_names(suite))
+    columns = _columns(suite)
     path = None if out is None else Path(out) if Path(out).suffix.lower() == ".csv" else Path(out) / "results.csv"
 
     with store.locked(path) if path else contextlib.nullcontext(), jax.enable_x64(x64):
@@ -78,24 +79,23 @@ def run(
 
         reads_slopes = slopes.SlopeTest()
         lines, compilations, reported = [store.line_of(columns)], 0, set()
+        save = partial(store.append, path) if path else lines.append
         with tqdm(total=total, initial=len(done), unit="run", disable=not progress, mininterval=1) as bar:
             for family in _families(suite):
                 runner = Runner(family, solvers, timed, time_limit, reads_slopes)
-                left = {solver: [p for p in family if (p.name, solver.name) not in done] for solver in solvers}
-                runner.compile_ahead([solver for solver in solvers if left[solver]])
-                for solver in solvers:
-                    for problem, row in runner.rows(solver, left[solver]):
-                        row |= common | _labels(problem, row) | {"solver": solver.name}
-                        row |= {"settings": settings[solver.name]}
-                        line = store.line_of(map(row.get, columns))
-                        if path:
-                            store.append(path, line)
-                        else:
-                            lines.append(line)
-                        if "error" in row and solver.name not in reported:
-                            reported.add(solver.name)
-                            store.notice(f"{solver.name} raised on {problem.name}: {row['error']}")
-                        bar.update()
+                left = [(s, problem) for s in solvers for problem in family if (problem.name, s.name) not in done]
+                runner.compile_ahead(dict.fromkeys(solver for solver, _ in left))
+                for solver, problem in left:
+                    row = runner.row(solver, problem) | common
+                    row |= {"problem": problem.name, "function": problem.function, "n": problem.n}
+                    row |= {"solver": solver.name, "settings": settings[solver.name]}
+                    if "evaluations" in row and "gradient_evaluations" in row:
+                        row["cost"] = row["evaluations"] + 2 * row["gradient_evaluations"]
+                    save(store.line_of(store.guard(row.get(name)) for name in columns))
+                    if "error" in row and solver.name not in reported:
+                        reported.add(solver.name)
+                        store.notice(f"{solver.name} raised on {problem.name}: {row['error']}")
+                    bar.update()
                 compilations += runner.compilations
                 if compilations >= _COMPILATIONS_KEPT:
                     jax.clear_caches()
@@ -110,22 +110,17 @@ def check_some_ran(results: Any) -> None:
         raise ValueError(f"Every run raised. The first said: {results['error'].iloc[0]}")
 
 
-def _measure_names(suite: list[Problem]) -> list[str]:
+def _columns(suite: list[Problem]) -> tuple[str, ...]:
+    """The header, with the suite's measures. `run` stays last, since it shows that a row is whole."""
     names = {name for problem in suite for name in problem.measures or ()}
     for name in names:
         if not is_measure_name(name):
             raise ValueError(f"{name!r} cannot name a measure. Use a word in lower case that is no column's already.")
-    return sorted(names)
-
-
-def _labels(problem: Problem, row: dict[str, Any]) -> dict[str, Any]:
-    counted = "evaluations" in row and "gradient_evaluations" in row
-    cost = row["evaluations"] + 2 * row["gradient_evaluations"] if counted else None
-    return {"problem": problem.name, "function": problem.function, "n": problem.n, "cost": cost}
+    at = store.COLUMNS.index("error")
+    return (*store.COLUMNS[:at], *sorted(names), *store.COLUMNS[at:])
 
 
 def checked_suite(suite: Problem | Iterable[Problem] | None) -> list[Problem]:
-    listed: list[Problem]
     listed = problems.table1() if suite is None else [suite] if isinstance(suite, Problem) else list(suite)
     for problem in listed:
         if not isinstance(problem, Problem):
@@ -143,9 +138,8 @@ def _families(suite: list[Problem]) -> list[list[Problem]]:
     for problem in suite:
         leaves, structure = jax.tree.flatten(problem.x0)
         layout = tuple((np.shape(leaf), np.asarray(leaf).dtype) for leaf in leaves)
-        kind = problem.equation, problem.bounds is None, *map(id, (problem.project, problem.eq, problem.ineq))
-        kind += (id(problem.manifold),)
-        groups.setdefault((id(problem.fun), structure, layout, kind), []).append(problem)
+        code = map(id, (problem.fun, problem.project, problem.eq, problem.ineq, problem.manifold))
+        groups.setdefault((*code, structure, layout, problem.equation, problem.bounds is None), []).append(problem)
     return list(groups.values())
 
 

@@ -3,8 +3,8 @@
 import contextlib
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, partial
 from typing import Any, Literal
 
@@ -14,10 +14,11 @@ import numpy as np
 
 from cgjax._base import vectors
 from cgjax._base.status import Status
+from cgjax._drivers import costs
 from cgjax._drivers.threads import cores
 from cgjax._sets.bounds import in_full
-from cgjax.bench._running import kinds, short
-from cgjax.bench._running.shared import program_key, shared_program
+from cgjax.bench._running import kinds
+from cgjax.bench._running.shared import compile_shared, program_key
 from cgjax.bench._solvers import External, Solver
 from cgjax.problems._problem import Problem, measured
 
@@ -27,6 +28,10 @@ Start = tuple[Any, Any]
 Timing = bool | Literal["shared"]
 _MOST_EVALS = 2**30
 _MOST_COMPILERS = 8
+# Setting up a call costs about as much as stepping through this many evaluations.
+_CALL_OVERHEAD = 30
+# The part of the budget for stepping that the first runs may take beyond their share.
+_HEAD_START = 0.15
 
 
 def _start(problem: Problem) -> Start:
@@ -50,6 +55,11 @@ def _best_time(call: Callable[[], Any], seconds: float) -> float:
     return min([seconds, *(_timed(call)[1] for _ in range(min(10, int(0.02 / seconds))))])
 
 
+def _compile(lowered: Any, tracing_time: float) -> tuple[Any, float]:
+    compiled, seconds = _timed(lowered.compile)
+    return compiled, tracing_time + seconds
+
+
 class Runner:
     """Compiled code for one objective and one shape of start."""
 
@@ -64,87 +74,86 @@ class Runner:
         self.family, self.example, self.solvers = family, family[0], solvers
         self.timed, self.time_limit, self.reads_slopes = timed, time_limit, reads_slopes
         self.shares = not timed or timed == "shared"
+        # Each solver's program and the time that it took to compile, or None if it could not share one.
         self.programs: dict[Any, Any] = {}
         self.compilations = 0
 
-    def rows(self, solver: Solver | External, problems: Sequence[Problem]) -> Iterator[tuple[Problem, Row]]:
-        for problem in problems:
-            try:
-                if isinstance(solver, External):
-                    row = self._run_external(solver, problem)
-                else:
-                    row = self._run_solver(solver, problem)
-                if problem.measures:
-                    row |= measured(problem, row["x"])
-            except Exception as error:  # One broken solver must not cost the others their results.
-                text = " ".join(f"{type(error).__name__}: {error}".split())
-                row = {"status": "ERROR", "success": False, "error": text[:300]}
-            yield problem, row
+    def row(self, solver: Solver | External, problem: Problem) -> Row:
+        try:
+            if isinstance(solver, External):
+                row = self._run_external(solver, problem)
+            else:
+                row = self._run_solver(solver, problem)
+            return row | measured(problem, row["x"]) if problem.measures else row
+        except Exception as error:  # One broken solver must not cost the others their results.
+            text = " ".join(f"{type(error).__name__}: {error}".split())
+            return {"status": "ERROR", "success": False, "error": text[:300]}
 
-    def compile_ahead(self, solvers: Sequence[Solver | External]) -> None:
+    def compile_ahead(self, solvers: Iterable[Solver | External]) -> None:
         """Compile the timed solvers side by side. All are done on return, so that none disturbs a timing."""
-        pending: dict[Solver, Future[tuple[Any, float]]] = {}
-        pool = ThreadPoolExecutor(min(cores(), _MOST_COMPILERS))
+        pool, pending = ThreadPoolExecutor(min(cores(), _MOST_COMPILERS)), {}
         try:
             for solver in (s for s in solvers if not self.shares and isinstance(s, Solver)):
-                with contextlib.suppress(Exception):  # `rows` meets the same error, and records it.
-                    pending[solver] = pool.submit(self._lower_alone(solver, _start(self.example)))
+                # It is traced on this thread, whose JAX settings count.
+                with contextlib.suppress(Exception):  # `row` meets the same error, and records it.
+                    pending[solver] = pool.submit(_compile, *self._trace(solver, _start(self.example)))
             self.programs |= {solver: job.result() for solver, job in pending.items() if job.exception() is None}
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def _lower(self, program: Callable[..., Any], *examples: Any) -> Callable[[], tuple[Any, float]]:
-        """Trace on this thread, whose JAX settings count. The rest of the work can be called on any."""
+    def _trace(self, solver: Solver, start: Start) -> tuple[Any, float]:
+        def program(x0: Any, bounds: Any, max_evals: Any) -> Any:
+            return kinds.solve(self.example, x0, bounds, solver.options | {"max_evals": max_evals})
+
         self.compilations += 1
-        lowered, tracing = _timed(lambda: jax.jit(program).lower(*examples))
-
-        def finish() -> tuple[Any, float]:
-            compiled, compiling = _timed(lowered.compile)
-            return compiled, tracing + compiling
-
-        return finish
-
-    def _lower_alone(self, solver: Solver, start: Start) -> Callable[[], tuple[Any, float]]:
-        def program(x0: Any, bounds: Any, evals: Any) -> Any:
-            return kinds.solve(self.example, x0, bounds, solver.options | {"max_evals": evals})
-
-        return self._lower(program, *start, np.int32(1))
+        return _timed(lambda: jax.jit(program).lower(*start, np.int32(1)))
 
     def _program(self, solver: Solver, start: Start) -> tuple[Callable[..., Any], float | None]:
-        group = [s for s in self.solvers if isinstance(s, Solver) and program_key(s) == program_key(solver)]
-        if solver not in self.programs and self.shares and len(group) > 1:
-            try:
-                program, choices = shared_program(group, partial(kinds.solve, self.example))
-                compiled, _ = self._lower(program, *start, np.int32(1), choices[0])()
-                for member, choice in zip(group, choices, strict=True):
-                    self.programs[member] = partial(_call_with, compiled, choice), None
-            except Exception:  # Each is then compiled separately, so that only the faulty one gets the error.
-                self.programs.update(dict.fromkeys(group))
+        if self.shares and solver not in self.programs:
+            group = [s for s in self.solvers if isinstance(s, Solver) and program_key(s) == program_key(solver)]
+            # If sharing fails, each is compiled separately, so that only the faulty one gets the error.
+            self.programs |= dict.fromkeys(group)
+            if len(group) > 1:
+                self.compilations += 1
+                with contextlib.suppress(Exception):
+                    shared = compile_shared(group, self.example, *start, np.int32(1))
+                    self.programs |= {member: (program, None) for member, program in shared.items()}
         if self.programs.get(solver) is None:
-            self.programs[solver] = self._lower_alone(solver, start)()
+            self.programs[solver] = _compile(*self._trace(solver, start))
         return self.programs[solver]
 
     @cached_property
-    def _stepped(self) -> dict[tuple[Solver, str], Any]:
-        """The results that need no program. Runs that are done already count too, so that resuming changes none."""
+    def _stepped(self) -> dict[tuple[Solver, Problem], Any]:
+        """The result of every untimed run, if stepping them all costs less than one compilation. Otherwise none.
+
+        They are all stepped or all compiled, so that solvers which take the same steps also round alike. Runs that are
+        done already count too, so that resuming changes none.
+        """
         if self.timed or self.example.equation:
             return {}
-        problems = {problem.name: problem for problem in self.family}
-        runs = [(solver, name) for name in problems for solver in self.solvers if isinstance(solver, Solver)]
-
-        def step(run: tuple[Solver, str], evals: int) -> Any:
-            solver, name = run
-            limits = {"max_evals": min(evals, _most_evals(solver)), "time_limit": self.time_limit, "jit": False}
-            return kinds.solve(self.example, *_start(problems[name]), solver.options | limits)
-
         self.compilations += 1
-        try:
-            return short.stepped(runs, self.example.n, step)
-        except Exception:  # They are then compiled, so that only the faulty solver gets the error.
-            return {}
+        runs = [(solver, problem) for problem in self.family for solver in self.solvers if isinstance(solver, Solver)]
+        budget, spent, results = costs.evaluations(self.example.n), _CALL_OVERHEAD * len(runs), {}
+        for count, (solver, problem) in enumerate(runs, start=1):
+            left = int(budget * min(1, _HEAD_START + count / len(runs))) - spent
+            if left < _CALL_OVERHEAD:
+                return {}
+            limits = {"max_evals": min(left, _most_evals(solver)), "time_limit": self.time_limit, "jit": False}
+            try:
+                result = kinds.solve(self.example, *_start(problem), solver.options | limits)
+            except Exception:  # They are then compiled, so that only the faulty solver gets the error.
+                return {}
+            if result.status == Status.INTERRUPTED:
+                raise KeyboardInterrupt
+            # A run that is cut short may keep one evaluation back. A time limit is fair only to compiled code.
+            if result.num_evals >= left - 1 or result.status == Status.TIME_LIMIT:
+                return {}
+            results[solver, problem] = result
+            spent += int(result.num_evals)
+        return results
 
     def _run_solver(self, solver: Solver, problem: Problem) -> Row:
-        if (result := self._stepped.get((solver, problem.name))) is not None:
+        if (result := self._stepped.get((solver, problem))) is not None:
             return self._row(solver, result, Status(int(result.status)))
         start, most = _start(problem), _most_evals(solver)
         program, compile_time = self._program(solver, start)
@@ -180,17 +189,16 @@ class Runner:
     def _evaluate(self) -> Any:
         """`(x, bounds) -> (x, value, residual or projected gradient)`. An equation has no value."""
 
-        def of_equation(x: Any, _: None) -> Any:
-            x = self.example.project(x) if self.example.project else x
-            return x, None, self.example.fun(x)
-
-        def of_objective(x: Any, bounds: Any) -> Any:
+        def evaluate(x: Any, bounds: Any) -> Any:
+            if self.example.equation:
+                x = self.example.project(x) if self.example.project else x
+                return x, None, self.example.fun(x)
             value, grad = jax.value_and_grad(self.example.fun)(x)
             if bounds is not None:  # x − clip(x − g), in a form that a large x cannot round to zero.
                 grad = jax.tree.map(lambda x, g, low, high: jnp.clip(g, x - high, x - low), x, grad, *bounds)
             return x, value, grad
 
-        return jax.jit(of_equation if self.example.equation else of_objective)
+        return jax.jit(evaluate)
 
     def _run_external(self, solver: External, problem: Problem) -> Row:
         x0, bounds = _start(problem)
@@ -227,7 +235,3 @@ class Runner:
             "time": _best_time(lambda: run(*given), seconds) if self.timed else None,
             "compile_time": compile_time,
         }
-
-
-def _call_with(compiled: Callable[..., Any], choice: Any, *arguments: Any) -> Any:
-    return compiled(*arguments, choice)

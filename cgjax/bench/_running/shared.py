@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,16 +12,15 @@ from jax import lax
 from cgjax import line_search, rules
 from cgjax._base.protocols import asks_for_restart
 from cgjax._base.pytree import split_data
+from cgjax.bench._running import kinds
 from cgjax.bench._solvers import OF_OTHER_KINDS, Solver
+from cgjax.problems import Problem
 
-_NUMBERS: dict[str, Any] = {
-    "gtol": None,
-    "gtol_rel": 0.0,
-    "max_steps": 10_000.0,
-    "safeguard": True,
-    "max_move": math.inf,
-}
+# The options that a program takes as inputs, with their defaults.
+_NUMBERS = {"gtol": None, "gtol_rel": 0.0, "max_steps": 10_000.0, "safeguard": True, "max_move": math.inf}
 _FIXED_NUMBERS = ("norm", *OF_OTHER_KINDS)
+# A placeholder for a parameter, so that parts compare equal whatever their numbers.
+_ANY_NUMBER = object()
 
 
 def program_key(solver: Solver) -> Hashable:
@@ -35,37 +35,23 @@ def program_key(solver: Solver) -> Hashable:
     return *(options.get(name) for name in _FIXED_NUMBERS), *tests, options.get("gtol") is None
 
 
-class _Kinds:
-    """The distinct kinds among some rules or searches. Those that differ only in their numbers are one kind."""
+def _by_formula(parts: Sequence[Any]) -> tuple[list[Callable[..., Any]], list[Any]]:
+    """A builder for each distinct formula among some rules or searches, and the choice that selects each part.
 
-    def __init__(self, parts: Sequence[Any]) -> None:
-        self.kinds: list[Any] = []
-        self.builders: list[Callable[..., Any]] = []
-        self.examples: list[Any] = []
-        self.parts: list[tuple[int, Any]] = []
-        for part in parts:
-            numbers, build = split_data(part)
-            kind = jax.tree.flatten(build([_AnyNumber()] * len(numbers))), [jnp.shape(number) for number in numbers]
-            if kind not in self.kinds:
-                self.kinds.append(kind)
-                self.builders.append(build)
-                self.examples.append(numbers)
-            self.parts.append((self.kinds.index(kind), numbers))
-
-    def selector(self, position: int) -> tuple[int, list[Any]]:
-        """The arguments that select one part."""
-        index, numbers = self.parts[position]
-        return index, [_cast_like(numbers if i == index else old, old) for i, old in enumerate(self.examples)]
-
-    def build(self, numbers: list[Any]) -> list[Any]:
-        return [build(data) for build, data in zip(self.builders, numbers, strict=True)]
-
-
-class _AnyNumber:
-    """A placeholder for a parameter, so that parts compare equal whatever their numbers."""
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _AnyNumber)
+    Parts that differ only in their numbers have one formula. A choice is its index, and numbers for every formula.
+    """
+    numbers, builders = zip(*map(split_data, parts), strict=True)
+    formulas = [
+        (jax.tree.flatten(build([_ANY_NUMBER] * len(data))), list(map(jnp.shape, data)))
+        for data, build in zip(numbers, builders, strict=True)
+    ]
+    first_alike = [formulas.index(formula) for formula in formulas]
+    distinct = sorted(set(first_alike))
+    choices = [
+        (distinct.index(first), [_cast_like(data if i == first else numbers[i], numbers[i]) for i in distinct])
+        for data, first in zip(numbers, first_alike, strict=True)
+    ]
+    return [builders[i] for i in distinct], choices
 
 
 def _cast_like(numbers: list[Any], model: list[Any]) -> list[Any]:
@@ -74,8 +60,9 @@ def _cast_like(numbers: list[Any], model: list[Any]) -> list[Any]:
 
 
 class _Switch:
-    def __init__(self, index: Any, parts: list[Any]) -> None:
-        self.index, self.parts = index, parts
+    def __init__(self, builders: list[Callable[..., Any]], index: Any, numbers: list[Any]) -> None:
+        self.index = index
+        self.parts = [build(data) for build, data in zip(builders, numbers, strict=True)]
 
     def init(self, first: Any) -> Any:
         return [part.init(first) for part in self.parts]
@@ -86,7 +73,7 @@ class _Switch:
             state = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), state, states[position])
             return result, [*states[:position], state, *states[position + 1 :]]
 
-        return lax.switch(self.index, [lambda i=i: branch(i) for i in range(len(self.parts))])  # type: ignore[misc]
+        return lax.switch(self.index, [partial(branch, position) for position in range(len(self.parts))])
 
 
 class _AnyRule(_Switch):
@@ -121,13 +108,11 @@ class _AnySearch(_Switch):
         return verdict, step, states
 
 
-def shared_program(solvers: Sequence[Solver], solve: Callable[..., Any]) -> tuple[Callable[..., Any], list[Any]]:
-    """`program(x0, bounds, max_evals, choice)`, and each solver's choice. It calls `solve(x0, bounds, options)`."""
-    rule_kinds = _Kinds([rules.get(solver.options.get("rule")) for solver in solvers])
-    search_kinds = _Kinds([line_search.get(solver.options.get("line_search")) for solver in solvers])
-    fixed = {
-        name: value for name, value in solvers[0].options.items() if name in (*_FIXED_NUMBERS, "stop", "converged")
-    }
+def compile_shared(solvers: Sequence[Solver], problem: Problem, *examples: Any) -> dict[Solver, Callable[..., Any]]:
+    """Each solver's `program(x0, bounds, max_evals)`, from one compilation for arguments like `examples`."""
+    rule_builders, rule_choices = _by_formula([rules.get(s.options.get("rule")) for s in solvers])
+    search_builders, search_choices = _by_formula([line_search.get(s.options.get("line_search")) for s in solvers])
+    fixed = {key: value for key, value in solvers[0].options.items() if key in (*_FIXED_NUMBERS, "stop", "converged")}
     capped = any(solver.options.get("max_move") is not None for solver in solvers)
 
     def numbers(solver: Solver) -> dict[str, Any]:
@@ -135,12 +120,11 @@ def shared_program(solvers: Sequence[Solver], solve: Callable[..., Any]) -> tupl
         values = _NUMBERS | {name: value if name == "safeguard" else float(value) for name, value in given.items()}
         return values if capped else values | {"max_move": None}
 
-    def program(x0: Any, bounds: Any, max_evals: Any, choice: Any) -> Any:
-        (rule, rule_numbers), (search, search_numbers), options = choice
-        any_rule = _AnyRule(rule, rule_kinds.build(rule_numbers))
-        any_search = _AnySearch(search, search_kinds.build(search_numbers))
-        parts: dict[str, Any] = {"rule": any_rule, "line_search": any_search}
-        return solve(x0, bounds, parts | options | fixed | {"max_evals": max_evals})
+    def program(choice: Any, x0: Any, bounds: Any, max_evals: Any) -> Any:
+        rule, search, options = choice
+        parts = {"rule": _AnyRule(rule_builders, *rule), "line_search": _AnySearch(search_builders, *search)}
+        return kinds.solve(problem, x0, bounds, parts | options | fixed | {"max_evals": max_evals})
 
-    choices = [(rule_kinds.selector(i), search_kinds.selector(i), numbers(solver)) for i, solver in enumerate(solvers)]
-    return program, choices
+    choices = list(zip(rule_choices, search_choices, map(numbers, solvers), strict=True))
+    compiled = jax.jit(program).lower(choices[0], *examples).compile()
+    return {solver: partial(compiled, choice) for solver, choice in zip(solvers, choices, strict=True)}

@@ -14,8 +14,7 @@ from cgjax import line_search
 from cgjax._base import vectors
 from cgjax._base.pytree import is_self_contained
 from cgjax._tracing.plugins import stage_search
-from cgjax.bench._results.describe import Built
-from cgjax.bench._solvers import Solver
+from cgjax.bench._solvers import BuiltSearch, Solver
 from cgjax.line_search import Line, Trial, Verdict
 from cgjax.line_search._armijo import Armijo
 
@@ -33,7 +32,7 @@ class SlopeTest:
         if is_self_contained(search):
             return not isinstance(search, Armijo)
         # The settings of one tuning differ only in their numbers.
-        key = id(search.rebuild if isinstance(search, Built) else search)
+        key = id(search.rebuild if isinstance(search, BuiltSearch) else search)
         if key not in self.known:
             self.known[key] = _reads_slopes(search)
         return self.known[key]

@@ -70,7 +70,7 @@ def _panels(problem: Problem, solvers: list[Any]) -> list[tuple[str, Any]]:
     panels = [("", pictures.original), ("", pictures.damaged)]
     runner = Runner([problem], solvers, timed=False, time_limit=np.inf, reads_slopes=lambda _: True)
     for solver in solvers:
-        ((_, row),) = runner.rows(solver, [problem])
+        row = runner.row(solver, problem)
         if "error" in row:
             raise ValueError(f"{solver.name} raised on {problem.name}: {row['error']}")
         notes = [_CAPTIONS.get(name, "{1} {0:.4g}").format(row[name], name) for name in problem.measures or ()]

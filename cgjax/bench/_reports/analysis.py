@@ -49,7 +49,7 @@ def _succeeded(results: Any) -> np.ndarray:
     """Whether each run succeeded. A missing flag is a failure, but with no column of flags every run counts."""
     if "success" not in results:
         return np.ones(len(results), bool)
-    return results["success"].fillna(False).to_numpy(dtype=bool)
+    return results["success"].to_numpy(dtype=bool, na_value=False)
 
 
 def cost_table(results: Any, cost: str | None) -> Any:

@@ -179,7 +179,7 @@ def _settings(make: Callable[..., Any], baseline: dict[str, Any], grid: dict[str
         return _parts(make(**baseline | dict(zip(example, values, strict=True))))
 
     # Every setting shares these two functions, which is how it is known to differ only in its numbers.
-    wrappers = {
+    wrappers: dict[str, Callable[..., Any]] = {
         "rule": partial(Opaque, rebuild=lambda values: rules.get(build(values)["rule"])),
         "line_search": partial(BuiltSearch, rebuild=lambda values: line_search.get(build(values)["line_search"])),
     }

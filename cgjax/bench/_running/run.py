@@ -70,7 +70,7 @@ def run(
     with store.locked(path) if path else contextlib.nullcontext(), jax.enable_x64(x64):
         settings = {solver.name: fingerprint.settings_of(solver, suite[0]) for solver in solvers}
         conditions = fingerprint.suite_digest(suite), timed == "shared" or timed, float(time_limit), x64
-        common = {"format_version": store.FORMAT_VERSION, "versions": fingerprint.versions()}
+        common: dict[str, Any] = {"format_version": store.FORMAT_VERSION, "versions": fingerprint.versions()}
         common["run"] = fingerprint.digest(conditions)
         done = resume.reopen(path, columns, conditions, settings, replace) if path else set()
         total = len(solvers) * len(suite)

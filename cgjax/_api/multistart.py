@@ -100,7 +100,7 @@ def multistart(
         )
         value, aux = objective.output_shapes
         settled = replace(configure(x, value.dtype, aux, layout, objective.work, **options), resumable=False)
-        ready = objective.ready_for_products(x) if settled.checked else objective
+        ready = objective.ready_for_products(x) if settled.default_test else objective
     tasks = Task(replace(ready, batched_args=data), settled, starts)
     shared, batched = (jax.tree.map(lambda _, flag=flag: flag, tasks) for flag in (False, True))
     has_rows = Task(replace(shared.objective, batched_args=batched.objective.batched_args), shared.options, batched.x0)

@@ -137,7 +137,7 @@ def solve(
     if resume is not None:
         resume = _in_layout(resume, layout, x0)
         resuming.check(options, resume, x0, aux_like)
-    task = Task(objective.ready_for_products(x0) if options.checked else objective, options, x0, resume)
+    task = Task(objective.ready_for_products(x0) if options.default_test else objective, options, x0, resume)
     result = _run(vectors.frozen(task), jit, time_limit, progress)
     return layout.shown(derivatives.attach(objective, options, result, x0))
 

@@ -17,17 +17,17 @@ from cgjax._core.common.options import Options
 
 def _parts(options: Options, carry: Carry) -> tuple[Any, Any, Any]:
     """What the result itself does not hold: the direction, what only a run with no `gtol` has, and the rest."""
-    step, outcome = carry.step, carry.outcome
-    d = step.direction.d
+    cg, outcome = carry.cg, carry.outcome
+    d = cg.direction.d
     iterate = None
-    if step.best is None:
+    if cg.best is None:
         # The result holds the iterate, but for an interpolated gradient, and but for an escape that is not the lowest.
-        iterate = (step.x, step.grad, step.aux) if options.may_jump else None
-        step = step._replace(x=None, aux=None, grad=step.interpolation and step.grad)
-    check = (step.largest, outcome.end.in_doubt, outcome.escapes, iterate) if options.checked else None
-    step = step._replace(direction=step.direction._replace(d=None), largest=None)
+        iterate = (cg.x, cg.grad, cg.aux) if options.may_perturb else None
+        cg = cg._replace(x=None, aux=None, grad=cg.interpolation and cg.grad)
+    check = (cg.largest, outcome.end.in_doubt, outcome.escapes, iterate) if options.default_test else None
+    cg = cg._replace(direction=cg.direction._replace(d=None), largest=None)
     outcome = outcome._replace(end=outcome.end._replace(in_doubt=None), escapes=None)
-    return d, check, Carry(step, carry.metric, outcome, None)
+    return d, check, Carry(cg, carry.metric, outcome, None)
 
 
 # NumPy takes microseconds to name a dtype.
@@ -75,31 +75,31 @@ def pack(options: Options, carry: Carry) -> State:
     d, check, rest = _parts(options, carry)
     check = [] if check is None else [np.zeros((), CHECK_MARK), *_joined(options, check)]
     packed = *_joined(options, (xp.int32(VERSION), rest)), *jax.tree.leaves(d), *check
-    return State((carry.step.x, carry.step.grad), (carry.step.aux, carry.history), packed)
+    return State((carry.cg.x, carry.cg.grad), (carry.cg.aux, carry.history), packed)
 
 
 def unpack(options: Options, state: State, blank: Carry) -> tuple[Carry, Array]:
     """The carry that `state` holds, in the layout of `blank`, and whether it holds more than a point and counts."""
     like = jax.eval_shape(lambda: pack(options, blank))
     state = in_layout_of(jax.tree.leaves(state), like, "`resume`", any_method=True)
-    state = xp.to_numpy(state) if xp.is_numpy(blank.step.x) else state
+    state = xp.to_numpy(state) if xp.is_numpy(blank.cg.x) else state
     (x, grad), (aux, history) = state.point, state.extras
     d, check, model = _parts(options, blank)
     arrays = iter(state.packed)
-    version, (step, learnt, outcome, _) = _split(options, arrays, (xp.int32(0), model))
+    version, (cg, metric_state, outcome, _) = _split(options, arrays, (xp.int32(0), model))
     d = jax.tree.map(lambda _: next(arrays), d)
-    if options.checked:
+    if options.default_test:
         next(arrays)  # The mark.
         largest, in_doubt, escapes, iterate = _split(options, arrays, check)
         outcome = outcome._replace(end=outcome.end._replace(in_doubt=in_doubt), escapes=escapes)
-        step = step._replace(largest=largest)
+        cg = cg._replace(largest=largest)
         if iterate is not None:
-            iterate = xp.either(escapes.made > 0, iterate, (x, grad if step.grad is None else step.grad, aux))
-            step = step._replace(x=iterate[0], grad=iterate[1], aux=iterate[2])
+            iterate = xp.either(escapes.made > 0, iterate, (x, grad if cg.grad is None else cg.grad, aux))
+            cg = cg._replace(x=iterate[0], grad=iterate[1], aux=iterate[2])
     whole = version == VERSION
 
     def chosen(stored: Any, returned: Any) -> Any:
         return returned if stored is None else xp.either(whole, stored, returned)
 
-    step = step._replace(x=chosen(step.x, x), grad=chosen(step.grad, grad), aux=chosen(step.aux, aux))
-    return Carry(step._replace(direction=step.direction._replace(d=d)), learnt, outcome, history), whole
+    cg = cg._replace(x=chosen(cg.x, x), grad=chosen(cg.grad, grad), aux=chosen(cg.aux, aux))
+    return Carry(cg._replace(direction=cg.direction._replace(d=d)), metric_state, outcome, history), whole

@@ -16,7 +16,7 @@ from cgjax._base.protocols import RuleOption, Search, SearchOption
 from cgjax._base.pytree import is_self_contained, parts
 from cgjax._base.result import Iterate
 from cgjax._base.vectors import Tree
-from cgjax._core.common.metric import Map, Metric
+from cgjax._core.common.metric import Metric, Preconditioner
 from cgjax._core.common.options import FEW, SMALL, Options
 from cgjax._core.metric import choice
 from cgjax._sets import feasible_set
@@ -124,8 +124,8 @@ def configure(
         )
     iterate = plugins.example_iterate(x, aux_like, real)
 
-    def metric_like(x: Tree) -> Map | None:
-        return None if metric.is_identity else Map(metric, metric.init(x, dtype))
+    def metric_like(x: Tree) -> Preconditioner | None:
+        return None if metric.is_identity else Preconditioner(metric, metric.init(x, dtype))
 
     eps = max(float(jnp.finfo(value_dtype).eps), float(jnp.finfo(vectors.real_dtype(x)).eps))
     return Options(
@@ -143,15 +143,15 @@ def configure(
         max_evals=_budget("max_evals", max_evals),
         safeguard=safeguard,
         max_move=None if max_move is None else _as_float(checks.positive("max_move", max_move)),
-        checked=gtol is None and converged is None,
+        default_test=gtol is None and converged is None,
         interpolate=isinstance(search, TunedWolfe) and search.interpolate,
         needs_true_values=stop is not None or converged is not None or shows_aux,
         keeps_best=small or may_rise,
         norm=_norm_order(norm),
-        names_search=line_search is not None,
+        has_user_search=line_search is not None,
         small=small,
-        few=small and n <= FEW,
-        may_jump=n < vectors.HUGE,
+        few_unknowns=small and n <= FEW,
+        may_perturb=n < vectors.HUGE,
         history=history,
         dtype=dtype,
         value_eps=eps,
@@ -167,9 +167,9 @@ def _search(line_search: SearchOption, metric: Metric, n: int, memory: int | Non
     """The user's search, or the strong Wolfe search that suits the metric."""
     if line_search is not None:
         return searches.get(line_search)
-    if metric.is_complete or (memory or 0) >= n:  # BFGS makes α = 1 good enough, so the search is loose.
+    if metric.is_dense or (memory or 0) >= n:  # BFGS makes α = 1 good enough, so the search is loose.
         return CubicWolfe()
-    if metric.learns and not metric.waits:  # L-BFGS makes it a good guess.
+    if metric.learns and not metric.escalates:  # L-BFGS makes it a good guess.
         return searches.metric_wolfe(interpolate=n > SMALL)
     return searches.strong_wolfe(interpolate=is_default)  # Plain CG needs accurate steps.
 

@@ -23,7 +23,7 @@ def status_of(carry: Carry, limits: Limits, halt: Any = 0) -> Array:
     statuses = [
         (carry.outcome.status != RUNNING, carry.outcome.status),
         (halt != 0, halt),
-        (carry.step.counts.steps >= limits.steps, Status.MAX_STEPS.value),
+        (carry.cg.counts.steps >= limits.steps, Status.MAX_STEPS.value),
     ]
     return xp.int32(xp.first_of(statuses, xp.int32(Status.MAX_EVALS.value)))
 
@@ -35,7 +35,7 @@ def in_force(options: Options) -> Any:
         InForce.BOUNDS: options.region.has_boundary,
         InForce.FLOAT64: options.value_eps < np.finfo(np.float32).eps,
         InForce.SAFEGUARD: options.safeguard,
-        InForce.DEFAULT_SEARCH: not options.names_search,
+        InForce.DEFAULT_SEARCH: not options.has_user_search,
     }
     return sum(flag.value * holds for flag, holds in flags.items())
 
@@ -44,27 +44,27 @@ def finish(
     objective: Objective | None, options: Options, carry: Carry, limits: Limits, *, halt: Any = 0, final: Any = True
 ) -> Result:
     """The result. If it is `final`, an interpolated iterate is evaluated for it. The state is left as it is."""
-    step, outcome = carry.step, carry.outcome
+    cg, outcome = carry.cg, carry.outcome
     status = status_of(carry, limits, halt)
     has_ended = outcome.status != RUNNING
-    at = step.report(options)
-    is_checking = (status == Status.MAX_EVALS.value) & step.has_stopped & at.calls_for_check
+    at = cg.report(options)
+    is_checking = (status == Status.MAX_EVALS.value) & cg.has_stopped & at.calls_for_check
     cause = xp.where(has_ended, outcome.end.cause, ending.cause_if_cut_short(options, at, is_checking))
     gap = xp.where(has_ended & xp.isfinite(outcome.end.gap), outcome.end.gap, xp.nan)
 
     # The point to return is the iterate, or the lowest accepted point, or the end that is kept during an escape.
-    point, counts = step.point, step.counts
+    point, counts = cg.point, cg.counts
     if options.may_interpolate and objective is not None:
-        due = step.is_interpolated & final
-        evaluated = xp.in_place_if(due, lambda _: feasible.evaluate(objective, options.region, step.x)[1:], point[1:])
+        due = cg.is_interpolated & final
+        evaluated = xp.in_place_if(due, lambda _: feasible.evaluate(objective, options.region, cg.x)[1:], point[1:])
         point = Point(point.x, *evaluated)
         counts = counts._replace(evals=counts.evals + due)
-    if step.best is not None:
+    if cg.best is not None:
         # A point that passed a test is returned as it is, even if rounding made an earlier one look lower.
-        stays = (status == Status.SUCCESS.value) | (status == Status.STOPPED.value) | (point.value <= step.best.value)
+        stays = (status == Status.SUCCESS.value) | (status == Status.STOPPED.value) | (point.value <= cg.best.value)
         is_at_floor = (cause == Cause.FLOOR.value) | (cause == Cause.UNRESOLVED.value)
-        stays |= is_at_floor & (point.value <= step.start.value)
-        point = xp.either(stays, point, step.best)
+        stays |= is_at_floor & (point.value <= cg.start.value)
+        point = xp.either(stays, point, cg.best)
         gap = xp.where(stays | outcome.is_escaping, gap, xp.nan)
     if outcome.escapes is not None and (kept := outcome.escapes.kept) is not None:
         point = xp.either(outcome.is_escaping & (has_ended | ~(point.value < kept.point.value)), kept.point, point)
@@ -76,11 +76,11 @@ def finish(
         flat = vectors.no_entries(point.x)
     # `_cause` holds the bits of `InForce` above its `Cause`.
     return Result(
-        x=point.x, value=xp.where(step.start.fault != 0, xp.nan, point.value), grad=point.grad,
+        x=point.x, value=xp.where(cg.start.fault != 0, xp.nan, point.value), grad=point.grad,
         grad_norm=feasible.gradient_norm(options.region, point, options.norm), status=status,
         num_steps=counts.steps, num_evals=counts.evals, num_restarts=counts.restarts, num_uphill=counts.uphill,
         aux=point.aux, history=carry.history, gap=gap, _cause=xp.int32(cause + in_force(options)),
         _packed=checkpoint.pack(options, carry).packed if options.resumable else None,
-        _start=xp.concatenate([step.start.value[None], step.start.x.astype(options.dtype)]),
+        _start=xp.concatenate([cg.start.value[None], cg.start.x.astype(options.dtype)]),
         _undetermined=flat if vectors.size(point.x) < vectors.HUGE else None,
     )  # fmt: skip

@@ -11,7 +11,7 @@ from cgjax._base import vectors, xp
 from cgjax._base.result import History
 from cgjax._core.common import feasible
 from cgjax._core.common.options import Options
-from cgjax._core.step.state import Step
+from cgjax._core.step.state import CGState
 
 
 def initial(options: Options, x: Any) -> History | None:
@@ -29,13 +29,13 @@ def initial(options: Options, x: Any) -> History | None:
     return History(reals, reals, reals, reals, reals, counts, counts, xp.int32(0), xp.bool_(False), flags, recorded)
 
 
-def call_back(options: Options, step: Step, moved: Array) -> None:
+def call_back(options: Options, cg: CGState, moved: Array) -> None:
     """Show the user's `callback` the iterate, if it has just `moved`."""
     if options.callback is not None:
-        xp.call_back(moved, options.callback, lambda: step.iterate(options))
+        xp.call_back(moved, options.callback, lambda: cg.iterate(options))
 
 
-def extended(options: Options, old: History | None, before: Step, after: Step, alpha: Array) -> History | None:
+def extended(options: Options, old: History | None, before: CGState, after: CGState, alpha: Array) -> History | None:
     """The history with a row for the step of `alpha` from `before` to `after`, unless that is 0."""
     if old is None:
         return None

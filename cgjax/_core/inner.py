@@ -13,8 +13,8 @@ from jax.tree_util import Partial
 
 from cgjax._base import vectors, xp
 from cgjax._base.vectors import Tree
-from cgjax._core import beginning, loops
-from cgjax._core.carry import Carry, Limits
+from cgjax._core import loops
+from cgjax._core.carry import Carry, Limits, begin_again, with_past
 from cgjax._core.common.options import Options
 from cgjax._core.common.report import Point, Reason, Report
 from cgjax._core.metric.escalating import Escalating
@@ -39,7 +39,7 @@ class Summary(NamedTuple):
 
 def options_for(options: Options, x: Tree) -> Options:
     """The options under which each iterate is evaluated in full, and is never left for another start."""
-    options = replace(options, interpolate=False, may_jump=False, stops_early=False, inherits_metric=True)
+    options = replace(options, interpolate=False, may_perturb=False, newton_finishes=False, inherits_metric=True)
     if isinstance(chosen := options.metric, Escalating):
         pairs = min(chosen.limited.memory, max(_FEWEST_PAIRS, _MOST_STORED // vectors.size(x)))
         options = replace(options, metric=replace(chosen, limited=replace(chosen.limited, memory=pairs)))
@@ -56,20 +56,20 @@ def is_running(options: Options, carry: Carry, limits: Limits, tolerance: Tolera
 
 
 def _is_wanted(tolerance: Tolerance, carry: Carry) -> Array:
-    step = carry.step
-    has_direction = (step.reason == Reason.NONE.value) | (step.reason == Reason.SHORT_STEP.value)
-    fall = xp.where(has_direction, -step.line.slope * step.line.guess / 2, xp.inf)
-    return ~(step.has_moved & tolerance(step.point, fall))
+    cg = carry.cg
+    has_direction = (cg.reason == Reason.NONE.value) | (cg.reason == Reason.SHORT_STEP.value)
+    fall = xp.where(has_direction, -cg.line.slope * cg.line.guess / 2, xp.inf)
+    return ~(cg.has_moved & tolerance(cg.point, fall))
 
 
 def summary(options: Options, carry: Carry) -> Summary:
-    return Summary(carry.step.report(options), carry.step.counts, carry.outcome.status, carry.outcome.end.cause)
+    return Summary(carry.cg.report(options), carry.cg.counts, carry.outcome.status, carry.outcome.end.cause)
 
 
 def inverse_hessian(options: Options, carry: Carry) -> Partial | None:
     """The product with the approximate inverse Hessian, as a pytree. It is None unless that is a whole matrix."""
     metric = options.metric
-    return Partial(type(metric).whole_product, metric, carry.metric) if metric.is_complete else None
+    return Partial(type(metric).apply_whole, metric, carry.metric) if metric.is_dense else None
 
 
 def warm_start(
@@ -80,8 +80,8 @@ def warm_start(
     If the objective `is_similar`, the sizes of f and x that the run has seen still apply. If x is thought to be the
     solution, it is checked before any step is taken.
     """
-    carry = carry._replace(step=carry.step.after_probes(evals))
-    new = beginning.begin_again(options, carry, x)
-    new = beginning.with_past(new, carry, sizes=is_similar, metric=keeps_metric)
-    reason = xp.where(options.checked & is_solution, Reason.SHORT_STEP.value, new.step.reason)
-    return new._replace(step=new.step._replace(reason=reason))
+    carry = carry._replace(cg=carry.cg.after_probes(evals))
+    new = begin_again(options, carry, x)
+    new = with_past(new, carry, sizes=is_similar, metric=keeps_metric)
+    reason = xp.where(options.default_test & is_solution, Reason.SHORT_STEP.value, new.cg.reason)
+    return new._replace(cg=new.cg._replace(reason=reason))

@@ -54,11 +54,11 @@ def turn(objective: Objective, options: Options, carry: Carry, limits: Limits) -
 
 def advance(objective: Objective, options: Options, carry: Carry, going: Any = True) -> Carry:
     """The carry after one more evaluation. A lane that is not `going` is left as it is."""
-    step, learnt, taken = algorithm.advance(objective, options, carry.step, carry.metric, going)
-    updated = options.metric.after_step(learnt, step.report(options), taken.met_bound)
-    learnt = xp.either(taken.alpha > 0, vectors.cast_like(updated, learnt), learnt)
-    history.call_back(options, step, taken.alpha > 0)
-    return Carry(step, learnt, carry.outcome, history.extended(options, carry.history, carry.step, step, taken.alpha))
+    cg, metric_state, taken = algorithm.advance(objective, options, carry.cg, carry.metric, going)
+    updated = options.metric.after_step(metric_state, cg.report(options), taken.met_bound)
+    metric_state = xp.either(taken.alpha > 0, vectors.cast_like(updated, metric_state), metric_state)
+    history.call_back(options, cg, taken.alpha > 0)
+    return Carry(cg, metric_state, carry.outcome, history.extended(options, carry.history, carry.cg, cg, taken.alpha))
 
 
 def check_and_decide(objective: Objective, options: Options, carry: Carry, limits: Limits) -> Carry:
@@ -67,63 +67,64 @@ def check_and_decide(objective: Objective, options: Options, carry: Carry, limit
     A check that the budget cuts short changes only the count of evaluations, and a later call begins it again.
     """
     carry = _with_metric_probed(objective, options, carry, limits)
-    at = carry.step.report(options)
+    at = carry.cg.report(options)
     needs_check = _needs_check(options, carry)
     is_due = needs_check & (at.evals < limits.pause)
     most = xp.where(is_due, limits.evals - at.evals, 0)
 
-    def checked(_: Findings) -> Findings:
-        if not options.checked:
+    def examined(_: Findings) -> Findings:
+        if not options.default_test:
             return backward_error.diagnose(objective, options, at, carry.outcome.stalls, most)
         may_end = ~escapes.is_behind(carry.outcome.escapes, at)
         return check(objective, options, at, carry.metric, carry.outcome.stalls, most, may_end)
 
     # The steps will begin again, so Newton's step can take the place of their direction, which saves a copy of x.
-    findings = xp.in_place_if(is_due, checked, no_findings(options, at.point, carry.step.direction.d))
-    step = carry.step.after_probes(findings.evals)
+    findings = xp.in_place_if(is_due, examined, no_findings(options, at.point, carry.cg.direction.d))
+    cg = carry.cg.after_probes(findings.evals)
     if findings.newton is not None:
-        step = step._replace(direction=step.direction._replace(d=findings.newton.step))
-    carry = carry._replace(step=step)
+        cg = cg._replace(direction=cg.direction._replace(d=findings.newton.step))
+    carry = carry._replace(cg=cg)
     is_decided = _is_waiting(carry) & (findings.is_complete | ~needs_check)
     return xp.update_if(is_decided, partial(_decided, options, findings), carry)
 
 
 def _decided(options: Options, findings: Findings, carry: Carry) -> Carry:
     """The carry with a status, or at the start of a new line, or at the start of an escape."""
-    at = carry.step.report(options)
+    at = carry.cg.report(options)
     outcome, is_escape = ending.after_stop(options, carry.outcome, at, findings)
     advice = ending.advice(options, carry.outcome, outcome, at, findings, is_escape)
-    step = restart.with_start(options, carry.step)
-    learnt = carry.metric
+    cg = restart.with_start(options, carry.cg)
+    metric_state = carry.metric
     if findings.newton is not None and findings.newton.inverse is not None:
-        learnt = xp.either(findings.is_complete, options.metric.from_inverse(findings.newton.inverse), learnt)
+        measured = options.metric.from_inverse(findings.newton.inverse)
+        metric_state = xp.either(findings.is_complete, measured, metric_state)
     # A jump keeps a dense metric, so the run from its end inherits one too.
-    if options.inherits_metric or (options.renews_metric and options.may_jump):
-        advice = restart.by_inherited_metric(options, step, learnt, advice)
+    if options.inherits_metric or (options.renews_metric and options.may_perturb):
+        advice = restart.by_inherited_metric(options, cg, metric_state, advice)
 
     def on_new_line(carry: Carry) -> Carry:
-        new, kept = restart.restarted(options, carry.step, carry.metric, advice)
-        return carry._replace(step=new, metric=kept)
+        new, kept = restart.restarted(options, carry.cg, carry.metric, advice)
+        return carry._replace(cg=new, metric=kept)
 
-    carry = Carry(step, learnt, outcome, carry.history)
-    jumps = options.checked and options.may_jump and is_escape
-    goes_on = (outcome.status == RUNNING) & xp.logical_not(jumps)
+    carry = Carry(cg, metric_state, outcome, carry.history)
+    is_perturbed = options.default_test and options.may_perturb and is_escape
+    goes_on = (outcome.status == RUNNING) & xp.logical_not(is_perturbed)
     carry = xp.update_if(goes_on, on_new_line, vectors.cast_like(carry, carry))  # The cast drops weak types.
-    return xp.update_if(jumps, partial(_at_start_of_escape, options), carry)
+    return xp.update_if(is_perturbed, partial(_at_start_of_escape, options), carry)
 
 
 def _at_start_of_escape(options: Options, carry: Carry) -> Carry:
-    """A jump keeps all that the run has learnt of its surroundings. A return towards the start does not."""
-    old, outcome = carry.step, carry.outcome
+    """The carry at the perturbed point. A jump keeps what the run has learnt, and a return towards x₀ forgets it."""
+    old, outcome = carry.cg, carry.outcome
     assert outcome.escapes is not None
     x, is_return = escapes.start(options, outcome), escapes.is_return(outcome.escapes)
     new = step_state.initial(options, x, old.aux)._replace(counts=old.counts, start=old.start)
     largest = jax.tree.map(lambda past, lost: xp.where(is_return & lost, 0, past), old.largest, outcome.end.in_doubt)
     new = new._replace(largest=largest, allowance=old.allowance, was_checked=~is_return)
-    learnt = carry.metric
-    if options.metric.is_complete:
-        learnt = xp.either(is_return, options.metric.init(x, options.dtype), learnt)
-    return Carry(new, learnt, outcome._replace(stalls=no_stalls(options, x)), carry.history)
+    metric_state = carry.metric
+    if options.metric.is_dense:
+        metric_state = xp.either(is_return, options.metric.init(x, options.dtype), metric_state)
+    return Carry(new, metric_state, outcome._replace(stalls=no_stalls(options, x)), carry.history)
 
 
 def _with_metric_probed(objective: Objective, options: Options, carry: Carry, limits: Limits) -> Carry:
@@ -133,9 +134,9 @@ def _with_metric_probed(objective: Objective, options: Options, carry: Carry, li
         return carry
 
     def probe(c: Carry) -> Carry:
-        at = c.step.report(options)
+        at = c.cg.report(options)
         point = feasible.evaluate(objective, options.region, metric.probe_point(c.metric, at))
-        return c._replace(step=c.step.after_probes(1), metric=metric.probed(c.metric, at, point))
+        return c._replace(cg=c.cg.after_probes(1), metric=metric.probed(c.metric, at, point))
 
     return xp.while_loop(lambda c: _metric_wants_probe(options, c) & _may_step(c, limits), probe, carry, lean=True)
 
@@ -147,7 +148,7 @@ def is_stepping(options: Options, carry: Carry, limits: Limits) -> Array:
 
 def is_running(options: Options, carry: Carry, limits: Limits) -> Array:
     """Whether the outer loop goes on. The last step allowed still gets its check."""
-    may_decide = ~_needs_check(options, carry) | (carry.step.counts.evals < limits.pause)
+    may_decide = ~_needs_check(options, carry) | (carry.cg.counts.evals < limits.pause)
     return _may_step(carry, limits) | (_is_waiting(carry) & may_decide)
 
 
@@ -156,21 +157,21 @@ def _may_step(carry: Carry, limits: Limits) -> Array:
 
     The start of an escape is no step. The start of the run is always evaluated.
     """
-    step = carry.step
-    has_evals = (step.counts.evals < limits.pause) | (step.is_unevaluated & ~carry.outcome.is_escaping)
-    return ~step.has_stopped & has_evals & ((step.counts.steps < limits.steps) | step.is_unevaluated)
+    cg = carry.cg
+    has_evals = (cg.counts.evals < limits.pause) | (cg.is_unevaluated & ~carry.outcome.is_escaping)
+    return ~cg.has_stopped & has_evals & ((cg.counts.steps < limits.steps) | cg.is_unevaluated)
 
 
 def _metric_wants_probe(options: Options, carry: Carry) -> Any:
     """Differences need a gradient that was evaluated."""
     wanted = options.metric.wants_probe(carry.metric)
-    return wanted is not False and wanted & carry.step.is_unhindered & ~carry.step.is_interpolated
+    return wanted is not False and wanted & carry.cg.is_unhindered & ~carry.cg.is_interpolated
 
 
 def _is_waiting(carry: Carry) -> Array:
     """Whether the steps have stopped, and the run has not ended."""
-    return carry.step.has_stopped & (carry.outcome.status == RUNNING)
+    return carry.cg.has_stopped & (carry.outcome.status == RUNNING)
 
 
 def _needs_check(options: Options, carry: Carry) -> Array:
-    return _is_waiting(carry) & carry.step.report(options).calls_for_check
+    return _is_waiting(carry) & carry.cg.report(options).calls_for_check

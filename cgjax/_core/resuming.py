@@ -11,15 +11,14 @@ from cgjax._base.state import State, in_layout_of, version_of
 from cgjax._base.status import Status
 from cgjax._base.vectors import Tree
 from cgjax._core import checkpoint
-from cgjax._core.beginning import begin, begin_again, with_past
-from cgjax._core.carry import Carry, Limits
+from cgjax._core.carry import Carry, Limits, begin, begin_again, with_past
 from cgjax._core.check import escapes
 from cgjax._core.common import feasible, precision
 from cgjax._core.common.options import Options
 from cgjax._core.common.report import RUNNING, Point, Reason
 from cgjax._core.metric.limited import Limited
 from cgjax._core.step import search, stopping
-from cgjax._core.step.state import Step
+from cgjax._core.step.state import CGState
 from cgjax._tracing.objective import Objective
 
 # A gradient that differs from the stored one by less than this part of its size is the same but for rounding.
@@ -43,13 +42,13 @@ def check(options: Options, state: State, x: Tree, aux_like: Any) -> None:
 def resume(objective: Objective, options: Options, state: State, blank: Carry) -> tuple[Carry, Limits]:
     """The carry to go on with. The objective may have changed, so it is evaluated afresh, at no cost in the counts."""
     carry, is_whole = checkpoint.unpack(options, state, blank)
-    old, outcome = carry.step, carry.outcome
+    old, outcome = carry.cg, carry.outcome
     x, fault = options.region.enter(old.x)
     point = feasible.evaluate(objective, options.region, x)
     point = point._replace(value=point.value.astype(options.dtype))
     slack = _slack(options, old, point)
     same_gradient = is_unchanged(old, point.grad)
-    step = xp.either(same_gradient, old, _with_gradient(options, old, point, slack))
+    cg = xp.either(same_gradient, old, _with_gradient(options, old, point, slack))
     escapes_hold = escapes.still_hold(options, outcome.escapes)
 
     # The run goes on as if unbroken if x and f are as they were, and this call's options allow all that it holds.
@@ -58,12 +57,12 @@ def resume(objective: Objective, options: Options, state: State, blank: Carry) -
     same &= (old.start.order == options.norm) & ~(old.is_interpolated & options.needs_true_values)
     same &= escapes_hold | ~outcome.is_escaping
     if options.region.has_boundary:
-        same &= _fits_boundary(options, step)
+        same &= _fits_boundary(options, cg)
     # What a check found at the end of Newton's step may not hold under this call's options.
-    is_stale = (step.reason == Reason.NEWTON_STEP.value) & ~(options.checked & escapes_hold & same_gradient)
-    step = step._replace(reason=xp.where(is_stale, Reason.SHORT_STEP.value, step.reason))
+    is_stale = (cg.reason == Reason.NEWTON_STEP.value) & ~(options.default_test & escapes_hold & same_gradient)
+    cg = cg._replace(reason=xp.where(is_stale, Reason.SHORT_STEP.value, cg.reason))
     reopened = outcome._replace(status=xp.int32(RUNNING))
-    going_on = carry._replace(step=_judged_again(objective, options, step, point), outcome=reopened)
+    going_on = carry._replace(cg=_judged_again(objective, options, cg, point), outcome=reopened)
 
     # Otherwise it begins again at the point that was returned, which after an escape or a rise in f is not the iterate.
     returned = xp.to_numpy(state.point[0]) if xp.is_numpy(x) else state.point[0]
@@ -71,85 +70,83 @@ def resume(objective: Objective, options: Options, state: State, blank: Carry) -
     # What a sound run has learnt of the curvature outlasts a change of data.
     is_sound = (outcome.status == RUNNING) | (outcome.status == Status.SUCCESS.value)
     keeps_metric = is_whole & is_sound & ~outcome.is_escaping & (old.counts.steps > 0)
-    afresh = with_past(afresh, carry._replace(step=step), sizes=same & same_gradient, metric=keeps_metric)
+    afresh = with_past(afresh, carry._replace(cg=cg), sizes=same & same_gradient, metric=keeps_metric)
 
     # Any ending but that of a given test leaves no direction worth keeping.
-    is_spent = (outcome.status != RUNNING) & (step.tested == RUNNING)
+    is_spent = (outcome.status != RUNNING) & (cg.tested == RUNNING)
     return vectors.cast_like(xp.either(same & ~is_spent, going_on, afresh), blank), Limits.after(options, carry)
 
 
-def _slack(options: Options, step: Step, point: Point) -> Array:
+def _slack(options: Options, cg: CGState, point: Point) -> Array:
     """How far f, newly computed at the iterate, may be from the value that the state holds."""
     # An interpolated value is good to a part of the fall that led to it.
-    slack = 4 * step.line.noise + xp.where(step.is_interpolated, _INTERPOLATED * (step.value_prev - point.value), 0)
+    slack = 4 * cg.line.noise + xp.where(cg.is_interpolated, _INTERPOLATED * (cg.value_prev - point.value), 0)
     # Code that is compiled apart rounds apart, as if each entry of x had moved in its last place.
     shifts = vectors.multiply(options.region.scale(point.x), feasible.projected(options.region, point))
     return slack + 4 * options.value_eps * vectors.norm(shifts, 1)
 
 
-def differs_by_rounding(options: Options, step: Step, point: Point) -> Array:
+def differs_by_rounding(options: Options, cg: CGState, point: Point) -> Array:
     """Whether f is as it was at the iterate, and the change in g is nothing beside the range of f.
 
     Near a minimum that change can be as large as g itself.
     """
-    change = vectors.norm(vectors.multiply(step.largest, vectors.subtract(point.grad, step.grad)), 1)
-    is_slight = change < options.value_eps**0.5 * precision.extent(step.report(options))
-    return is_slight & (xp.abs(point.value - step.line.value) <= _slack(options, step, point)) & ~step.is_unevaluated
+    change = vectors.norm(vectors.multiply(cg.largest, vectors.subtract(point.grad, cg.grad)), 1)
+    is_slight = change < options.value_eps**0.5 * precision.extent(cg.report(options))
+    return is_slight & (xp.abs(point.value - cg.line.value) <= _slack(options, cg, point)) & ~cg.is_unevaluated
 
 
-def _judged_again(objective: Objective, options: Options, step: Step, point: Point) -> Step:
+def _judged_again(objective: Objective, options: Options, cg: CGState, point: Point) -> CGState:
     """The state under this call's tests and `max_move`, with its objective's aux."""
-    norm = xp.maximum(*(feasible.gradient_norm(options.region, at, options.norm) for at in (point, step.point)))
-    line, best = search.capped(options, step.line, step.direction.d), step.best
+    norm = xp.maximum(*(feasible.gradient_norm(options.region, at, options.norm) for at in (point, cg.point)))
+    line, best = search.capped(options, cg.line, cg.direction.d), cg.best
     if point.aux is not None and best is not None:
         best = best._replace(aux=objective(options.region.enter(best.x)[0])[2])
-    step = step._replace(aux=point.aux, line=line, best=best)
-    return step._replace(
-        tested=xp.where(step.search.forced, RUNNING, stopping.given_tests(options, step, norm)),
-        search=step.search._replace(step=xp.minimum(step.search.step, line.max_step)),
+    cg = cg._replace(aux=point.aux, line=line, best=best)
+    return cg._replace(
+        tested=xp.where(cg.search.forced, RUNNING, stopping.given_tests(options, cg, norm)),
+        search=cg.search._replace(step=xp.minimum(cg.search.step, line.max_step)),
     )
 
 
-def _with_gradient(options: Options, step: Step, point: Point, slack: Array) -> Step:
+def _with_gradient(options: Options, cg: CGState, point: Point, slack: Array) -> CGState:
     """The state where f is as it was, to `slack`, and g is not. That happens once g is down to its rounding.
 
     To start anew would forget the stalls, so that calls with a small budget might never end. Only a line whose change
     of slope would show in f is dropped. The new g is kept, so the next call agrees with it.
     """
-    slope = feasible.slope(options.region, point, step.direction.d)
-    searching = (step.reason == Reason.NONE.value) & ~step.search.forced
-    turned = searching & ~(step.search.step * xp.abs(slope - step.line.slope) <= slack)
-    norm = xp.where(
-        step.counts.steps == 0, feasible.gradient_norm(options.region, point, options.norm), step.start.norm
-    )
-    new = step._replace(
-        reason=xp.where(turned, Reason.NO_DIRECTION.value, step.reason),
-        interpolation=step.interpolation and step.interpolation._replace(error=xp.zeros_like(slope)),
+    slope = feasible.slope(options.region, point, cg.direction.d)
+    searching = (cg.reason == Reason.NONE.value) & ~cg.search.forced
+    turned = searching & ~(cg.search.step * xp.abs(slope - cg.line.slope) <= slack)
+    norm = xp.where(cg.counts.steps == 0, feasible.gradient_norm(options.region, point, options.norm), cg.start.norm)
+    new = cg._replace(
+        reason=xp.where(turned, Reason.NO_DIRECTION.value, cg.reason),
+        interpolation=cg.interpolation and cg.interpolation._replace(error=xp.zeros_like(slope)),
         grad=point.grad,
-        line=step.line._replace(value=point.value),
-        best=step.best and point,
-        start=step.start._replace(norm=norm),
+        line=cg.line._replace(value=point.value),
+        best=cg.best and point,
+        start=cg.start._replace(norm=norm),
     )
-    return vectors.cast_like(new, step)
+    return vectors.cast_like(new, cg)
 
 
-def _fits_boundary(options: Options, step: Step) -> Array:
+def _fits_boundary(options: Options, cg: CGState) -> Array:
     """Whether the direction and the best point are what they would be within this call's set."""
-    d, best = step.direction.d, (step.best or step.point).x
-    trimmed = vectors.subtract(feasible.unblocked(options.region, step.point, d, step.line.slope)[0], d)
+    d, best = cg.direction.d, (cg.best or cg.point).x
+    trimmed = vectors.subtract(feasible.unblocked(options.region, cg.point, d, cg.line.slope)[0], d)
     outside = vectors.subtract(options.region.enter(best)[0], best)
-    return ((vectors.max_abs(trimmed) == 0) | step.has_stopped) & (vectors.max_abs(outside) == 0)
+    return ((vectors.max_abs(trimmed) == 0) | cg.has_stopped) & (vectors.max_abs(outside) == 0)
 
 
-def is_unchanged(step: Step, grad: Tree) -> Array:
+def is_unchanged(cg: CGState, grad: Tree) -> Array:
     """Whether `grad`, newly computed at the iterate, is the gradient that the state holds."""
-    share = xp.where(step.is_interpolated, _INTERPOLATED, _SAME_GRADIENT)
-    grad, stored = (jax.tree.map(lambda leaf: xp.nan_to_num(leaf, posinf=0, neginf=0), g) for g in (grad, step.grad))
+    share = xp.where(cg.is_interpolated, _INTERPOLATED, _SAME_GRADIENT)
+    grad, stored = (jax.tree.map(lambda leaf: xp.nan_to_num(leaf, posinf=0, neginf=0), g) for g in (grad, cg.grad))
     same = vectors.max_abs(vectors.subtract(grad, stored)) <= share * vectors.max_abs(grad)
-    return same & xp.isfinite(step.line.value)
+    return same & xp.isfinite(cg.line.value)
 
 
 def restart_at(options: Options, carry: Carry, x: Tree) -> Carry:
     """A new beginning at `x` that keeps the counts and the history. Its first evaluation is not counted again."""
-    counts = carry.step.counts._replace(evals=xp.maximum(carry.step.counts.evals - 1, 0))
-    return begin_again(options, carry._replace(step=carry.step._replace(counts=counts)), x)
+    counts = carry.cg.counts._replace(evals=xp.maximum(carry.cg.counts.evals - 1, 0))
+    return begin_again(options, carry._replace(cg=carry.cg._replace(counts=counts)), x)

@@ -13,8 +13,8 @@ from cgjax._base.protocols import Trial
 from cgjax._base.state import State
 from cgjax._base.status import Restart
 from cgjax._base.vectors import Tree
-from cgjax._core import beginning, checkpoint, finishing, loops, resuming
-from cgjax._core.carry import Carry, Limits
+from cgjax._core import checkpoint, finishing, loops, resuming
+from cgjax._core.carry import Carry, Limits, begin
 from cgjax._core.common.options import Options
 from cgjax._core.common.report import RUNNING, Point, Reason
 from cgjax._core.step import direction
@@ -29,7 +29,7 @@ def options_for_steps(options: Options) -> Options:
 
     That loop reads the value and the gradient after each step, so those are always evaluated.
     """
-    return replace(options, stops_short=False, interpolate=False, may_jump=False)
+    return replace(options, stops_at_short_step=False, interpolate=False, may_perturb=False)
 
 
 def options_for_directions(options: Options) -> Options:
@@ -39,13 +39,13 @@ def options_for_directions(options: Options) -> Options:
 
 @jit_loop
 def blank(options: Options, x: Tree) -> Packed:
-    return checkpoint.pack(options, beginning.begin(options, x)).packed
+    return checkpoint.pack(options, begin(options, x)).packed
 
 
 def _unpacked(options: Options, x: Tree, grad: Tree, packed: Packed) -> Carry:
-    first = beginning.begin(options, x)
+    first = begin(options, x)
     carry, is_whole = checkpoint.unpack(options, State((x, grad), (None, None), packed), first)
-    return xp.either(is_whole, carry._replace(step=carry.step._replace(x=x)), first)
+    return xp.either(is_whole, carry._replace(cg=carry.cg._replace(x=x)), first)
 
 
 def step(
@@ -58,33 +58,33 @@ def step(
     carry = _unpacked(options, given.x, last_grad, packed)
     # Callers pass a complex gradient with or without the conjugate. It only tells whether the objective has changed.
     forms = given.grad, vectors.conj(given.grad)
-    gaps = [vectors.max_abs(vectors.subtract(form, carry.step.grad)) for form in forms]
+    gaps = [vectors.max_abs(vectors.subtract(form, carry.cg.grad)) for form in forms]
     given = given._replace(grad=xp.either(gaps[0] <= gaps[1], *forms))
     # The carry keeps its gradient, so that the run is that of `solve` whatever rounding the caller's code has.
-    same = resuming.is_unchanged(carry.step, given.grad) | resuming.differs_by_rounding(options, carry.step, given)
+    same = resuming.is_unchanged(carry.cg, given.grad) | resuming.differs_by_rounding(options, carry.cg, given)
     carry = xp.either(same, _with_value(carry, given.value), _restarted(options, carry))
     limits = Limits.after(options, carry)
     after = loops.run(objective, options, carry, limits)
-    has_moved = after.step.counts.steps > carry.step.counts.steps
-    move = xp.either(has_moved, vectors.subtract(after.step.x, given.x), vectors.zeros_like(given.x))
-    return move, after.step.point, checkpoint.pack(options, after).packed, finishing.status_of(after, limits)
+    has_moved = after.cg.counts.steps > carry.cg.counts.steps
+    move = xp.either(has_moved, vectors.subtract(after.cg.x, given.x), vectors.zeros_like(given.x))
+    return move, after.cg.point, checkpoint.pack(options, after).packed, finishing.status_of(after, limits)
 
 
 def _restarted(options: Options, carry: Carry) -> Carry:
     """A new beginning at the iterate."""
-    afresh = resuming.restart_at(options, carry, carry.step.x)
-    if not options.metric.is_complete:
+    afresh = resuming.restart_at(options, carry, carry.cg.x)
+    if not options.metric.is_dense:
         return afresh
     # As in `optax.lbfgs`, what has been learnt of the curvature outlasts a change of data. The evaluation of the start
     # then gives the first direction.
     keeps_metric = carry.metric.sized & (carry.outcome.status == RUNNING)
-    unstopped = afresh.step._replace(reason=jnp.int32(Reason.NONE))
-    return xp.either(keeps_metric, afresh._replace(step=unstopped, metric=carry.metric), afresh)
+    unstopped = afresh.cg._replace(reason=jnp.int32(Reason.NONE))
+    return xp.either(keeps_metric, afresh._replace(cg=unstopped, metric=carry.metric), afresh)
 
 
 def _with_value(carry: Carry, value: Array) -> Carry:
     """The carry for the same objective plus a constant, such that f is `value` at the iterate."""
-    old, stalls = carry.step, carry.outcome.stalls
+    old, stalls = carry.cg, carry.outcome.stalls
     shift = value - old.line.value
     shift = jnp.where(jnp.abs(shift) > old.line.noise, shift, 0)
 
@@ -94,7 +94,7 @@ def _with_value(carry: Carry, value: Array) -> Carry:
     search = old.search._replace(best_value=old.search.best_value + shift)
     new = old._replace(line=shifted(old.line), records=shifted(old.records), start=shifted(old.start), search=search)
     stalls = stalls._replace(records=shifted(stalls.records))
-    return carry._replace(step=new, outcome=carry.outcome._replace(stalls=stalls))
+    return carry._replace(cg=new, outcome=carry.outcome._replace(stalls=stalls))
 
 
 def blank_with_direction(options: Options, x: Tree) -> tuple[Packed, Tree]:
@@ -112,7 +112,7 @@ def next_direction(
 ) -> tuple[Packed, Tree]:
     """The rest of the carry, and the direction from the `given` point, which the caller's search has reached."""
     carry = _unpacked(options, last_x, last_grad, (*packed, *jax.tree.leaves(last_direction)))
-    old, d = carry.step, carry.step.direction.d
+    old, d = carry.cg, carry.cg.direction.d
     none = jnp.int32(Restart.NONE)
     alpha = jnp.nan_to_num(vectors.dot(vectors.subtract(given.x, old.x), d) / vectors.dot(d, d))
     trial = Trial(alpha, given.value, vectors.dot(given.grad, d))
@@ -122,4 +122,4 @@ def next_direction(
     chosen, line = xp.either(old.is_unevaluated, steepest, (new.direction, new.line))
     line = line._replace(value=jnp.nan_to_num(trial.value), guess=old.line.guess)
     new = new._replace(direction=chosen, line=line, search=new.search._replace(forced=jnp.bool_(False)))
-    return _direction_apart(checkpoint.pack(options, carry._replace(step=vectors.cast_like(new, old))).packed, given.x)
+    return _direction_apart(checkpoint.pack(options, carry._replace(cg=vectors.cast_like(new, old))).packed, given.x)

@@ -65,7 +65,7 @@ def plain_turn(n: int) -> float:
 
 def turn(options: Options, carry: Carry) -> float:
     """The same with the metric that is in use at this carry."""
-    n, learning = vectors.size(carry.step.x), options.metric.use(carry.metric).learning
+    n, learning = vectors.size(carry.cg.x), options.metric.mode(carry.metric).learning
     return plain_turn(n) + learning * (_METRIC + _ENTRY * options.metric.numbers(n))
 
 

@@ -72,7 +72,7 @@ def width_for(batch: Batch, platform: str) -> int:
     """The number of lanes that suits the work."""
     task = batch.example
     numbers = task.options.metric.numbers(vectors.size(task.x0))
-    large = max(_LARGE_MATRIX, 0 if task.options.metric.waits else _MATRIX_OVER_METRIC * numbers)
+    large = max(_LARGE_MATRIX, 0 if task.options.metric.escalates else _MATRIX_OVER_METRIC * numbers)
     shared = [leaf for leaf in batch.shared if np.ndim(leaf) > 1 and np.size(leaf) >= large]
     if task.options.callback is not None:
         return 1  # A lane that is idle must not call back.
@@ -131,7 +131,7 @@ def advance(batch: Batch, pool: Pool, count: Array, evals: Array | int = NO_LIMI
 def cut_short(pool: Pool) -> Pool:
     """The pool with no evaluations left in any lane's budget, so that one more round gives each its last result."""
     carries, limits = pool.lanes
-    made = carries.step.counts.evals
+    made = carries.cg.counts.evals
     return pool._replace(lanes=(carries, limits._replace(evals=jnp.copy(made), pause=jnp.copy(made))))
 
 
@@ -151,9 +151,9 @@ def _round(batch: Batch, count: Array, state: tuple[Pool, Array]) -> tuple[Pool,
         carries = each_lane(_run_alone, before, limits, budget)
     else:
         carries = _run_together(each_lane, options, before, limits, budget, fresh, num_begun < count)
-    used = jnp.max(carries.step.counts.evals - before.step.counts.evals)
+    used = jnp.max(carries.cg.counts.evals - before.cg.counts.evals)
     idle = ~(busy & loops.is_running(options, carries, limits))
-    results = _results(each_lane, carries, limits, idle & busy & carries.step.is_interpolated)
+    results = _results(each_lane, carries, limits, idle & busy & carries.cg.is_interpolated)
     budget = jnp.where(budget == NO_LIMIT, budget, budget - jnp.maximum(used, 1))
 
     def store(column: Array, new: Array) -> Array:
@@ -186,7 +186,7 @@ def _run_together(
     each_lane: Any, options: Options, carries: Carry, limits: Limits, budget: Array, fresh: Array, has_more_rows: Array
 ) -> Carry:
     """The inner loop until enough lanes have stopped, and then one pass of the outer loop for those together."""
-    idle_fraction = _IDLE_IF_CHECKED if options.checked else _IDLE
+    idle_fraction = _IDLE_IF_CHECKED if options.default_test else _IDLE
     fewest_stepping = jnp.where(has_more_rows, int(fresh.size * (1 - idle_fraction)), 0)
     # A fresh lane stops after one evaluation, for its first direction. Checks wait until more lanes need one.
     step_budget = jnp.where(jnp.any(fresh), 1, budget)
@@ -217,6 +217,6 @@ def _results(each_lane: Any, carries: Carry, limits: Limits, unevaluated: Array)
         return each_lane(finish, carries, limits, unevaluated)
 
     # Under `vmap`, a branch inside a lane would evaluate on every round.
-    if unevaluated.size > 1 and carries.step.interpolation:
+    if unevaluated.size > 1 and carries.cg.interpolation:
         return lax.cond(jnp.any(unevaluated), lambda: results(True), lambda: results(False))
     return results(True)

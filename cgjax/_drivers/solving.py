@@ -14,8 +14,8 @@ from cgjax._base.pytree import pytree
 from cgjax._base.result import Iterate, Result
 from cgjax._base.state import State
 from cgjax._base.vectors import Tree
-from cgjax._core import beginning, checkpoint, finishing, loops
-from cgjax._core.carry import Carry, Limits
+from cgjax._core import checkpoint, finishing, loops
+from cgjax._core.carry import Carry, Limits, begin
 from cgjax._core.common.options import Options
 from cgjax._drivers import costs
 from cgjax._drivers.compiled import Task
@@ -53,7 +53,7 @@ class Solving(Loop):
         return loops.is_running(self.task.options, *state)
 
     def evals(self, state: tuple[Carry, Limits]) -> Array:
-        return state[0].step.counts.evals
+        return state[0].cg.counts.evals
 
     def turn(self, state: tuple[Carry, Limits]) -> tuple[Carry, Limits]:
         return loops.turn(self.task.objective, self.task.options, *state), state[1]
@@ -65,7 +65,7 @@ class Solving(Loop):
         return finishing.finish(self.task.objective, self.task.options, *state, halt=halt)
 
     def iterate(self, state: tuple[Carry, Limits]) -> Iterate:
-        return state[0].step.iterate(self.task.options)
+        return state[0].cg.iterate(self.task.options)
 
     def packed(self, state: tuple[Carry, Limits]) -> tuple[State, Any]:
         return checkpoint.pack(self.task.options, state[0]), np.stack(state[1])
@@ -86,7 +86,7 @@ class Solving(Loop):
 @jit_loop
 def _begin(options: Options, x0: Tree, aux_like: Any) -> tuple[State, Array]:
     """It leaves the objective out, so that one compilation serves them all."""
-    carry = beginning.begin(options, x0, aux_like)
+    carry = begin(options, x0, aux_like)
     return _packed_copy(options, carry, Limits.after(options, carry))
 
 
@@ -104,7 +104,7 @@ def _chunk(
     objective: Objective, options: Options, state: State, stacked: Array, evals: Array, halt: Array, one_cpu: bool
 ) -> tuple[Result, Array]:
     """The result after up to `evals` more evaluations, and whether the run goes on."""
-    carry, _ = checkpoint.unpack(options, state, beginning.begin(options, state.point[0], objective.output_shapes[1]))
+    carry, _ = checkpoint.unpack(options, state, begin(options, state.point[0], objective.output_shapes[1]))
     limits = Limits(*stacked)
     with xla.tracing_as("branch" if one_cpu else "either"):
         carry = loops.run(objective, options, carry, limits.paused(carry, evals))

@@ -1,15 +1,11 @@
 """Moving a run to NumPy, where it is stepped one evaluation at a time. Only users' functions are compiled."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
 from cgjax._base import vectors
-from cgjax._core import loops
-from cgjax._core.carry import Carry, Limits
-from cgjax._core.common.options import Options
 from cgjax._tracing.objective import Objective
 from cgjax._tracing.staging import Staged
 
@@ -39,10 +35,3 @@ def on_host(tree: Any) -> Any:
 def with_data_of(tree: Any, moved: Any) -> Any:
     """The tree with the users' functions of `moved = on_host(tree)`, whose data has gone to the device already."""
     return jax.tree.map(lambda old, new: new if _is_function(old) else old, tree, moved, is_leaf=_is_function)
-
-
-def carries(objective: Any, options: Options, carry: Carry, limits: Limits) -> Iterator[Carry]:
-    """The carry after each evaluation and each decision, until the run is over. Set `np.errstate` round each."""
-    while loops.is_running(options, carry, limits):
-        carry = loops.turn(objective, options, carry, limits)
-        yield carry

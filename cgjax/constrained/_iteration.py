@@ -19,8 +19,8 @@ from cgjax._base import vectors, xp
 from cgjax._base.pytree import pytree
 from cgjax._base.status import Cause, Status
 from cgjax._base.vectors import Tree
-from cgjax._core import beginning, finishing, inner, loops
-from cgjax._core.carry import Carry, Limits
+from cgjax._core import finishing, inner, loops
+from cgjax._core.carry import Carry, Limits, begin
 from cgjax._core.common import feasible
 from cgjax._core.common.options import Options
 from cgjax._core.common.report import RUNNING, Point
@@ -84,7 +84,7 @@ class Rounds(Loop):
         return self.x0, self.method.problem.aux_like
 
     def begin(self) -> State:
-        carry = beginning.begin(self.method.options, *self.carried)
+        carry = begin(self.method.options, *self.carried)
         point = inner.summary(self.method.options, carry).at.point
         zeros = point.aux.c
         progress = _judging.initial_progress(self.method, point.aux)

@@ -76,7 +76,7 @@ class Decision(NamedTuple):
 
 
 def _first_penalty(method: Method) -> float:
-    return float(_FIRST_PENALTY_IF_DENSE if method.options.metric.is_complete else _FIRST_PENALTY)
+    return float(_FIRST_PENALTY_IF_DENSE if method.options.metric.is_dense else _FIRST_PENALTY)
 
 
 def initial_progress(method: Method, zeros: Values) -> Progress:
@@ -113,7 +113,7 @@ class Round:
         # A high penalty can hide the slope of f from the core's check, so that settles the matter alone only if no
         # constraint is active. A `gtol` does too.
         is_falling = self.is_falling(point)
-        is_conclusive = ~(xp.any_of(terms.is_active(at)) | is_falling) | (not method.options.checked)
+        is_conclusive = ~(xp.any_of(terms.is_active(at)) | is_falling) | (not method.options.default_test)
         # The solution is either where Newton's method converged, if the round confirms that, or the round's end.
         self.is_confirmed = self.has_passed & old.is_polished & self._confirms(best)
         self.is_solved = self.is_confirmed | (self.has_passed & (self.worst == 0) & ~self.restored & is_conclusive)
@@ -220,7 +220,7 @@ class Round:
             penalty=penalty, stuck=none, falls=none, was_feasible=yes, is_polished=yes
         )
         endings = [
-            (is_vertex & options.checked, Status.SUCCESS.value),
+            (is_vertex & options.default_test, Status.SUCCESS.value),
             (progress.failures > _MOST_FAILURES, otherwise.status),
         ]
         return Decision(xp.first_of(endings, xp.int32(RUNNING)), progress, no, no, no)
@@ -244,7 +244,7 @@ class Round:
         penalty_slope = vectors.max_abs(weights * self.errors * scales.slopes)
         shortfall = scaled_norm(scales.typical_x, scales.grad) / penalty_slope
         is_weak = is_stuck & (shortfall > _RISE)
-        rise = xp.select([is_weak, is_slow], [xp.minimum(shortfall, _MOST_RISE), _RISE], 1.0)
+        rise = xp.first_of([(is_weak, xp.minimum(shortfall, _MOST_RISE)), (is_slow, _RISE)], 1.0)
         return rise, xp.where(is_stuck, old.stuck + ~is_weak, 0)
 
     def _restoration(self) -> tuple[Array, Array]:

@@ -102,7 +102,9 @@ class Jacobian:
             direction, move = weighted + beta * old.direction, vectors.add_scaled(z, beta, old.move)
             image = xp.where(weights > 0, self.times(move), 0)
             alpha = gamma / vectors.dot(weights * image, image)
-            is_minimum = ~((gamma > (_DEPENDENT * scaling.eps) ** 2 * old.largest * squares) & precision.is_step(alpha))
+            is_minimum = ~(
+                (gamma > (_DEPENDENT * scaling.eps) ** 2 * old.largest * squares) & precision.is_positive_finite(alpha)
+            )
             largest, alpha = xp.fmax(old.largest, 1 / alpha), xp.where(is_minimum, 0, alpha)
             residual = old.residual - alpha * image
             is_done = is_minimum | ~(vectors.dot(weights * residual, residual) > negligible)

@@ -55,7 +55,7 @@ class HagerZhang(Bracketing):
         use_first = opposite & ~use_second & ~slow & bracket.contains(first)
 
         longer = xp.where(probing, xp.minimum(secant(old.low, point), 100 * low.step), _EXPAND * low.step)
-        step = xp.select([use_second, use_first, bracket.is_open], [second, first, longer], bracket.midpoint)
+        step = xp.first_of([(use_second, second), (use_first, first), (bracket.is_open, longer)], bracket.midpoint)
         kind = xp.where(use_second, _SECOND_SECANT, xp.where(use_first, _FIRST_SECANT, _OTHER))
         state = _State(bracket, kind, xp.where(use_first, bracket.width, state.width))
         return bracket.verdict(accept, step), step, state

@@ -1,4 +1,4 @@
-"""Matrices with orthonormal columns, XᴴX = I; the subspaces that they span; and the rotations among them."""
+"""Matrices with orthonormal columns, XᴴX = I."""
 
 from typing import Any
 
@@ -43,36 +43,6 @@ class Stiefel(Manifold):
         check_shape(leaf, name, type(self).__name__.lower(), tall, "matrices with no more columns than rows")
 
 
-@pytree
-class Grassmann(Stiefel):
-    def _tangent(self, x: Array, v: Array) -> Array:
-        """The horizontal part, which changes the span and not only the basis."""
-        # The whole space has no other span near it, and the formula would leave only rounding.
-        return v - x @ (adjoint(x) @ v) if x.shape[-1] < x.shape[-2] else 0 * v
-
-
-@pytree
-class Rotations(Stiefel):
-    def _nearest(self, u: Array, vh: Array) -> Array:
-        """Where the polar factor is a reflection, the least singular vector is negated (Kabsch, 1976)."""
-        return u.at[..., -1].multiply(jnp.sign(jnp.linalg.det(u @ vh))[..., None]) @ vh
-
-    def _check(self, leaf: Any, name: str) -> None:
-        if jnp.iscomplexobj(leaf):
-            raise TypeError(f"`{name}` is complex, but `rotations()` are real. `stiefel()` holds unitary matrices.")
-        check_shape(leaf, name, "rotations", leaf.ndim >= 2 and leaf.shape[-2] == leaf.shape[-1], "square matrices")
-
-
 def stiefel() -> Manifold:
     """Orthonormal columns, in an array of shape (..., n, p) with p ≤ n."""
     return Stiefel()
-
-
-def grassmann() -> Manifold:
-    """The span of orthonormal columns, in an array of shape (..., n, p). f must not depend on the choice of basis."""
-    return Grassmann()
-
-
-def rotations() -> Manifold:
-    """Orthogonal matrices of determinant 1, in a real array of shape (..., n, n)."""
-    return Rotations()

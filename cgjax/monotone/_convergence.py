@@ -37,8 +37,8 @@ def updated(old: Scales, eps: float, x_norm: Array, s_norm: Array, y_norm: Array
     flattest = xp.where((slope > 0) & (s_norm > 0), xp.minimum(old.flattest, slope), old.flattest)
     limit = size * xp.maximum(tol * xp.minimum(flattest, slope), _FLOOR * eps * slope)
     # x also passes if it and F have both shrunk to nothing. At a multiple root, F shrinks far faster than x.
-    has_shrunk = [x_norm <= _TIGHTEST * old.start, x_norm <= tol * old.start]
-    at_zero = old.first * xp.select(has_shrunk, [_TIGHTEST, tol**2], 0 * x_norm)
+    shrinkings = [(x_norm <= _TIGHTEST * old.start, _TIGHTEST), (x_norm <= tol * old.start, tol**2)]
+    at_zero = old.first * xp.first_of(shrinkings, 0 * x_norm)
     # If F was huge at the start, any point near 0 has shrunk so. Only the slope there shows whether a root is near.
     limit = xp.maximum(limit, xp.minimum(at_zero, tol * old.start * slope))
     return Scales(old.start, old.first, flattest, xp.where(s_norm <= _LOCAL * size, limit, 0))

@@ -117,9 +117,12 @@ def _length(g: Tree, gg: Array) -> Array:
 
 
 def _status(method: Method, passed: Array, steps: Array, evals: Array) -> Array:
-    # A step takes at least two evaluations.
-    endings = [passed, steps >= method.max_steps, evals + 2 > method.max_evals]
-    return xp.select(endings, [Status.SUCCESS.value, Status.MAX_STEPS.value, Status.MAX_EVALS.value], _RUNNING)
+    endings = [
+        (passed, Status.SUCCESS.value),
+        (steps >= method.max_steps, Status.MAX_STEPS.value),
+        (evals + 2 > method.max_evals, Status.MAX_EVALS.value),  # A step takes at least two.
+    ]
+    return xp.first_of(endings, _RUNNING)
 
 
 def _search(method: Method, at: Carry) -> tuple[_Trial, Array, Array, Array]:
@@ -181,8 +184,12 @@ def step(method: Method, at: Carry) -> Carry:
     is_not_monotone = sy < -(eps**0.5) * xp.sqrt(ss) * (lipschitz * xp.sqrt(xx) * eps**0.25 + norm)
     negligible = ss <= (_ROUNDINGS * eps) ** 2 * xx
     undone = negligible & (length * xp.sqrt(z.ff) > eps**0.5 * xp.sqrt(xx))
-    kinds = [Status.NOT_MONOTONE.value, Status.INFEASIBLE.value, Status.PRECISION_LIMIT.value]
-    symptom = xp.select([is_not_monotone, undone, negligible], kinds, 0)
+    symptoms = [
+        (is_not_monotone, Status.NOT_MONOTONE.value),
+        (undone, Status.INFEASIBLE.value),
+        (negligible, Status.PRECISION_LIMIT.value),
+    ]
+    symptom = xp.first_of(symptoms, 0)
     bad_steps = xp.where(better, 0, at.bad_steps + (symptom != 0))
     diagnosis = xp.where(better, 0, xp.maximum(at.diagnosis, symptom))  # The graver status has the higher code.
 
@@ -196,11 +203,13 @@ def step(method: Method, at: Carry) -> Carry:
     # A search that the budget cut short has not failed.
     failed = ~found & (z.evals + 2 <= method.max_evals)
     is_uphill = ~method.safeguard & (status == _RUNNING) & ~((slope < 0) & xp.isfinite(dd))
-    fault = xp.select(
-        [failed & xp.isfinite(z.ff), failed | (found & ~finite), bad_steps >= _PATIENCE, is_uphill],
-        [Status.LINE_SEARCH_FAILED.value, Status.NON_FINITE.value, diagnosis, Status.BAD_DIRECTION.value],
-        status,
-    )
+    faults = [
+        (failed & xp.isfinite(z.ff), Status.LINE_SEARCH_FAILED.value),
+        (failed | (found & ~finite), Status.NON_FINITE.value),
+        (bad_steps >= _PATIENCE, diagnosis),
+        (is_uphill, Status.BAD_DIRECTION.value),
+    ]
+    fault = xp.first_of(faults, status)
     # A run that was given few evaluations may yet recover.
     ended = (fault != _RUNNING) & (fault != Status.MAX_EVALS.value)
     fault = xp.where(ended & (diagnosis == Status.NOT_MONOTONE.value), diagnosis, fault)

@@ -16,7 +16,7 @@ from cgjax.rules._base import BareInfo, checked_update, kept_like
 class LoopState(NamedTuple):
     """A rule's state, and the counts that `solve` would keep for it."""
 
-    rule_state: Any
+    own: Any  # The rule's state. Users' checkpoints may be keyed by this name.
     num_steps: Array
     steps_since_restart: Array
 
@@ -67,7 +67,7 @@ def next_direction(
     `known` may hold `alpha`, `value`, `value_prev` and the products `gg`, `gy`, `gd`, `pp` and `pd`.
     """
     info = _info_of(g, p, d_prev, s, known, state)
-    answer, rule_state = checked_update(rule, info, state.rule_state)
+    answer, rule_state = checked_update(rule, info, state.own)
     beta, theta, asked = answer.beta, answer.theta, asks_for_restart(answer)
     slope = beta * info.gd - theta * info.gg
     if answer.extra is not None:
@@ -79,4 +79,4 @@ def next_direction(
     rest = rest if answer.extra is None else vectors.add_scaled(rest, 1, answer.extra)
     d = jax.tree.map(lambda g, rest: (xp.where(restart, 0, rest) - theta * g).astype(g.dtype), info.g, rest)
     age = xp.where(restart, 0, info.steps_since_restart)
-    return d, LoopState(kept_like(rule_state, state.rule_state, "The state of `rule`"), info.num_steps, age)
+    return d, LoopState(kept_like(rule_state, state.own, "The state of `rule`"), info.num_steps, age)

@@ -7,7 +7,8 @@ from scipy.optimize import LbfgsInvHessProduct
 
 from cgjax._base.result import Result
 from cgjax._base.state import State
-from cgjax._core import beginning, checkpoint
+from cgjax._core import checkpoint
+from cgjax._core.carry import begin
 from cgjax._core.common.options import Options
 from cgjax._core.metric.dense import Dense
 from cgjax._core.metric.escalating import Escalating
@@ -18,7 +19,7 @@ from cgjax.scipy._runs import in_float64
 
 def _metric(options: Options, state: State) -> Any:
     options, state = stepped.on_host((options, state))
-    return checkpoint.unpack(options, state, beginning.begin(options, state.point[0]))[0].metric
+    return checkpoint.unpack(options, state, begin(options, state.point[0]))[0].metric
 
 
 def inverse_hessian(options: Options, result: Result) -> LbfgsInvHessProduct:
@@ -31,7 +32,7 @@ def inverse_hessian(options: Options, result: Result) -> LbfgsInvHessProduct:
         values, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
         s, y = (vectors * values).T[values > 0] * scale, vectors.T[values > 0] / scale
     elif isinstance(options.metric, Limited | Escalating):
-        pairs = (learnt.memory if options.metric.waits else learnt).pairs
+        pairs = (learnt.memory if options.metric.escalates else learnt).pairs
         slots = np.arange(pairs.stored - pairs.filled, pairs.stored) % pairs.sy.size
         s, y = pairs.s[slots], pairs.y[slots]
     return LbfgsInvHessProduct(s, y)

@@ -11,8 +11,8 @@ import numpy as np
 from cgjax._base.checks import NO_LIMIT
 from cgjax._base.result import Result
 from cgjax._base.status import Status, explain
-from cgjax._core import beginning, finishing, loops
-from cgjax._core.carry import Limits
+from cgjax._core import finishing, loops
+from cgjax._core.carry import Limits, begin
 from cgjax._core.common.options import Options
 from cgjax._drivers import eager, stepped
 from cgjax._drivers.compiled import Task
@@ -110,12 +110,12 @@ def _iterate(result: Result, earlier_steps: int = 0, earlier_evals: int = 0) -> 
 
 def _stepped(evaluate: Callable[..., Any], options: Options, x0: np.ndarray, watched: bool) -> Iterator[Result]:
     options, x0 = in_float64(stepped.on_host, (options, x0))
-    carry = in_float64(beginning.begin, options, x0)
+    carry = in_float64(begin, options, x0)
     limits = Limits.after(options, carry)
     objective = Untraced(with_current_settings(lambda x: (*evaluate(x), None)))
     while in_float64(loops.is_running, options, carry, limits):
         old, carry = carry, in_float64(loops.turn, objective, options, carry, limits)
-        if watched and carry.step.counts.steps > old.step.counts.steps:
+        if watched and carry.cg.counts.steps > old.cg.counts.steps:
             yield in_float64(finishing.finish, None, options, carry, limits)
     yield in_float64(finishing.finish, None, options, carry, limits)
 
@@ -124,7 +124,9 @@ def _by_autodiff(traced: JaxObjective, options: Options, x0: np.ndarray, watched
     options = replace(options, value_eps=traced.eps, gradient_eps=traced.eps)
     if traced.x64 and not watched:
         with jax.enable_x64(True):
-            task = Task(traced.objective.ready_for_products(x0) if options.checked else traced.objective, options, x0)
+            task = Task(
+                traced.objective.ready_for_products(x0) if options.default_test else traced.objective, options, x0
+            )
             result = eager.run(Solving(task), Placement.of(task), None)  # type: ignore[arg-type]
         yield jax.device_get(result)
     else:

@@ -11,7 +11,7 @@ from support import chained, quadratic
 
 import cgjax
 from cgjax._base.protocols import Trial
-from cgjax._core import beginning
+from cgjax._core.carry import begin
 from cgjax._core.check import ahead, ending, escapes, krylov, newton, probes
 from cgjax._core.check.state import no_findings
 from cgjax._core.common import precision
@@ -213,21 +213,21 @@ def test_it_earns_its_place(name, monkeypatch):
 
 def blank(**options):
     options = configure(np.ones(2), np.float64, **options)
-    carry = beginning.begin(options, np.ones(2))
-    return options, carry._replace(step=carry.step._replace(line=carry.step.line._replace(value=np.float64(0))))
+    carry = begin(options, np.ones(2))
+    return options, carry._replace(cg=carry.cg._replace(line=carry.cg.line._replace(value=np.float64(0))))
 
 
 def test_a_failed_search_falls_back_on_a_level_step_that_still_slopes_down():
     options, carry = blank()
-    failed = search.Answer(np.False_, 0, np.True_, np.float64(4), carry.step.search.internal)
-    assert search.refused(options, carry.step, Trial(*np.array([2.0, 0, -1])), failed).search.step == 2
+    failed = search.Answer(np.False_, 0, np.True_, np.float64(4), carry.cg.search.internal)
+    assert search.reject_trial(options, carry.step, Trial(*np.array([2.0, 0, -1])), failed).search.step == 2
 
 
 @pytest.mark.parametrize(("steps", "stalls"), [(0, 3), (2, 9)])
 @np.errstate(all="ignore")
 def test_a_run_that_still_moves_may_stall_more_often(steps, stalls):
     options, carry = blank()
-    outcome, at, count = carry.outcome, carry.step.report(options)._replace(reason=np.int32(Reason.NO_PROGRESS)), 0
+    outcome, at, count = carry.outcome, carry.cg.report(options)._replace(reason=np.int32(Reason.NO_PROGRESS)), 0
     at = at._replace(point=at.point._replace(grad=np.ones(2)))
     while outcome.status == RUNNING:
         outcome, count = ending.after_stop(options, outcome, at, no_findings(options, at.point))[0], count + 1
@@ -245,11 +245,11 @@ def test_a_jump_in_f_is_not_taken_for_its_rounding():
 def test_a_frozen_memory_thaws_at_a_check():
     options, carry = blank(memory=1)
     frozen = carry.metric._replace(quadratic_steps=np.int32(9))
-    assert frozen.is_frozen and not options.metric.restarted(frozen, carry.step.report(options), True)[0].is_frozen
+    assert frozen.is_frozen and not options.metric.restarted(frozen, carry.cg.report(options), True)[0].is_frozen
 
 
 @pytest.mark.parametrize("memory", [0, 1])
 def test_a_run_with_a_memory_goes_further_into_the_rounding(memory):
     options, carry = blank(memory=memory)
-    state = carry.step._replace(counts=carry.step.counts._replace(evals=10))
+    state = carry.cg._replace(counts=carry.cg.counts._replace(evals=10))
     assert stopping.is_out_of_patience(options, state, 0.0) == (not memory)

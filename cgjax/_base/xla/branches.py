@@ -126,11 +126,24 @@ def while_loop(going: Callable[[T], Array], body: Callable[[T], T], carry: T) ->
         # The barrier takes what the body closes over too, which makes that seem to change on every iteration.
         closed, shapes = jax.make_jaxpr(body, return_shape=True)(carry)
         leaves = jax.tree.leaves(carry)
-        arrays = [const if isinstance(jax.typeof(const), jax.core.ShapedArray) else None for const in closed.consts]
-        inner, arrays = lax.optimization_barrier((leaves, arrays))  # A `jax.Ref` cannot pass one.
-        constants = [old if new is None else new for old, new in zip(closed.consts, arrays, strict=True)]
-        new = jax.core.eval_jaxpr(closed.jaxpr, constants, *inner)
+        passed = _through_barrier([*leaves, *closed.consts])
+        inner = passed[: len(leaves)]
+        new = jax.core.eval_jaxpr(closed.jaxpr, passed[len(leaves) :], *inner)
         kept = [old if result is given else result for old, given, result in zip(leaves, inner, new, strict=True)]
         return jax.tree.unflatten(jax.tree.structure(shapes), kept)
 
     return lax.while_loop(going, tied, carry)
+
+
+def _through_barrier(values: list[Any]) -> list[Any]:
+    """The values, with their types unchanged, after one barrier for all that can pass it.
+
+    A `jax.Ref` cannot. And inside `shard_map`, jax 0.10 would type each value as varying along the axes of them all.
+    """
+    types = [jax.typeof(value) for value in values]
+    axes = [kind.manual_axis_type.varying if isinstance(kind, jax.core.ShapedArray) else None for kind in types]
+    union = frozenset().union(*filter(None, axes))
+    passed = lax.optimization_barrier(
+        [value if its == union else None for value, its in zip(values, axes, strict=True)]
+    )
+    return [old if new is None else new for old, new in zip(values, passed, strict=True)]

@@ -50,7 +50,6 @@ from cgjax._base.xp.entrywise import (
     maximum,
     minimum,
     nan_to_num,
-    select,
     sign,
     sqrt,
     square,

@@ -75,15 +75,10 @@ def where(condition: Any, a: Any, b: Any) -> Any:
     return float(chosen) if type(a) is float or type(b) is float else np.int32(chosen)
 
 
-def select(conditions: Sequence[Any], choices: Sequence[Any], otherwise: Any) -> Any:
-    """The first choice whose condition holds."""
-    for condition, choice in zip(conditions[::-1], choices[::-1], strict=True):
-        otherwise = (
-            choice if condition is True else otherwise if condition is False else where(condition, choice, otherwise)
-        )
-    return otherwise
-
-
 def first_of(cases: Sequence[tuple[Any, Any]], otherwise: Any) -> Any:
-    """The same, from pairs of a condition and a choice."""
-    return select([holds for holds, _ in cases], [choice for _, choice in cases], otherwise)
+    """From pairs of a condition and a choice, the first choice whose condition holds."""
+    chosen = otherwise
+    for condition, choice in reversed(cases):
+        if condition is not False:
+            chosen = choice if condition is True else where(condition, choice, chosen)
+    return chosen

@@ -56,7 +56,7 @@ def status_here(options: Options, at: Report, findings: Findings, stalls: Stalls
 def cause_here(options: Options, at: Report, findings: Findings, stalls: Stalls, status: Array) -> Array:
     """What the evidence says of that status: the `Cause` of its message."""
     # Until the scaling has been undone, a search fails in the same way at a kink and in a narrow valley.
-    is_rescaled = options.checked or options.metric.is_complete
+    is_rescaled = options.default_test or options.metric.is_dense
     is_failure = (status == Status.UNBOUNDED.value) | (status == Status.NON_FINITE.value)
     is_failure |= (status == Status.LINE_SEARCH_FAILED.value) | (status == Status.PRECISION_LIMIT.value)
     is_not_finite = (status == Status.NON_FINITE.value) | (status == Status.NON_FINITE_START.value)
@@ -73,7 +73,7 @@ def cause_here(options: Options, at: Report, findings: Findings, stalls: Stalls,
         (is_flat, Cause.FLAT),
         (status != Status.PRECISION_LIMIT.value, Cause.NONE),
         (findings.has_small_error & is_plateau, Cause.PLATEAU),
-        (findings.has_small_error | is_stationary, Cause.UNRESOLVED if options.checked else Cause.FLOOR),
+        (findings.has_small_error | is_stationary, Cause.UNRESOLVED if options.default_test else Cause.FLOOR),
         (findings.rounding.is_noisy, Cause.NOISE),
         (at.search_failed | stalls.failed, Cause.KINK if is_rescaled else Cause.NONE),
     ]
@@ -84,7 +84,7 @@ def cause_if_cut_short(options: Options, at: Report, is_checking: Array) -> Arra
     # Slow, or longer than twice the n steps that a quadratic would take.
     is_slow = at.records.gg >= at.start.norm**2 * xp.exp(-_SLOW_RATE * at.steps)
     is_slow = (is_slow | (at.steps // 2 > min(vectors.size(at.point.x), 2**30))) & (at.steps >= _SLOW_STEPS)
-    causes = [(is_checking, Cause.CHECKING), ((not options.metric.is_complete) and is_slow, Cause.SLOW)]
+    causes = [(is_checking, Cause.CHECKING), ((not options.metric.is_dense) and is_slow, Cause.SLOW)]
     return _first_of(causes, Cause.NONE)
 
 
@@ -125,11 +125,11 @@ def advice(options: Options, old: Outcome, new: Outcome, at: Report, findings: F
     plain = Advice(findings.is_complete, rounding.size, rounding.is_hidden)
     if newton is None or new.escapes is None:
         return plain
-    has_move = precision.is_step(newton.gain)
+    has_move = precision.is_positive_finite(newton.gain)
     stop = _first_of([(newton.is_last_step, Reason.NEWTON_STEP), (newton.is_lower, Reason.SHORT_STEP)], Reason.NONE)
-    keeps_metric = has_move & (options.few or old.stalls.is_metric_sound(options, at, rounding.size))
+    keeps_metric = has_move & (options.few_unknowns or old.stalls.is_metric_sound(options, at, rounding.size))
     onward = plain._replace(has_move=has_move, move=newton.step, keeps_metric=keeps_metric, stop=stop)
-    if options.may_jump:
+    if options.may_perturb:
         return onward
     # An escape is then a search along the jump, which `newton.step` holds.
     return onward._replace(
@@ -144,7 +144,7 @@ def _with_stall(options: Options, old: Stalls, at: Report, findings: Findings) -
     """The stalls, with this stop counted if it is one."""
     has_progressed = old.has_progressed(at, findings.rounding.size)
     # Newton's steps can bring an entry a long way before f or ‖g‖ shows it.
-    has_moved = has_progressed | (options.checked & (at.steps > old.steps))
+    has_moved = has_progressed | (options.default_test & (at.steps > old.steps))
     weight = xp.where(has_moved, _AFTER_MOVING, _FUTILE) * at.calls_for_check
     # Searches that fail at once may each gain a little, and never arrive.
     # Under `max_move` a step is not meant to gain it all.

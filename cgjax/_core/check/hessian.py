@@ -20,7 +20,7 @@ class Hessian:
         self.objective, self.options, self.at, self.probes = objective, options, at, probes
         self.sizes = precision.coarse_sizes(at)
         # A few unknowns are measured along the axes, which are not tangent to a curved set.
-        self._meets_normals = at.region.is_curved and options.few
+        self._meets_normals = at.region.is_curved and options.few_unknowns
 
     def project(self, v: Tree) -> Tree:
         return feasible.movable_part(self.at.region, self.at.point, v)
@@ -28,7 +28,7 @@ class Hessian:
     def operator(self) -> Callable[[Tree], Tree]:
         """`v -> Hv`, for a loop of products."""
         # A run that keeps no second point to jump from is short of memory, or is part of a larger method.
-        times = products.at_iterate(self.objective, self.at, self.probes.by_differences, self.options.may_jump)
+        times = products.at_iterate(self.objective, self.at, self.probes.by_differences, self.options.may_perturb)
 
         def whole(v: Tree) -> Tree:
             tangent = self._tangent(v)
@@ -50,7 +50,7 @@ class Hessian:
         if not self._meets_normals:
             return product
         typical = self.probes.cost_of_rounding / (2 * self.at.gradient_eps) ** 2 / vectors.size(v)
-        typical = xp.where(precision.is_step(typical), typical, 1)
+        typical = xp.where(precision.is_positive_finite(typical), typical, 1)
         normal = jax.tree.map(lambda v, t, size: (v - t) * (typical / size / size), v, tangent, self.sizes)
         normal = vectors.cast_like(normal, v)
         product = xp.either(vectors.max_abs(tangent) > 0, product, vectors.zeros_like(v))

@@ -73,15 +73,15 @@ class _State(NamedTuple):
     is_negligible: Array  # As in `Pair`.
 
 
-def from_gradient(hessian: Hessian, test: StepTest, learnt: Any, stalls: Stalls, may_end: Any, most: Any) -> Pair:
-    """The two directions, by at most `most` products. `learnt` is the state of the run's metric."""
+def from_gradient(hessian: Hessian, test: StepTest, metric_state: Any, stalls: Stalls, may_end: Any, most: Any) -> Pair:
+    """The two directions, by at most `most` products. `metric_state` is the state of the run's metric."""
     at, options = hessian.at, hessian.options
     rough, levelled = _inverse_diagonals(hessian)
     diagonal = vectors.tree_map(lambda size, p: size / p * size, hessian.sizes, rough)
-    is_trusted = options.metric.use(learnt).has_learnt & stalls.is_metric_sound(options, at, test.rounding)
-    solver = _Solver(hessian, test, levelled, learnt, is_trusted)
+    is_trusted = options.metric.mode(metric_state).has_learnt & stalls.is_metric_sound(options, at, test.rounding)
+    solver = _Solver(hessian, test, levelled, metric_state, is_trusted)
     # Another solve is dear, so where f cannot show the gain, half the digits of x are enough, or one earlier check.
-    modest = precision.tolerance(at) ** -0.5 if options.stops_early else precision.WIDE
+    modest = precision.tolerance(at) ** -0.5 if options.newton_finishes else precision.WIDE
 
     def wants_run(state: _State) -> Array:
         # The second is the search for negative curvature, which only an end needs.
@@ -116,7 +116,7 @@ def _inverse_diagonals(hessian: Hessian) -> tuple[Tree, Tree]:
     response, sizes = hessian.probes.response, present_sizes(hessian.at)
     weights = vectors.scale(1 / vectors.max_abs(response), response)
     weighted, total = vectors.dot_pairs((weights, sizes), (weights, response))
-    level = xp.where(precision.is_step(weighted / total), weighted / total, 1)
+    level = xp.where(precision.is_positive_finite(weighted / total), weighted / total, 1)
 
     def levelled(p: Array) -> Array:
         return xp.astype(xp.where(xp.isfinite(p), xp.fmax(p / _ALIKE, level), level), p.dtype)
@@ -128,9 +128,11 @@ def _inverse_diagonals(hessian: Hessian) -> tuple[Tree, Tree]:
 class _Solver:
     """Linear CG with H. It is preconditioned by the run's metric if that `is_trusted`, and otherwise by D⁻¹."""
 
-    def __init__(self, hessian: Hessian, test: StepTest, inverse_diagonal: Tree, learnt: Any, is_trusted: Any) -> None:
+    def __init__(
+        self, hessian: Hessian, test: StepTest, inverse_diagonal: Tree, metric_state: Any, is_trusted: Any
+    ) -> None:
         at, sizes = hessian.at, hessian.sizes
-        self.hessian, self.test, self.learnt, self.is_trusted = hessian, test, learnt, is_trusted
+        self.hessian, self.test, self.metric_state, self.is_trusted = hessian, test, metric_state, is_trusted
         self.times, self.grad = hessian.operator(), feasible.projected(at.region, at.point)
         # D is a rough diagonal of H, with no zeros. Residuals are measured by rᵀD⁻¹r, and scales by vᵀDv.
         self.inverse_diagonal, self.stiffness = inverse_diagonal, vectors.tree_map(lambda p: 1 / p, inverse_diagonal)
@@ -185,7 +187,7 @@ class _Solver:
         metric, scaled = self.hessian.options.metric, vectors.multiply(self.inverse_diagonal, r)
         if metric.is_identity:
             return scaled
-        by_metric = metric.whole_product(self.learnt, r)
+        by_metric = metric.apply_whole(self.metric_state, r)
         if metric.preconditioner:
             return by_metric
         # The diagonal keeps up the directions that the steps never explored.

@@ -86,14 +86,14 @@ def around(objective: Objective, options: Options, at: Report, stalls: Stalls, m
 
     def probe(old: Probes) -> Probes:
         # The response is measured last, in the same loop, so that no other copy of the objective is compiled.
-        is_response = (not options.few) and old.widening == 0
+        is_response = (not options.few_unknowns) and old.widening == 0
         widths = jax.tree.map(lambda leaf: old.widening * _width(at, leaf) * xp.abs(leaf), at.scale)
         widths = xp.either(is_response, precision.negligible(at, present_sizes(at), precision.WIDE), widths)
         moved = feasible.moved(region, x, random_move(at, widths, at.steps + stalls.weight))
         move = feasible.movable_part(region, at.point, region.chord(x, moved))
         found = products.sample(objective, at, xp.either(is_response & ~old.by_differences, x, moved), move)
         new = _compared(options, at, old, found, move)
-        if options.few:
+        if options.few_unknowns:
             return new
         product = xp.either(found.product is None or old.by_differences, found.change, found.product)
         response = jax.tree.map(per_size, vectors.sizes(product), x)
@@ -104,8 +104,10 @@ def around(objective: Objective, options: Options, at: Report, stalls: Stalls, m
         return xp.abs(change) / min(precision.WIDE * precision.tolerance(at, leaf), 0.5)
 
     zero, no = xp.zeros_like(at.point.value), xp.bool_(False)
-    rounding, response = Rounding(zero, no, no), None if options.few else vectors.sizes(vectors.zeros_like(x))
-    first = Probes(xp.int32(0), rounding, stalls.is_broken, response, zero + 1, zero, no, no, xp.bool_(options.few))
+    rounding, response = Rounding(zero, no, no), None if options.few_unknowns else vectors.sizes(vectors.zeros_like(x))
+    first = Probes(
+        xp.int32(0), rounding, stalls.is_broken, response, zero + 1, zero, no, no, xp.bool_(options.few_unknowns)
+    )
     return xp.while_loop(is_going, probe, vectors.varying_over(first, vectors.varying_axes(x)), lean=True)
 
 

@@ -42,12 +42,11 @@ _GUESS = 0.1
 
 
 def check(
-    objective: Objective, options: Options, at: Report, learnt: Any, stalls: Stalls, most: Any, may_end: Any
+    objective: Objective, options: Options, at: Report, metric_state: Any, stalls: Stalls, most: Any, may_end: Any
 ) -> Findings:
     """The findings at the iterate, by at most `most` evaluations.
 
-    `learnt` is the metric's state. Unless the run `may_end` here, since an escape is no lower than an earlier end, the
-    check only gives the step.
+    Unless the run `may_end` here, since an escape is no lower than an earlier end, the check only gives the step.
     """
     # 1. The rounding in f.
     probed = probes.around(objective, options, at, stalls, most)
@@ -55,10 +54,10 @@ def check(
 
     # 2. The curvature along conjugate directions, which gives Newton's step.
     directions: Directions
-    if options.few:
+    if options.few_unknowns:
         directions = hessian.along_axes(most - probed.made)
     else:
-        directions = krylov.from_gradient(hessian, test, learnt, stalls, may_end, most - probed.made)
+        directions = krylov.from_gradient(hessian, test, metric_state, stalls, may_end, most - probed.made)
     model, evals = Model(test, directions), probed.made + directions.products
     slopes = directions.components(feasible.projected(at.region, at.point))
 
@@ -89,7 +88,7 @@ def check(
         is_lower &= vectors.max_abs(move) <= options.max_move
     is_last_step &= is_lower
     is_stationary &= ~is_last_step
-    if not options.may_jump:  # Then one vector serves for both, which saves a copy of x.
+    if not options.may_perturb:  # Then one vector serves for both, which saves a copy of x.
         move, doubts = xp.either(is_stationary, doubts.jump, move), doubts._replace(jump=None)
 
     gap, inverse = xp.where(is_last_step, next_step.gain, step.gain), _inverse(options, model)
@@ -123,7 +122,7 @@ def _is_last_step(model: Model, step: NewtonStep, ahead: Ahead, next_step: Newto
 def _inverse(options: Options, model: Model) -> Array | None:
     """The metric to go on with, if it is one that holds a whole matrix."""
     basis = model.directions
-    if not (isinstance(basis, Basis) and options.metric.is_complete):
+    if not (isinstance(basis, Basis) and options.metric.is_dense):
         return None
     curvatures = xp.maximum(xp.abs(basis.curvatures), _LEAST_CURVATURE * options.gradient_eps * basis.scales)
     return basis.inverse(xp.where(model.is_known | ~model.is_soft, curvatures, _GUESS * basis.scales))

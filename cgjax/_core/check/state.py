@@ -72,7 +72,7 @@ class Stalls(NamedTuple):
     def is_metric_sound(self, options: Options, at: Report, rounding: Array) -> Any:
         """Rounding can spoil a dense metric for good. A limited memory renews itself."""
         is_sound = self.has_progressed(at, rounding) & (at.reason != Reason.SPOILT_METRIC.value)
-        return is_sound if options.metric.is_complete else True
+        return is_sound if options.metric.is_dense else True
 
 
 class End(NamedTuple):
@@ -128,10 +128,10 @@ def no_findings(options: Options, point: Point, step: Tree = None) -> Findings:
     """The findings at a point which has not been checked."""
     x, zero = point.x, xp.zeros_like(point.value)
     no, newton = xp.bool_(False), None
-    if options.checked:
-        has_matrix = options.few and options.metric.is_complete
+    if options.default_test:
+        has_matrix = options.few_unknowns and options.metric.is_dense
         inverse = xp.full((vectors.size(x),) * 2, 0, vectors.real_dtype(x), like=x) if has_matrix else None
-        jump = vectors.zeros_like(x) if options.may_jump else None
+        jump = vectors.zeros_like(x) if options.may_perturb else None
         doubt = Doubt(jump, _no_unknowns(x), no, no, no, no, no, no, zero)
         newton = NewtonFindings(step, zero + xp.inf, no, no, no, zero + xp.inf, no, inverse, doubt)
     blank = Findings(xp.int32(0), no, Rounding(zero, no, no), no, newton)
@@ -147,6 +147,6 @@ def initial(options: Options, x: Tree, aux: Any) -> Outcome:
     zero, unknown = (xp.full((), value, options.dtype, like=x) for value in (0, xp.inf))
     running, none, no, zeros = xp.int32(RUNNING), xp.int32(0), xp.bool_(False), vectors.zeros_like(x)
     point = Point(zeros, zero, zeros, aux)
-    kept = Kept(point, zero, zeros, no, no, zero, none, none, x, zero) if options.may_jump else None
-    in_doubt, escapes = (_no_unknowns(x), Escapes(none, none, kept)) if options.checked else (None, None)
+    kept = Kept(point, zero, zeros, no, no, zero, none, none, x, zero) if options.may_perturb else None
+    in_doubt, escapes = (_no_unknowns(x), Escapes(none, none, kept)) if options.default_test else (None, None)
     return Outcome(running, End(running, none, unknown, in_doubt), no_stalls(options, x), escapes)

@@ -18,7 +18,7 @@ from cgjax._core.common.report import Move, Point, Report
 from cgjax._tracing.staging import Staged
 
 
-class Use(NamedTuple):
+class Mode(NamedTuple):
     """How the steps should treat P just now. A field that never changes is a Python bool, and compiles to nothing."""
 
     learning: Any = False  # Whether to call `update`.
@@ -35,8 +35,8 @@ class Metric:
     preconditioner: Staged | None
 
     learns: ClassVar[bool] = False
-    waits: ClassVar[bool] = False  # Whether it begins as the identity, and learns only once a run proves slow.
-    is_complete: ClassVar[bool] = False  # Whether it can learn all of the inverse Hessian.
+    escalates: ClassVar[bool] = False  # Whether it begins as the identity, and learns only once a run proves slow.
+    is_dense: ClassVar[bool] = False  # Whether it can learn all of the inverse Hessian.
     # The evaluations that may set no record where rounding hides the fall in f, before Newton's method takes over.
     patience_in_rounding: ClassVar[int] = 6
 
@@ -52,8 +52,8 @@ class Metric:
         """P times a vector. BFGS may leave out its newest pair, since β d supplies that pair's correction."""
         return self.preconditioner(vector) if self.preconditioner else vector
 
-    def use(self, state: Any) -> Use:
-        return Use()
+    def mode(self, state: Any) -> Mode:
+        return Mode()
 
     def update_if(self, flag: Any, state: Any, move: Callable[[], Move]) -> Any:
         """`update`, if `flag`. The move is computed only then."""
@@ -69,7 +69,7 @@ class Metric:
 
     # When the run restarts or is checked:
 
-    def completed(self, state: Any, vector: Tree, product: Tree) -> Tree:
+    def with_newest_pair(self, state: Any, vector: Tree, product: Tree) -> Tree:
         """The `product` from `apply`, for a restart, which has no β d. A metric may add what it left out."""
         return product
 
@@ -77,11 +77,11 @@ class Metric:
         """The state for a new beginning, which forgets unless it must `keep`; and Pg as if it had forgotten."""
         return state, Metric.apply(self, None, feasible.projected(at.region, at.point))
 
-    def whole_product(self, state: Any, vector: Tree) -> Tree:
-        return self.completed(state, vector, self.apply(state, vector))
+    def apply_whole(self, state: Any, vector: Tree) -> Tree:
+        return self.with_newest_pair(state, vector, self.apply(state, vector))
 
     def from_inverse(self, inverse: Array) -> Any:
-        """The state that holds this inverse Hessian, on x as one real vector. Only if the metric `is_complete`."""
+        """The state that holds this inverse Hessian, on x as one real vector. Only if the metric `is_dense`."""
         raise NotImplementedError
 
     # For a metric that watches the run, or evaluates f at probe points of its choice:
@@ -108,8 +108,8 @@ class LearntMetric(Metric):
     learns: ClassVar[bool] = True
     patience_in_rounding: ClassVar[int] = 20  # Its steps still gain there, and the check of a large problem is long.
 
-    def use(self, state: Any) -> Use:
-        return Use(learning=True, changing=True, has_learnt=True)
+    def mode(self, state: Any) -> Mode:
+        return Mode(learning=True, changing=True, has_learnt=True)
 
     def restarted(self, state: Any, at: Report, keep: Any) -> tuple[Any, Tree]:
         blank = self.init(at.point.x, at.point.value.dtype)
@@ -117,7 +117,7 @@ class LearntMetric(Metric):
 
 
 @pytree
-class Map:
+class Preconditioner:
     """P as a function of a vector alone, which is what a rule finds behind `info.precondition`."""
 
     metric: Metric

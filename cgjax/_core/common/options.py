@@ -39,22 +39,22 @@ class Options:
     norm: float = static()
     history: int = static()
 
-    checked: bool = static()  # Neither `gtol` nor `converged` was given, so the check decides on success.
+    default_test: bool = static()  # Neither `gtol` nor `converged` was given, so the check decides on success.
     interpolate: bool = static()  # Whether the search lets a step end at an interpolated point.
     needs_true_values: bool = static()  # Whether a function of the user's rules that out.
     keeps_best: bool = static()  # Whether the lowest point is kept beside the iterate.
-    names_search: bool = static()  # Whether the search is the user's choice.
+    has_user_search: bool = static()  # Whether the search is the user's choice.
     small: bool = static()  # Whether copies of x cost nothing.
-    few: bool = static()  # Whether the check can afford a product with the Hessian for each unknown.
-    may_jump: bool = static()  # Whether a run may leave its end for another start, and come back.
+    few_unknowns: bool = static()  # Whether the check can afford a product with the Hessian for each unknown.
+    may_perturb: bool = static()  # Whether a run may leave its end for another start, and come back.
     dtype: np.dtype = static()  # The type of every real scalar in the carry.
     value_eps: float = static()  # The rounding unit of f.
     gradient_eps: float = static()  # That of its gradient, which is larger if it comes from differences.
 
     # Front ends change these.
     max_trials: int = static(default=60)  # In one search. 60 can bisect a bracket to the last digit of a float64.
-    stops_short: bool = static(default=True)  # Whether a negligible step calls for the check, as a stall does.
-    stops_early: bool = static(default=True)  # Whether the steps may leave the last digits of x to Newton's step.
+    stops_at_short_step: bool = static(default=True)  # Whether a negligible step calls for the check, as a stall does.
+    newton_finishes: bool = static(default=True)  # Whether the steps may leave the last digits of x to Newton's step.
     resumable: bool = static(default=True)  # Whether the result holds the state.
     inherits_metric: bool = static(default=False)  # Whether the metric may begin as a run on a like objective left it.
 
@@ -65,4 +65,4 @@ class Options:
     @property
     def renews_metric(self) -> bool:
         """Whether a check follows each stop of the steps, and gives the metric a better beginning than a restart."""
-        return self.checked and self.metric.is_complete
+        return self.default_test and self.metric.is_dense

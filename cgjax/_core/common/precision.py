@@ -30,8 +30,8 @@ _PAST_ZERO = 1e-3
 CAUTIOUS_MOVE = 0.01
 
 
-def is_step(step: Any) -> Array:
-    return (step > 0) & xp.isfinite(step)
+def is_positive_finite(number: Any) -> Array:
+    return (number > 0) & xp.isfinite(number)
 
 
 def size_ratio(n: int) -> int:
@@ -46,7 +46,7 @@ def first_step(at: Report, d: Tree, part: Any) -> Array:
     """The step along `d` that moves x by that part of its size."""
     size = vectors.max_abs(at.scale)
     step = xp.where(size > 0, part * size, CAUTIOUS_MOVE) / vectors.max_abs(d)
-    return xp.where(is_step(step), step, 1)
+    return xp.where(is_positive_finite(step), step, 1)
 
 
 def rounding_unit(at: Report, leaf: Array | None = None) -> float:

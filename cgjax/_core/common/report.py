@@ -123,7 +123,7 @@ class Move(NamedTuple):
 class Advice(NamedTuple):
     """From the check to the step: how to go on."""
 
-    checked: Array  # Whether x was checked.
+    was_checked: Array  # Whether x was checked.
     rounding: Array  # If so, the rounding that was seen in f.
     is_hidden: Array  # Whether f stayed as it was where it should have changed, so that its rounding has no known size.
     has_move: Any = False  # Whether to go along `move`, and not along −Pg.

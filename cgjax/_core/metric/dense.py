@@ -49,7 +49,7 @@ def _first_diagonal(x: Tree) -> Array:
 class Dense(LearntMetric):
     """BFGS."""
 
-    is_complete: ClassVar[bool] = True
+    is_dense: ClassVar[bool] = True
     patience_in_rounding: ClassVar[int] = Metric.patience_in_rounding
 
     def init(self, x: Tree, dtype: Any) -> Matrix:
@@ -64,7 +64,7 @@ class Dense(LearntMetric):
         old = state.whole
         hy = xp.matrix_times(old, y)
         ratio = sy / vectors.dot(y, hy)
-        usable = (sy > 0) & precision.is_step(ratio)
+        usable = (sy > 0) & precision.is_positive_finite(ratio)
         factor = xp.where(usable & ((ratio > _ENLARGE_ABOVE) | ~state.sized), ratio, 1)
         # H + (1 + yᵀHy/sᵀy) ssᵀ/sᵀy − (Hy sᵀ + s yᵀH)/sᵀy, written as H + usᵀ + suᵀ.
         u = xp.where(usable, ((1 + factor / ratio) / 2 * s - factor * hy) / sy, 0)
@@ -76,7 +76,7 @@ class Dense(LearntMetric):
     def numbers(self, n: int) -> int:
         return n * n
 
-    def completed(self, state: Matrix, vector: Tree, product: Tree) -> Tree:
+    def with_newest_pair(self, state: Matrix, vector: Tree, product: Tree) -> Tree:
         along_s, along_u = vectors.dots(vectors.flatten(vector), state.s, state.u)
         return vectors.unflatten(vectors.flatten(product) + (state.u * along_s + state.s * along_u), vector)
 

@@ -10,7 +10,7 @@ from cgjax._base import xp
 from cgjax._base.pytree import pytree, static
 from cgjax._base.status import Restart
 from cgjax._base.vectors import Tree
-from cgjax._core.common.metric import LearntMetric, Use
+from cgjax._core.common.metric import LearntMetric, Mode
 from cgjax._core.common.report import Move, Point, Report
 from cgjax._core.metric import equilibration
 from cgjax._core.metric.limited import Limited, Memory
@@ -46,7 +46,7 @@ class Escalating(LearntMetric):
     # The objective's share of the cost of a step under that metric. The smaller it is, the longer the run waits.
     share: float = static()
 
-    waits: ClassVar[bool] = True
+    escalates: ClassVar[bool] = True
 
     def init(self, x: Tree, dtype: Any) -> Escalation:
         limit, none = xp.full((), xp.inf, dtype, like=x), xp.int32(0)
@@ -62,13 +62,13 @@ class Escalating(LearntMetric):
     def apply(self, state: Escalation, vector: Tree) -> Tree:
         return xp.in_place_if(state.is_escalated, lambda v: self.limited.apply(state.memory, v), vector)
 
-    def use(self, state: Escalation) -> Use:
+    def mode(self, state: Escalation) -> Mode:
         learning = state.is_escalated
-        limited = self.limited.use(state.memory)
+        limited = self.limited.mode(state.memory)
         changing = learning & limited.changing
         begun = learning & state.memory.admitted & (state.memory.pairs.stored == 1)
         restart = xp.where(begun, Restart.ESCALATED.value, state.restart)
-        return Use(learning, changing, learning & limited.has_learnt, restart, prefers_unit_step=changing)
+        return Mode(learning, changing, learning & limited.has_learnt, restart, prefers_unit_step=changing)
 
     def numbers(self, n: int) -> int:
         return self.limited.numbers(n)

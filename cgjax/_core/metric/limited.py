@@ -14,8 +14,8 @@ from cgjax._base import vectors, xp
 from cgjax._base.protocols import departure_from_parabola
 from cgjax._base.pytree import pytree, static
 from cgjax._base.vectors import Tree
-from cgjax._core.common.metric import LearntMetric, Metric, Use
-from cgjax._core.common.precision import is_step
+from cgjax._core.common.metric import LearntMetric, Metric, Mode
+from cgjax._core.common.precision import is_positive_finite
 from cgjax._core.common.report import Move, Report
 from cgjax._core.metric import pairs
 
@@ -78,12 +78,12 @@ class Limited(LearntMetric):
 
     def update(self, state: Memory, move: Move) -> Memory:
         s, y, sy, line = move.s, move.y, move.sy, move.line
-        usable = is_step(sy) & xp.isfinite(1 / sy)
+        usable = is_positive_finite(sy) & xp.isfinite(1 / sy)
         allowed = line.noise - _QUADRATIC * move.trial.step * line.slope
         is_quadratic = departure_from_parabola(line.origin, move.trial) <= allowed
 
         def where_positive(new: Tree, old: Tree) -> Tree:
-            return vectors.tree_map(lambda a, b: xp.where(usable & is_step(a), a, b), new, old)
+            return vectors.tree_map(lambda a, b: xp.where(usable & is_positive_finite(a), a, b), new, old)
 
         def ratios(base: Tree) -> tuple[Array, Array]:
             """yᵀH₀y/sᵀy and sᵀH₀⁻¹s/sᵀy. Barzilai and Borwein's two sizes for H₀ are 1/the first, and the second."""
@@ -111,8 +111,8 @@ class Limited(LearntMetric):
         admitted = usable & ~new.is_frozen
         return new._replace(pairs=pairs.extended(state.pairs, s, y, sy, admitted), admitted=admitted, base=base)
 
-    def use(self, state: Memory) -> Use:
-        return Use(learning=True, changing=~state.is_frozen, has_learnt=state.pairs.stored > 0)
+    def mode(self, state: Memory) -> Mode:
+        return Mode(learning=True, changing=~state.is_frozen, has_learnt=state.pairs.stored > 0)
 
     def numbers(self, n: int) -> int:
         return 2 * self.memory * n

@@ -14,7 +14,7 @@ from cgjax._core.common import feasible
 from cgjax._core.common.options import Options
 from cgjax._core.common.report import RUNNING, Point, Reason
 from cgjax._core.step import direction, interpolation, search, stopping
-from cgjax._core.step.state import Step
+from cgjax._core.step.state import CGState
 from cgjax._tracing.objective import Objective
 
 
@@ -23,7 +23,9 @@ class Taken(NamedTuple):
     met_bound: Array  # Whether its path met a bound.
 
 
-def advance(objective: Objective, options: Options, state: Step, learnt: Any, going: Any) -> tuple[Step, Any, Taken]:
+def advance(
+    objective: Objective, options: Options, state: CGState, metric_state: Any, going: Any
+) -> tuple[CGState, Any, Taken]:
     """The state and the metric's, after one more evaluation. A lane that is not `going` is left as it is."""
     old, metric = state, options.metric
     state = state._replace(counts=state.counts._replace(evals=state.counts.evals + 1))
@@ -33,33 +35,35 @@ def advance(objective: Objective, options: Options, state: Step, learnt: Any, go
     reached, trial, accuracy = interpolation.minimiser(options, state, point, trial)
 
     # Step 4, the Wolfe conditions: accept that α, or choose another.
-    use = metric.use(learnt)
-    answer = search.judge(options, state, point, trial, use)
+    mode = metric.mode(metric_state)
+    answer = search.judge(options, state, point, trial, mode)
     accepted = answer.accepted & going
 
     # The paper has no metric. It learns here, for the next direction. The move is formed again for that direction, so
     # that each branch reads its vectors in place.
-    learns = accepted & use.learning
-    learnt = metric.update_if(learns, learnt, lambda: direction.move_to(options, state, reached(state), trial)[0])
-    use = metric.use(learnt)
+    learns = accepted & mode.learning
+    metric_state = metric.update_if(
+        learns, metric_state, lambda: direction.move_to(options, state, reached(state), trial)[0]
+    )
+    mode = metric.mode(metric_state)
 
-    def accept(state: Step) -> Step:
+    def accept(state: CGState) -> CGState:
         # Steps 2 and 3, (17) and (3): β from the rule, and d = −g + βd.
-        new, gg, uphill = direction.next_direction(options, state, learnt, reached(state), trial, answer.restart)
+        new, gg, uphill = direction.next_direction(options, state, metric_state, reached(state), trial, answer.restart)
         if accuracy is not None:
             new = new._replace(interpolation=accuracy._replace(gg=gg))
         # Steps 1 and 6: stop if ‖g‖ ≤ ε, or if there is no use in going on.
-        new = stopping.apply_tests(options, new, gg, use)
-        new = search.start(options, new, answer.internal, use)
+        new = stopping.apply_tests(options, new, gg, mode)
+        new = search.start(options, new, answer.internal, mode)
         return interpolation.evaluated_if_stopped(_with_best_and_counts(state, new, uphill))
 
     reject = partial(search.reject_trial, options, trial=trial, answer=answer)
     state = xp.update_if(answer.accepted, accept, state, otherwise=reject)
     taken = Taken(xp.where(accepted, trial.step, 0), feasible.meets_bound(options.region, point.x, old.direction.d))
-    return xp.either(going, state, old), learnt, taken
+    return xp.either(going, state, old), metric_state, taken
 
 
-def _evaluated(objective: Objective, options: Options, state: Step) -> tuple[Point, Trial]:
+def _evaluated(objective: Objective, options: Options, state: CGState) -> tuple[Point, Trial]:
     """The pending trial, as a point and as φ(α) and φ′(α)."""
     step = state.search.step
     x, velocity = options.region.path(state.x, step, state.direction.d)
@@ -70,7 +74,7 @@ def _evaluated(objective: Objective, options: Options, state: Step) -> tuple[Poi
     return point._replace(value=value), Trial(step, value, slope)
 
 
-def _with_best_and_counts(old: Step, new: Step, uphill: Array) -> Step:
+def _with_best_and_counts(old: CGState, new: CGState, uphill: Array) -> CGState:
     """The new state, with its count of uphill directions and its lowest point brought up to date."""
     # A direction that is never used does not count against the rule.
     used = ~old.search.forced & (new.reason < Reason.SEARCH_FAILED.value) & (new.tested == RUNNING)

@@ -14,12 +14,12 @@ from cgjax._base.protocols import Direction, Info, Trial, asks_for_restart, make
 from cgjax._base.status import Restart
 from cgjax._base.vectors import Tree
 from cgjax._core.common import feasible
-from cgjax._core.common.metric import Map
+from cgjax._core.common.metric import Preconditioner
 from cgjax._core.common.options import Options
-from cgjax._core.common.precision import is_step
+from cgjax._core.common.precision import is_positive_finite
 from cgjax._core.common.report import Move, Point
 from cgjax._core.step import interpolation
-from cgjax._core.step.state import SearchDirection, Step
+from cgjax._core.step.state import CGState, SearchDirection
 
 
 class _Proposal(NamedTuple):
@@ -35,20 +35,20 @@ class _Proposal(NamedTuple):
     slope: Array  # gᵀd.
 
 
-def move_to(options: Options, state: Step, point: Point, trial: Trial) -> tuple[Move, Any]:
+def move_to(options: Options, state: CGState, point: Point, trial: Trial) -> tuple[Move, Any]:
     """The step to `point` as the rule and the metric see it, and whether the feasible set has altered its vectors."""
     move = Move(point.grad, state.grad, state.direction.d, state.line, trial)
     return feasible.transported(options.region, move, state.point, point)
 
 
 def next_direction(
-    options: Options, old: Step, learnt: Any, point: Point, trial: Trial, restart: Array
-) -> tuple[Step, Array, Array]:
+    options: Options, old: CGState, metric_state: Any, point: Point, trial: Trial, restart: Array
+) -> tuple[CGState, Array, Array]:
     """The state at `point`, with the next direction; gᵀg there; and whether the rule's direction was uphill."""
-    metric, use = options.metric, options.metric.use(learnt)
+    metric, mode = options.metric, options.metric.mode(metric_state)
     move, is_altered = move_to(options, old, point, trial)
-    pg = metric.apply(learnt, move.grad)
-    info = _info(options, old, learnt, move, pg, is_altered)
+    pg = metric.apply(metric_state, move.grad)
+    info = _info(options, old, metric_state, move, pg, is_altered)
     answer, rule_state = options.rule.update(info, old.rule_state)
     # A step of 0, as at the start, leaves no mark on the rule's state.
     moved = trial.step != 0
@@ -56,14 +56,16 @@ def next_direction(
 
     proposed = _propose(options, old, info, pg, answer)
     is_uphill = (proposed.slope >= 0) & (proposed.restart == Restart.NONE.value)
-    restart = xp.either(use.restart != Restart.NONE.value, use.restart, restart)
-    new = _safeguard(options, info, proposed, restart, metric.completed(learnt, move.grad, pg), use.changing)
+    restart = xp.either(mode.restart != Restart.NONE.value, mode.restart, restart)
+    new = _safeguard(
+        options, info, proposed, restart, metric.with_newest_pair(metric_state, move.grad, pg), mode.changing
+    )
     d, slope = feasible.direction(options.region, point, _form(new, move.d), new.slope)
 
     guess = xp.asarray(1 / new.theta, options.dtype)
-    if use.changing is not True:
-        guess = xp.either(use.changing, guess, _first_trial(old, info, new))
-    guess = xp.either(use.prefers_unit_step, guess, interpolation.lengthened(options, old, guess))
+    if mode.changing is not True:
+        guess = xp.either(mode.changing, guess, _first_trial(old, info, new))
+    guess = xp.either(mode.prefers_unit_step, guess, interpolation.lengthened(options, old, guess))
     age = xp.where(new.restart != Restart.NONE.value, 0, info.steps_since_restart)
     restarts = old.counts.restarts + (moved & (old.direction.restart != Restart.NONE.value))
     state = old._replace(
@@ -76,14 +78,14 @@ def next_direction(
     return vectors.cast_like(state, old), gg, is_uphill
 
 
-def _info(options: Options, old: Step, learnt: Any, move: Move, pg: Tree, is_altered: Any) -> Info:
+def _info(options: Options, old: CGState, metric_state: Any, move: Move, pg: Tree, is_altered: Any) -> Info:
     """What the rule is told. pᵀPp and dᵀP⁻¹d are known from the last step, so they cost no pass over the vectors."""
     metric = options.metric
     pp, dd, precondition = old.direction.gPg, None, None
     if not metric.is_identity:
         # If P has changed since, the last direction is taken to be d = −Pp, for which pᵀPp = dᵀP⁻¹d = −pᵀd.
-        pp, dd = xp.either(metric.use(learnt).changing, (-move.line.slope,) * 2, (pp, old.direction.dPinv_d))
-        precondition = Map(metric, learnt)
+        pp, dd = xp.either(metric.mode(metric_state).changing, (-move.line.slope,) * 2, (pp, old.direction.dPinv_d))
+        precondition = Preconditioner(metric, metric_state)
     elif is_altered is not False:
         pp = xp.where(is_altered, vectors.dot(move.grad_prev, move.grad_prev).astype(options.dtype), pp)
     return make_info(
@@ -102,7 +104,7 @@ def _form(new: _Proposal, d_prev: Tree) -> Tree:
     return d if new.extra is None else vectors.add_scaled(d, 1, new.extra)
 
 
-def _propose(options: Options, old: Step, info: Info, preconditioned_grad: Tree, answer: Direction) -> _Proposal:
+def _propose(options: Options, old: CGState, info: Info, preconditioned_grad: Tree, answer: Direction) -> _Proposal:
     """The rule's direction, as it gave it."""
     beta = xp.asarray(answer.beta, options.dtype)
     # The usual θ = 1 stays a Python number, which compiles to nothing.
@@ -142,7 +144,7 @@ def _safeguard(options: Options, info: Info, new: _Proposal, demanded: Array, pg
     return xp.either(restart != Restart.NONE.value, steepest, new)
 
 
-def _first_trial(old: Step, info: Info, new: _Proposal) -> Array:
+def _first_trial(old: CGState, info: Info, new: _Proposal) -> Array:
     """The step for the same curvature as last time, or after a restart a blend with that for the same fall in f."""
     same_fall = info.alpha * (info.pd / new.slope)
     same_curvature = info.alpha * (-new.slope / info.dy) * (old.direction.dPinv_d / new.dPinv_d)
@@ -151,7 +153,7 @@ def _first_trial(old: Step, info: Info, new: _Proposal) -> Array:
     barzilai_borwein = info.sy / (info.pp - info.gg + 2 * info.gy) / new.theta
     ratio = xp.sqrt(barzilai_borwein / same_fall)
     guess = xp.where(new.restart != Restart.NONE.value, same_fall * ratio * xp.sqrt(ratio), same_curvature)
-    return xp.where(is_step(guess), guess, 2 * same_fall)
+    return xp.where(is_positive_finite(guess), guess, 2 * same_fall)
 
 
 def _extra_length(info: Info, beta: Array, extra: Tree, along_g: Array) -> Array:

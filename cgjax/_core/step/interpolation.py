@@ -15,7 +15,7 @@ from cgjax._core.common import feasible
 from cgjax._core.common.options import Options
 from cgjax._core.common.report import Point
 from cgjax._core.step import stopping
-from cgjax._core.step.state import Interpolation, Step
+from cgjax._core.step.state import CGState, Interpolation
 
 # These were tuned on Table 1 and CUTEst. The error allowed in g*, as a part of its length:
 _TOLERANCE = 0.01
@@ -23,7 +23,7 @@ _TOLERANCE = 0.01
 _NEARLY_QUADRATIC, _OVERSHOOT = 1e-3, 2.0
 
 
-def lengthened(options: Options, state: Step, guess: Array) -> Array:
+def lengthened(options: Options, state: CGState, guess: Array) -> Array:
     """The first trial, made to overshoot if the last line was nearly a parabola."""
     if state.interpolation is None or not options.may_interpolate:
         return guess
@@ -31,8 +31,8 @@ def lengthened(options: Options, state: Step, guess: Array) -> Array:
 
 
 def minimiser(
-    options: Options, state: Step, point: Point, trial: Trial
-) -> tuple[Callable[[Step], Point], Trial, Interpolation | None]:
+    options: Options, state: CGState, point: Point, trial: Trial
+) -> tuple[Callable[[CGState], Point], Trial, Interpolation | None]:
     """The interpolated minimiser in place of the trial, if it is accurate enough; and the accuracy of that point.
 
     The point is a function of the state, so that its vectors are formed only if it is accepted, and then in place.
@@ -60,7 +60,7 @@ def minimiser(
     usable &= new_gg > 100 * eps * old.gg  # Below that, ‖g*‖² has cancelled to rounding.
     usable &= ~feasible.meets_bound(options.region, point.x, state.direction.d)
 
-    def between(state: Step) -> Tree:
+    def between(state: CGState) -> Tree:
         return vectors.add_scaled(state.grad, r, vectors.subtract(point.grad, state.grad))
 
     def passes(_: Array) -> Array:
@@ -75,14 +75,14 @@ def minimiser(
     cubic = r**2 * (3 - 2 * r) * rise + trial.step * r * (1 - r) * ((1 - r) * line.slope - r * trial.slope)
     value = line.value + xp.where(gap > line.noise, cubic, -r * fall / 2)
 
-    def on_path(state: Step) -> Tree:
+    def on_path(state: CGState) -> Tree:
         return options.region.path(state.x, r * trial.step, state.direction.d)[0]
 
     retracted = on_path(state) if options.region.is_curved else None
     if retracted is not None:
         usable &= xp.isfinite(vectors.max_abs(retracted))  # A retraction can fail.
 
-    def reached(state: Step) -> Point:
+    def reached(state: CGState) -> Point:
         x = on_path(state) if retracted is None else retracted
         return xp.either(usable, Point(x, value, options.region.tangent(x, between(state)), point.aux), point)
 
@@ -90,7 +90,7 @@ def minimiser(
     return reached, chosen, old._replace(error=xp.where(usable, error, 0), departure=departure)
 
 
-def evaluated_if_stopped(state: Step) -> Step:
+def evaluated_if_stopped(state: CGState) -> CGState:
     """The state at a new iterate. The steps stop only where g is true, so a trial of 0 may be forced."""
     if state.interpolation is None:
         return state

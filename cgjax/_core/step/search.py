@@ -15,12 +15,12 @@ from cgjax._base.protocols import Line, Search, Trial, Verdict
 from cgjax._base.status import Restart
 from cgjax._base.vectors import Tree
 from cgjax._core.common import feasible
-from cgjax._core.common.metric import Use
+from cgjax._core.common.metric import Mode
 from cgjax._core.common.options import Options
-from cgjax._core.common.precision import ULPS, is_step
+from cgjax._core.common.precision import ULPS, is_positive_finite
 from cgjax._core.common.report import Point, Reason, Seen
 from cgjax._core.step import stopping
-from cgjax._core.step.state import SearchState, Step
+from cgjax._core.step.state import CGState, SearchState
 from cgjax.line_search._strong_wolfe import TunedWolfe
 
 # A search that struggles from an interpolated point may have been misled by its error, so it ends sooner.
@@ -52,27 +52,27 @@ def capped(options: Options, line: Line, d: Tree) -> Line:
     return line._replace(max_step=xp.asarray(longest, options.dtype))
 
 
-def _noise(options: Options, state: Step, use: Use) -> Array:
+def _noise(options: Options, state: CGState, mode: Mode) -> Array:
     """The rounding error allowed for in f: a few units in its last place, or what a check has asked for."""
     value = state.line.value
     noise = xp.maximum(ULPS * options.value_eps * xp.abs(value), state.allowance)
-    if use.learning is not False:
+    if mode.learning is not False:
         fall = xp.where(xp.isfinite(state.start.value), state.start.value - value, 0)
         part = max(_CANCELLING, _CANCELLING_ULPS * options.value_eps)
-        noise = xp.either(use.learning, xp.fmax(noise, part * xp.minimum(xp.abs(value), fall)), noise)
+        noise = xp.either(mode.learning, xp.fmax(noise, part * xp.minimum(xp.abs(value), fall)), noise)
     return noise
 
 
-def start(options: Options, state: Step, old: Any, use: Use) -> Step:
+def start(options: Options, state: CGState, old: Any, mode: Mode) -> CGState:
     """Start a search along the direction, whose slope and guess are in `state.line`. `old` is its internal state."""
     d = state.direction.d
-    line = capped(options, state.line._replace(noise=_noise(options, state, use)), d)
+    line = capped(options, state.line._replace(noise=_noise(options, state, mode)), d)
     if line.dd is not None:  # Only users' searches read these.
         free = feasible.projected(options.region, state.point)
         line = vectors.cast_like(line._replace(dd=vectors.dot(d, d), gg=vectors.dot(free, free)), state.line)
     step, internal = options.search.start(line, old)
-    step = xp.minimum(xp.where(is_step(step), step, line.guess), line.max_step)
-    step = xp.where(is_step(step), step, 1).astype(options.dtype)
+    step = xp.minimum(xp.where(is_positive_finite(step), step, line.guess), line.max_step)
+    step = xp.where(is_positive_finite(step), step, 1).astype(options.dtype)
     # A line that will be replaced must leave no mark on the search, and a check wants what a failed one saw.
     internal = xp.either(state.reason != Reason.NONE.value, old, vectors.cast_like(internal, old))
     seen = xp.where(state.reason == Reason.SEARCH_FAILED.value, state.search.seen, 0)
@@ -80,19 +80,19 @@ def start(options: Options, state: Step, old: Any, use: Use) -> Step:
     return state._replace(line=line, search=search)
 
 
-def _in_force(options: Options, use: Use) -> Search:
+def _in_force(options: Options, mode: Mode) -> Search:
     """The search. Once a run has escalated, α = 1 is usually right, so the default search asks less of it."""
     search = options.search
-    if use.prefers_unit_step is False or not isinstance(search, TunedWolfe):
+    if mode.prefers_unit_step is False or not isinstance(search, TunedWolfe):
         return search
     loose = replace(search, sigma=_SIGMA, later_sigma=_LATER_SIGMA, refine_below=-xp.inf, refine_invested_below=-xp.inf)
-    return xp.either(use.prefers_unit_step, loose, search)
+    return xp.either(mode.prefers_unit_step, loose, search)
 
 
-def judge(options: Options, state: Step, point: Point, trial: Trial, use: Use) -> Answer:
+def judge(options: Options, state: CGState, point: Point, trial: Trial, mode: Mode) -> Answer:
     """Ask the search about a trial. A forced one is accepted as it is."""
     line, old = state.line, state.search
-    verdict, step, internal = _in_force(options, use).update(line, trial, old.internal)
+    verdict, step, internal = _in_force(options, mode).update(line, trial, old.internal)
     verdict = xp.int32(verdict)
     approved = (verdict == Verdict.ACCEPT.value) | (verdict == Verdict.RESTART.value)
     restart = xp.where(verdict == Verdict.RESTART.value, Restart.SEARCH_ASKED.value, Restart.NONE.value)
@@ -114,7 +114,7 @@ def judge(options: Options, state: Step, point: Point, trial: Trial, use: Use) -
     return Answer(accepted, restart, verdict == Verdict.FAIL.value, step, internal)
 
 
-def _decreases_past_breakpoint(options: Options, state: Step, point: Point) -> Array:
+def _decreases_past_breakpoint(options: Options, state: CGState, point: Point) -> Array:
     """Whether `point` lies past a breakpoint, and is lower by enough for the move that was really made."""
     s, line = options.region.chord(state.x, point.x), state.line
     unmoved = jax.tree.map(lambda leaf: leaf == 0, s)
@@ -125,7 +125,7 @@ def _decreases_past_breakpoint(options: Options, state: Step, point: Point) -> A
     return feasible.meets_bound(options.region, point.x, state.direction.d) & (before < 0) & (rise <= _DELTA * before)
 
 
-def reject_trial(options: Options, state: Step, trial: Trial, answer: Answer) -> Step:
+def reject_trial(options: Options, state: CGState, trial: Trial, answer: Answer) -> CGState:
     """The state with the next trial pending. If the search has failed, that is a forced one at its best point."""
     line, old = state.line, state.search
     far = trial.value < line.value + xp.minimum(_FAR * line.guess * line.slope, line.value - state.start.value)
@@ -137,21 +137,21 @@ def reject_trial(options: Options, state: Step, trial: Trial, answer: Answer) ->
         (far, Seen.FAR_BELOW.value),
     ]
     seen = old.seen | xp.first_of(signs, xp.int32(0))
-    failed = answer.gave_up | (answer.step == trial.step) | ~is_step(answer.step)
+    failed = answer.gave_up | (answer.step == trial.step) | ~is_positive_finite(answer.step)
     failed |= (old.trials + 1 >= options.max_trials) | (state.is_interpolated & (old.trials + 1 >= _FEW_TRIALS))
     failed |= _is_cut_off(options, state, trial, seen)
     reason = xp.where(state.is_interpolated, Reason.NO_DIRECTION.value, Reason.SEARCH_FAILED.value)
 
     lowest = _is_finite(trial) & (trial.value < old.best_value)
     best_step, best_value = xp.either(lowest, (trial.step, trial.value), (old.best_step, old.best_value))
-    if options.checked:
+    if options.default_test:
         best_step = xp.where(_is_level_and_longer(line, trial, best_step, best_value), trial.step, best_step)
     step = xp.where(failed, best_step, answer.step)
     search = SearchState(step, failed, old.trials + 1, seen, best_step, best_value, answer.internal)
     return state._replace(reason=xp.where(failed, reason, state.reason), search=search)
 
 
-def _is_cut_off(options: Options, state: Step, trial: Trial, seen: Array) -> Array:
+def _is_cut_off(options: Options, state: CGState, trial: Trial, seen: Array) -> Array:
     """A run that has stalled does not finish its search, unless that is still lengthening its step."""
     return (seen & (Seen.TURNED | Seen.ROSE).value != 0) & stopping.is_out_of_patience(options, state, trial.step)
 

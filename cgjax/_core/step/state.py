@@ -56,7 +56,7 @@ class Interpolation(NamedTuple):
     gg: Array  # gᵀg at the iterate.
 
 
-class Step(NamedTuple):
+class CGState(NamedTuple):
     """The state of Algorithm 1. Saved states depend on the order of these fields."""
 
     counts: Counts
@@ -108,7 +108,7 @@ class Step(NamedTuple):
         """Whether the start has yet to be evaluated."""
         return self.search.forced & (self.line.value == xp.inf)
 
-    def after_probes(self, count: Any) -> "Step":
+    def after_probes(self, count: Any) -> "CGState":
         """The state after evaluations by the check or the metric. They count, but are no sign of a stall."""
         counts = self.counts._replace(evals=self.counts.evals + count)
         return self._replace(counts=counts, last_record=self.last_record + count)
@@ -127,7 +127,7 @@ class Step(NamedTuple):
         return Iterate(self.x, self.line.value, self.grad, steps, self.aux, norm, self.value_prev, evals)
 
 
-def initial(options: Options, x: Tree, aux_like: Any) -> Step:
+def initial(options: Options, x: Tree, aux_like: Any) -> CGState:
     """The state before any evaluation. Its first trial, a forced step of 0, evaluates the start."""
     zero, one, infinite = (xp.full((), value, options.dtype, like=x) for value in (0, 1, np.inf))
     none, zeros = xp.int32(0), vectors.zeros_like(x)
@@ -140,7 +140,7 @@ def initial(options: Options, x: Tree, aux_like: Any) -> Step:
     x, fault = options.region.enter(x)
     internal = options.search.init(line._replace(value=zero))
     sizes = vectors.flatten(x) if options.small else vectors.max_abs(x)[None]
-    return Step(
+    return CGState(
         counts=Counts(none, none, none, none),
         reason=xp.int32(Reason.NO_DIRECTION.value),
         tested=xp.int32(RUNNING),
@@ -156,7 +156,7 @@ def initial(options: Options, x: Tree, aux_like: Any) -> Step:
         records=Records(infinite, infinite),
         last_record=none,
         best=Point(x, infinite, zeros, aux) if options.keeps_best else None,
-        largest=vectors.sizes(zeros) if options.checked else None,
+        largest=vectors.sizes(zeros) if options.default_test else None,
         allowance=zero,
         was_checked=xp.bool_(False),
         start=Start(infinite, zero, one * options.norm, sizes, xp.int32(fault)),

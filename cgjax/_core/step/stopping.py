@@ -10,11 +10,11 @@ from jax import Array
 from cgjax._base import vectors, xp
 from cgjax._base.status import Status
 from cgjax._core.common import feasible, precision
-from cgjax._core.common.metric import Use
+from cgjax._core.common.metric import Mode
 from cgjax._core.common.options import Options
-from cgjax._core.common.precision import is_step
+from cgjax._core.common.precision import is_positive_finite
 from cgjax._core.common.report import RUNNING, Reason, Records
-from cgjax._core.step.state import Step
+from cgjax._core.step.state import CGState
 
 # The evaluations that may pass with no record in f or ‖g‖. CG can go far between records and still be converging.
 _PATIENCE = 80
@@ -24,7 +24,7 @@ _PATIENCE_DIVISOR = 2
 _LONGER = 100
 
 
-def is_in_range(state: Step, gg: Array) -> Array:
+def is_in_range(state: CGState, gg: Array) -> Array:
     """Whether gᵀPg is far enough from overflow and underflow for a rule to work with."""
     limits = xp.finfo(vectors.real_dtype(state.x))
     return (gg > limits.tiny / limits.eps) & (gg < limits.max * limits.eps)
@@ -38,13 +38,13 @@ def threshold(options: Options, start_norm: Array) -> Any:
     return relative if options.gtol is None else xp.maximum(options.gtol, relative)
 
 
-def may_pass(options: Options, state: Step, gg: Array) -> Array:
+def may_pass(options: Options, state: CGState, gg: Array) -> Array:
     """False where gᵀg alone shows that ‖g‖ is above the threshold, as it does on most steps."""
     spread = 2 * float(vectors.size(state.x)) ** max(0, 1 - 2 / options.norm)
     return ~(xp.isfinite(gg) & (gg > spread * xp.square(threshold(options, state.start.norm))))
 
 
-def given_tests(options: Options, state: Step, norm: Array) -> Array:
+def given_tests(options: Options, state: CGState, norm: Array) -> Array:
     """`SUCCESS`, `STOPPED` or `RUNNING`, at an iterate with ‖g‖ = `norm`."""
     limit = threshold(options, xp.where(xp.isfinite(state.start.value), state.start.norm, norm))
     passed = limit is not None and (norm <= limit) & ~state.is_interpolated
@@ -53,15 +53,17 @@ def given_tests(options: Options, state: Step, norm: Array) -> Array:
     return xp.first_of([(passed, Status.SUCCESS.value), (stopped, Status.STOPPED.value)], xp.int32(RUNNING))
 
 
-def apply_tests(options: Options, state: Step, gg: Array, use: Use) -> Step:
+def apply_tests(options: Options, state: CGState, gg: Array, mode: Mode) -> CGState:
     """The state with the records of its new iterate, at which gᵀg = `gg`, and any cause to stop there."""
     state = _with_records(options, state, gg)
     line, forced = state.line, state.search.forced
-    descends = is_step(-line.slope)
+    descends = is_positive_finite(-line.slope)
     guarded = xp.asarray(options.safeguard)
     # With the safeguard on, a direction is also dropped if its products have left the range of the dtype.
-    usable = descends & ((is_in_range(state, state.direction.gPg) & is_step(line.guess)) | ~guarded)
-    is_short = options.checked and options.stops_short and usable & _is_next_step_short(options, state, use)
+    usable = descends & ((is_in_range(state, state.direction.gPg) & is_positive_finite(line.guess)) | ~guarded)
+    is_short = (
+        options.default_test and options.stops_at_short_step and usable & _is_next_step_short(options, state, mode)
+    )
     reasons = [
         (forced, state.reason),
         (is_short, Reason.SHORT_STEP.value),
@@ -81,21 +83,21 @@ def apply_tests(options: Options, state: Step, gg: Array, use: Use) -> Step:
     return state._replace(reason=reason, tested=given_tests(options, state, norm))
 
 
-def _is_next_step_short(options: Options, state: Step, use: Use) -> Array:
+def _is_next_step_short(options: Options, state: CGState, mode: Mode) -> Array:
     line = state.line
     # After a step that nearly ended the run, the guess assumes the same fall again and is far too long.
-    step = xp.either(use.changing, line.guess, xp.minimum(line.guess, _LONGER * state.search.step))
+    step = xp.either(mode.changing, line.guess, xp.minimum(line.guess, _LONGER * state.search.step))
     # Less is asked of x where f cannot show the fall. And with few unknowns, Newton's step finishes the run.
     is_hidden = -step * line.slope <= precision.ULPS * options.value_eps * xp.abs(line.value)
-    is_early = is_hidden | (options.few and ~state.was_checked)
-    shortest = precision.shortest_step(state.report(options), options.stops_early and is_early)
+    is_early = is_hidden | (options.few_unknowns and ~state.was_checked)
+    shortest = precision.shortest_step(state.report(options), options.newton_finishes and is_early)
     return precision.all_within(vectors.scale(step, state.direction.d), shortest)
 
 
-def _with_records(options: Options, state: Step, gg: Array) -> Step:
+def _with_records(options: Options, state: CGState, gg: Array) -> CGState:
     value, old = state.line.value, state.records
     # On a plateau ‖g‖ sets records for ever, long after f has stopped showing any fall.
-    gg_counts = (not options.checked) or -state.line.guess * state.line.slope > precision.DEEP * state.line.noise
+    gg_counts = (not options.default_test) or -state.line.guess * state.line.slope > precision.DEEP * state.line.noise
     last_record = xp.where((value < old.value) | ((gg < old.gg) & gg_counts), state.counts.evals, state.last_record)
     if state.largest is not None:
         sizes = vectors.sizes(options.region.scale(state.x))
@@ -103,10 +105,10 @@ def _with_records(options: Options, state: Step, gg: Array) -> Step:
     return state._replace(records=Records(xp.fmin(value, old.value), xp.fmin(gg, old.gg)), last_record=last_record)
 
 
-def is_out_of_patience(options: Options, state: Step, step: Array) -> Array:
+def is_out_of_patience(options: Options, state: CGState, step: Array) -> Array:
     """Whether too many evaluations have set no record, where `step` is about to be tried."""
     patience: Any = _PATIENCE
-    if options.checked:
+    if options.default_test:
         is_hidden = -step * state.line.slope <= 4 * state.line.noise
         patience = xp.where(is_hidden, options.metric.patience_in_rounding, patience)
     elif options.value_eps < 1e-10:

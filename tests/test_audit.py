@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import rosen_der
 
 from cgjax import audit, rules
-from cgjax.audit._chains import whole_number_chains
+from cgjax.audit._chains import apply_rule, whole_number_chains
 from cgjax.audit._properties import _STARTS, _simplest, descent, linear_cg, non_negative, scale_invariance, wolfe_steps
 
 
@@ -31,6 +31,13 @@ def test_it_refutes_theorem_3_2_with_numbers_that_check_by_hand():
 
 
 @pytest.mark.thorough
+@pytest.mark.parametrize(("theta", "taken"), [(2.0, 2.0), (-2.0, 1.0), (np.nan, 1.0)])
+def test_a_restart_keeps_only_a_positive_theta_as_in_the_solver(theta, taken):
+    rule = rules.from_info(lambda info: rules.Direction(1.0, theta, restart=True))
+    p, g = jnp.array([1.0, 0.0]), jnp.array([0.0, 3.0])
+    assert apply_rule(rule, rule.init(p), p, -p, g, 1.0, 1, 1)[1].tolist() == [0, -3 * taken]
+
+
 def test_hager_zhang_always_descends():
     report = audit.run("hz", samples=20_000)
     assert max(report.strong_wolfe_descent.figure, report.weak_wolfe_descent.figure) <= -7 / 8 + 1e-9

@@ -14,6 +14,7 @@ from cgjax import line_search, problems, rules
 from cgjax._api.solve import solve
 from cgjax._base import vectors
 from cgjax._base.protocols import asks_for_restart, make_info
+from cgjax._base.safeguard import keeps_theta
 
 # δ in the first Wolfe condition, for a σ of at least 0.1.
 _DELTA = 0.01
@@ -57,7 +58,9 @@ def apply_rule(
     direction, state = rule.update(make_info(g, p, d, alpha=alpha, value=after, value_prev=before, **counts), state)
     beta = jnp.where(direction.restart, 0.0, direction.beta)
     extra = 0 if direction.extra is None else jnp.where(direction.restart, 0, direction.extra)
-    return beta, -direction.theta * g + beta * d + extra, asks_for_restart(direction), state
+    restarts = asks_for_restart(direction)
+    theta = jnp.where(restarts & ~keeps_theta(direction.theta, restarts), 1, direction.theta)
+    return beta, -theta * g + beta * d + extra, restarts, state
 
 
 def _meets_curvature(p: Array, d: Array, g: Array, sigma: float, strong: bool) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from cgjax.problems import _functions as f
 from cgjax.problems._problem import Problem
-from cgjax.problems._suite import ONES, ZEROS, Known, blockwise, chosen
+from cgjax.problems._suite import ONES, ZEROS, Known, blockwise, chosen, chosen_sizes
 
 
 def _diagonal2(n: int) -> tuple[float, np.ndarray]:
@@ -81,7 +81,7 @@ def table1(*, functions: Iterable[str] | None = None, sizes: Iterable[int] | Non
         >>> problems.table1(functions=["booth"])[0]
         Problem('booth/2/1', n=2)
     """
-    wanted = None if sizes is None else set(sizes)
+    wanted = None if sizes is None else chosen_sizes(sizes)
     suite = []
     for function, row in chosen("function", _ROWS, functions).items():
         for n in (n for n in row.sizes if wanted is None or n in wanted):

@@ -1,3 +1,4 @@
+import inspect
 from dataclasses import FrozenInstanceError
 from functools import partial
 
@@ -10,6 +11,7 @@ from support import START, chained, each, in_parts, iterates, own_square, python
 
 import cgjax
 from cgjax import Restart, Status
+from cgjax._core.configure import OPTION_NAMES, configure
 
 
 @pytest.mark.thorough
@@ -256,3 +258,8 @@ def test_import_is_light_and_changes_no_setting():
     heavy = "{'matplotlib', 'pandas', 'optax', 'scipy.optimize', 'tqdm', 'cgjax.bench'}"
     done = python("-c", f"import sys, cgjax, jax; print({heavy} & set(sys.modules), jax.config.jax_enable_x64)")
     assert done.stdout.split() == ["set()", "False"]
+
+
+def test_every_front_end_has_the_defaults_that_solve_shows():
+    shown = inspect.signature(cgjax.solve).parameters
+    assert {name: shown[name].default for name in OPTION_NAMES} == configure.__kwdefaults__

@@ -60,6 +60,12 @@ def test_what_cannot_be_read_is_named_with_its_line(tmp_path, content, words):
         load(tmp_path, content)
 
 
+@pytest.mark.parametrize("count", ["2.5", "inf", "1e30"])
+def test_a_count_in_a_results_file_must_be_whole(tmp_path, count):
+    with pytest.raises(ValueError, match="line 2.*`iterations` is not a whole number"):
+        load(tmp_path, f"format_version,problem,solver,iterations\n1,p,A,{count}\n")
+
+
 def test_a_file_past_the_limit_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(files, "MAX_BYTES", 10)
     with pytest.raises(ValueError, match="limit"):

@@ -220,7 +220,7 @@ def blank(**options):
 def test_a_failed_search_falls_back_on_a_level_step_that_still_slopes_down():
     options, carry = blank()
     failed = search.Answer(np.False_, 0, np.True_, np.float64(4), carry.cg.search.internal)
-    assert search.reject_trial(options, carry.step, Trial(*np.array([2.0, 0, -1])), failed).search.step == 2
+    assert search.reject_trial(options, carry.cg, Trial(*np.array([2.0, 0, -1])), failed).search.step == 2
 
 
 @pytest.mark.parametrize(("steps", "stalls"), [(0, 3), (2, 9)])

@@ -91,6 +91,16 @@ def test_a_mesh_of_one_device():
             cgjax.solve(bowl, x0, jit=False)
 
 
+def test_the_default_test_inside_shard_map():
+    mesh = jax.make_mesh((1,), ("a",), axis_types=(AxisType.Auto,), devices=jax.devices()[:1])
+
+    def fit(centres):
+        return cgjax.solve(lambda x: jnp.sum(jnp.cosh(x - centres)), jnp.zeros_like(centres)).x
+
+    fits = jax.shard_map(fit, mesh=mesh, in_specs=PartitionSpec("a"), out_specs=PartitionSpec("a"))
+    assert jnp.allclose(jax.jit(fits)(jnp.array([0.5, 2.0])), jnp.array([0.5, 2.0]))
+
+
 def test_explicit_float64_with_x64_off():
     before = jax.config.jax_explicit_x64_dtypes
     jax.config.update("jax_explicit_x64_dtypes", "allow")

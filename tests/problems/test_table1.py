@@ -19,6 +19,11 @@ def test_a_function_that_is_named_twice_comes_once():
     assert [p.name for p in suite] == [f"{name}/2/{start}" for name in ("zettl", "booth") for start in (1, 5, 10, 15)]
 
 
+def test_a_lone_size_is_refused_with_the_form_to_use():
+    with pytest.raises(TypeError, match=r"such as \[500\]"):
+        problems.table1(sizes=500)
+
+
 def test_values_by_hand():
     pair, block = np.array([2.0, 3.0]), np.array([1.0, 2.0, 3.0, 4.0])
     assert problems.rosenbrock(pair) == scipy.optimize.rosen(pair)

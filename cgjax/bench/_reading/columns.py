@@ -22,9 +22,12 @@ def _numbers(grid: Grid, name: str, marks_elsewhere: set[str], required: bool) -
         return None
     # Alone, 1.234 is a decimal. Beside whole numbers in a file with semicolons it may well be a thousand.
     doubtful = "," if grid.separator != ";" else "." if any(map(str.isdigit, cells)) else None
+    is_count = name in COUNTS and "format_version" in grid.names
     for line, cell, value in zip(grid.lines, cells, values, strict=True):
         if value is None:
             line.refuse(f"{cell!r} under `{name}` is not a number (the decimal mark here is {decimal!r})")
+        if is_count and not math.isnan(value) and not (value.is_integer() and abs(value) < 2**63):
+            line.refuse(f"{cell!r} under `{name}` is not a whole number")
         if not marks and doubtful and is_ambiguous(cell, doubtful):
             line.refuse(f"the mark in {cell!r} may be decimal or may group thousands; remove any grouping")
     return values  # type: ignore[return-value]

@@ -47,7 +47,7 @@ def _options(lines: list[Line]) -> tuple[dict[str, Any], list[Line]]:
     if not isinstance(options, dict):
         first.refuse("the options below must be lines such as `algname: ZA`")
     options = {key.lower(): value for key, value in options.items()}
-    for key in options.keys() - {*_COLUMNS, "algname", "success", "free_format"}:
+    for key in sorted(options.keys() - {*_COLUMNS, "algname", "success", "free_format"}):
         notice(f"{first.source}: the option `{key}` is not applied.")
     for key in _COLUMNS.keys() & options.keys():
         if not re.fullmatch(r"[1-9]\d?", str(options[key])):

@@ -168,8 +168,8 @@ class Line(NamedTuple):
         noise: Differences in φ up to this size may be rounding.
         steps_since_restart: Steps since the last restart: 0 when d is the steepest descent.
         size: The number of real unknowns.
-        dd: ‖d‖².
-        gg: ‖g‖² at t = 0.
+        dd: ‖d‖². It costs a pass over d, so it is None for the built-in searches, which do not read it.
+        gg: ‖g‖² at t = 0, or None in the same way.
     """
 
     value: Array

@@ -50,7 +50,7 @@ class Cause(enum.IntEnum):
 
     NONE = 0
     SLOW = 1  # The budget ran out at a rate typical of an ill-conditioned problem, with no dense metric.
-    FLOOR = 2  # The backward error is small, but a given test still fails.
+    FLOOR = 2  # The backward error is small, but the user's test still fails.
     SCALING = 3  # Stalled, with entries of the gradient well above their rounding.
     KINK = 4  # The gradient jumps.
     NOISE = 5  # The value jumps.

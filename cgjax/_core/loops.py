@@ -45,7 +45,7 @@ def run(
     return xp.while_loop(holds(is_running), outer, carry)
 
 
-def turn(objective: Objective, options: Options, carry: Carry, limits: Limits) -> Carry:
+def one_pass(objective: Objective, options: Options, carry: Carry, limits: Limits) -> Carry:
     """The carry after what `run` would do next: one pass of either loop. Its arrays must be NumPy's."""
     if is_stepping(options, carry, limits):
         return advance(objective, options, carry)

@@ -72,8 +72,8 @@ def resume(objective: Objective, options: Options, state: State, blank: Carry) -
     keeps_metric = is_whole & is_sound & ~outcome.is_escaping & (old.counts.steps > 0)
     afresh = with_past(afresh, carry._replace(cg=cg), sizes=same & same_gradient, metric=keeps_metric)
 
-    # Any ending but that of a given test leaves no direction worth keeping.
-    is_spent = (outcome.status != RUNNING) & (cg.tested == RUNNING)
+    # Any ending but that by one of the user's tests leaves no direction worth keeping.
+    is_spent = (outcome.status != RUNNING) & (cg.user_status == RUNNING)
     return vectors.cast_like(xp.either(same & ~is_spent, going_on, afresh), blank), Limits.after(options, carry)
 
 
@@ -104,7 +104,7 @@ def _judged_again(objective: Objective, options: Options, cg: CGState, point: Po
         best = best._replace(aux=objective(options.region.enter(best.x)[0])[2])
     cg = cg._replace(aux=point.aux, line=line, best=best)
     return cg._replace(
-        tested=xp.where(cg.search.forced, RUNNING, stopping.given_tests(options, cg, norm)),
+        user_status=xp.where(cg.search.forced, RUNNING, stopping.user_tests(options, cg, norm)),
         search=cg.search._replace(step=xp.minimum(cg.search.step, line.max_step)),
     )
 

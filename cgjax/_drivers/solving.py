@@ -56,7 +56,7 @@ class Solving(Loop):
         return state[0].cg.counts.evals
 
     def turn(self, state: tuple[Carry, Limits]) -> tuple[Carry, Limits]:
-        return loops.turn(self.task.objective, self.task.options, *state), state[1]
+        return loops.one_pass(self.task.objective, self.task.options, *state), state[1]
 
     def cost(self, state: tuple[Carry, Limits]) -> float:
         return costs.turn(self.task.options, state[0])

@@ -121,7 +121,7 @@ class Rounds(Loop):
         if not inner.is_running(options, state.carry, limits, tolerance):
             return _after_round(self.method, state)
         objective = self.method.problem.lagrangian(state.terms)
-        return state._replace(carry=loops.turn(objective, options, state.carry, limits))
+        return state._replace(carry=loops.one_pass(objective, options, state.carry, limits))
 
     def cost(self, state: State) -> float:
         return costs.turn(self.method.options, state.carry)

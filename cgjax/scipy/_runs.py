@@ -114,7 +114,7 @@ def _stepped(evaluate: Callable[..., Any], options: Options, x0: np.ndarray, wat
     limits = Limits.after(options, carry)
     objective = Untraced(with_current_settings(lambda x: (*evaluate(x), None)))
     while in_float64(loops.is_running, options, carry, limits):
-        old, carry = carry, in_float64(loops.turn, objective, options, carry, limits)
+        old, carry = carry, in_float64(loops.one_pass, objective, options, carry, limits)
         if watched and carry.cg.counts.steps > old.cg.counts.steps:
             yield in_float64(finishing.finish, None, options, carry, limits)
     yield in_float64(finishing.finish, None, options, carry, limits)

@@ -94,10 +94,10 @@ def test_a_mesh_of_one_device():
 def test_the_default_test_inside_shard_map():
     mesh = jax.make_mesh((1,), ("a",), axis_types=(AxisType.Auto,), devices=jax.devices()[:1])
 
-    def fit(centres):
-        return cgjax.solve(lambda x: jnp.sum(jnp.cosh(x - centres)), jnp.zeros_like(centres)).x
+    def fit(centres):  # The data differ between devices, and x does not.
+        return cgjax.solve(lambda x: jax.lax.psum(jnp.sum(jnp.cosh(x - centres)), "a"), jnp.zeros(2)).x
 
-    fits = jax.shard_map(fit, mesh=mesh, in_specs=PartitionSpec("a"), out_specs=PartitionSpec("a"))
+    fits = jax.shard_map(fit, mesh=mesh, in_specs=PartitionSpec("a"), out_specs=PartitionSpec())
     assert jnp.allclose(jax.jit(fits)(jnp.array([0.5, 2.0])), jnp.array([0.5, 2.0]))
 
 

@@ -36,7 +36,7 @@ def at_end_of(step: NewtonStep, model: Model, hessian: Hessian, may_evaluate: Ar
     is_negligible = directions.is_negligible if isinstance(directions, Pair) else model.is_negligible(step)
     lengths = xp.where(model.is_resolved, step.lengths, 0)
     # A step that is lost in the rounding of x would show nothing, so it is lengthened.
-    factor = precision.finest(at) * xp.sqrt(NEAREST * hessian.probes.cost_of_rounding / step.firm_gain)
+    factor = precision.eps_ratio(at) * xp.sqrt(NEAREST * hessian.probes.cost_of_rounding / step.firm_gain)
     is_lengthened = (is_negligible | (step.gain <= model.rounding)) & (factor > 1) & xp.isfinite(factor)
     move = directions.second_point(lengths, model.spans, model.is_soft, xp.where(is_lengthened, factor, 1))
     is_cut = xp.any_of(~model.is_soft & (xp.abs(lengths) > FURTHEST * model.spans))

@@ -1,4 +1,4 @@
-"""Why a run with a given test has stalled: whether a negligible change in x would account for each entry of g.
+"""Why a run with a `gtol` or `converged` has stalled: whether a negligible change in x would account for g.
 
 A probe is an evaluation at x + δ. Its signs look random, and since they can cancel, an entry gets several.
 
@@ -38,7 +38,7 @@ class _Probes(NamedTuple):
 
 
 def diagnose(objective: Objective, options: Options, at: Report, stalls: Stalls, most: Any) -> Findings:
-    """The findings, by at most `most` evaluations. They are never a success, which is for the given test to decide."""
+    """The findings, by at most `most` evaluations. They are never a success, which is for the user's test to decide."""
 
     def probe(old: _Probes) -> _Probes:
         x = feasible.moved(at.region, at.point.x, _next_move(old, at))

@@ -42,8 +42,8 @@ def gathered(model: Model, step: NewtonStep) -> Doubt:
     by_slope = xp.abs(step.slopes) * parts * model.spans
     by_curvature = xp.where(is_known | (~model.is_soft & (rises < 0)), xp.abs(rises) * parts * parts / 2, 0)
     falls = by_slope + by_curvature
-    may_fall = in_doubt & (falls > model.level_gain)
-    signs = xp.where(by_slope > model.level_gain, -xp.sign(step.slopes), _random(parts, 1))
+    may_fall = in_doubt & (falls > model.most_gain_if_flat)
+    signs = xp.where(by_slope > model.most_gain_if_flat, -xp.sign(step.slopes), _random(parts, 1))
     jump = directions.combination(xp.where(in_doubt, signs * parts * model.spans, 0))
 
     # Only a soft direction can curve away from a straight jump, and only from a saddle can that be too long.

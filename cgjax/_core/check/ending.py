@@ -32,7 +32,7 @@ def status_here(options: Options, at: Report, findings: Findings, stalls: Stalls
     if (newton := findings.newton) is not None:
         is_stationary, is_last_step = newton.is_stationary, newton.is_last_step
         is_saddle = is_stationary & newton.doubt.is_saddle
-    has_passed = is_stationary | (at.reason == Reason.NEWTON_STEP.value) | (at.tested == Status.SUCCESS.value)
+    has_passed = is_stationary | (at.reason == Reason.NEWTON_STEP.value) | (at.user_status == Status.SUCCESS.value)
     # Without the safeguard, the run may not go on after a stall.
     is_unguarded = xp.logical_not(options.safeguard) & (at.reason != Reason.SHORT_STEP.value)
     has_stalled = at.calls_for_check & (is_unguarded | (stalls.weight >= _MOST_STALLS)) & ~is_last_step
@@ -41,9 +41,9 @@ def status_here(options: Options, at: Report, findings: Findings, stalls: Stalls
         (~is_finite & ~xp.isfinite(at.start.value), Status.NON_FINITE_START),
         (~is_finite, Status.NON_FINITE),
         (_is_unbounded(at, size), Status.UNBOUNDED),
-        (is_saddle, Status.PRECISION_LIMIT),
+        (is_saddle, Status.PRECISION_LIMIT),  # Escapes come first, so this stands only if none leads lower.
         (has_passed, Status.SUCCESS),
-        (at.tested != RUNNING, at.tested),
+        (at.user_status != RUNNING, at.user_status),
         (has_stalled & _never_turned(at) & at.saw(Seen.NOT_FINITE) & ~findings.has_small_error, Status.NON_FINITE),
         # A search that never saw φ turn points to a gradient that does not match f, unless f could not show its fall.
         (has_stalled & stalls.never_turned & ~findings.has_small_error, Status.LINE_SEARCH_FAILED),
@@ -112,10 +112,10 @@ def after_stop(options: Options, old: Outcome, at: Report, findings: Findings) -
     is_unresolved = (end.cause == Cause.UNRESOLVED.value) | (end.cause == Cause.PLATEAU.value)
     may_escape = (end.status == Status.SUCCESS.value) | is_unresolved
     is_unfinished = is_over & may_escape & (plan.made < plan.wanted)
-    escapes_again = is_unfinished & (at.tested == RUNNING)
+    escapes_again = is_unfinished & (at.user_status == RUNNING)
     # Escapes that `stop` cuts short have not shown that the end which is kept is a minimum.
-    is_stopped = is_unfinished & (at.tested == Status.STOPPED.value)
-    status = xp.first_of([(~is_over | escapes_again, RUNNING), (is_stopped, at.tested)], end.status)
+    is_stopped = is_unfinished & (at.user_status == Status.STOPPED.value)
+    status = xp.first_of([(~is_over | escapes_again, RUNNING), (is_stopped, at.user_status)], end.status)
     return Outcome(status, end, stalls, plan._replace(made=plan.made + escapes_again)), escapes_again
 
 
@@ -153,7 +153,7 @@ def _with_stall(options: Options, old: Stalls, at: Report, findings: Findings) -
     failed_at_once = has_failed & at.calls_for_check & (at.steps <= old.steps + 1)
     weight = xp.where(has_progressed & ~failed_at_once, 0, old.weight + weight)
     never_turned = xp.where(has_progressed | (old.weight == 0), _never_turned(at), old.never_turned)
-    hidden, is_broken = old.hidden, old.is_broken
+    hidden, is_broken = old.hidden_gains, old.is_broken
     if findings.newton is not None:
         is_hidden = findings.newton.gain <= findings.rounding.size
         hidden = xp.first_of([(~findings.is_complete, hidden), (is_hidden, hidden + 1)], 0)

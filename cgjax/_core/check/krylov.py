@@ -46,7 +46,8 @@ class Pair(Directions):
         return xp.arange(2, like=self.scales) == 1
 
     @property
-    def is_only_bound(self) -> Array:
+    def is_upper_bound(self) -> Array:
+        """CG stopped short, so a positive curvature there only bounds the least eigenvalue from above."""
         return self.is_soft(0) & (self.curvatures > 0)
 
     def components(self, tree: Tree) -> Array:
@@ -90,7 +91,7 @@ def from_gradient(hessian: Hessian, test: StepTest, metric_state: Any, stalls: S
     def run(old: _State) -> _State:
         new = solver.run(old, most)
         length = precision.relative_size(new.cg.solution, precision.negligible(at, test.sizes(diagonal)))
-        passes = test.passes(new.gain, length, (length <= modest) | (stalls.hidden >= 1) | ~may_end)
+        passes = test.passes(new.gain, length, (length <= modest) | (stalls.hidden_gains >= 1) | ~may_end)
         return new._replace(runs=old.runs + 1, is_negligible=passes | (old.runs > 0))
 
     zeros, zero, none, no = vectors.zeros_like(solver.grad), xp.zeros_like(solver.unit), xp.int32(0), xp.bool_(False)

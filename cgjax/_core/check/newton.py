@@ -63,8 +63,9 @@ class Model:
         sizes, tolerance, eps = test.sizes(directions.diagonal), precision.tolerance(self.at), self.at.gradient_eps
         self.sizes = self._sizes_for_jumps(sizes)
         self.spans = directions.spans(self.sizes)
-        # The most that a slope may gain over a jump along a symmetry, which the remaining gradient also tilts.
-        self.level_gain = self.rounding / 4 * max(tolerance / (16 * eps), 1) ** 0.5
+        # A direction v has no slope if |gᵀv| · JUMP · span is at most this. x is only settled to `tolerance`, so even
+        # along an exact symmetry some of g remains. So the limit is more than the rounding if that is well above eps.
+        self.most_gain_if_flat = self.rounding / 4 * max(tolerance / (16 * eps), 1) ** 0.5
         self.is_resolved = self.is_known = directions.is_resolved(eps)
         self.is_soft = directions.is_soft(precision.SLACK * tolerance)
         self._negligible = directions.spans(precision.negligible(self.at, sizes))
@@ -87,20 +88,20 @@ class Model:
     def confirm(self, is_steady: Array) -> None:
         """Narrow `is_known` to the curvatures that the second measurement found steady.
 
-        They share one product, in which a soft one that is not steady spoils the rest. Then only those are trusted
-        that are plainly not small.
+        That measurement is one product with a sum of the directions, so the error of a soft one that is not steady
+        swamps the rest. Then only a firm one is trusted, if it is steady or if vᵀHv · span² shows clearly in f.
         """
-        is_spoilt = xp.any_of(self.is_resolved & self.is_soft & ~is_steady)
+        is_swamped = xp.any_of(self.is_resolved & self.is_soft & ~is_steady)
         spans = self._negligible / precision.tolerance(self.at)
         is_large = self.directions.curvatures * spans * spans > FAINT * self.rounding
-        is_plain = ~self.is_soft & (is_steady | is_large)
-        self.is_known = self.is_resolved & xp.where(is_spoilt, is_plain, is_steady) & ~self.directions.is_only_bound
+        is_trusted = xp.where(is_swamped, ~self.is_soft & (is_steady | is_large), is_steady)
+        self.is_known = self.is_resolved & is_trusted & ~self.directions.is_upper_bound
 
     def step(self, slopes: Array) -> NewtonStep:
         """Where a soft curvature is not known, the slope says what a jump could gain."""
         curvatures, by_slope = xp.abs(self.directions.curvatures), xp.abs(slopes) * JUMP * self.spans
         lengths = xp.where(self.is_resolved, -slopes / curvatures, -xp.sign(slopes) * self.spans)
-        lengths = xp.where(~self.is_known & self.is_soft & (by_slope <= self.level_gain), 0, lengths)
+        lengths = xp.where(~self.is_known & self.is_soft & (by_slope <= self.most_gain_if_flat), 0, lengths)
         gains = xp.minimum(xp.abs(slopes * lengths) / 2, xp.where(self.is_known | ~self.is_soft, xp.inf, by_slope))
         squares = xp.where(lengths == 0, 0, xp.square(lengths / self._negligible))
         terms = [xp.where(left_out, 0, term) for term in (gains, squares) for left_out in (False, self.is_soft)]

@@ -3,9 +3,11 @@
 A probe moves each entry by a few units in its last places. Over so short a move δ the trapezium rule is exact,
 f(x + δ) − f(x) = (g + g′)ᵀδ/2, so what is left over is rounding. The change in g must also agree with Hδ:
 
-    It falls short    x is added to something far larger, and the probe was not felt. The next one is wider.
-    It is far more    A kink lies between, or a `stop_gradient` hides the curvature. If a wider probe says the same,
+    It misses Hδ      x is added to something far larger, which rounds δ away. The next probe is wider.
+    It far exceeds    A kink lies between, or a `stop_gradient` hides the curvature. If a wider probe says the same,
                       products come from differences of gradients.
+
+With many unknowns one more product, the `response`, gives the sizes of the entries on the diagonal of H.
 """
 
 from typing import Any, NamedTuple
@@ -57,8 +59,8 @@ class Probes(NamedTuple):
     response: Tree  # For many unknowns, |Hv| for a v of their `present_sizes` and random signs. Otherwise None.
     widening: Array  # How many times as wide as the first the next probe is, or 0 if no other is needed.
     cost_of_rounding: Array  # The rise in f that rounding x can cause: Σ|δᵢ||Hδ|ᵢ, for two units in the last place.
-    overshot: Array  # Whether the last change in g was far more than Hδ.
-    was_unfelt: Array  # Whether it disagreed in any other way.
+    exceeds_product: Array  # Whether the last change in g was far more than Hδ.
+    misses_product: Array  # Whether it disagreed in any other way.
     has_response: Any
 
 
@@ -106,8 +108,9 @@ def around(objective: Objective, options: Options, at: Report, stalls: Stalls, m
     zero, no = xp.zeros_like(at.point.value), xp.bool_(False)
     rounding, response = Rounding(zero, no, no), None if options.few_unknowns else vectors.sizes(vectors.zeros_like(x))
     first = Probes(
-        xp.int32(0), rounding, stalls.is_broken, response, zero + 1, zero, no, no, xp.bool_(options.few_unknowns)
-    )
+        made=xp.int32(0), rounding=rounding, by_differences=stalls.is_broken, response=response, widening=zero + 1,
+        cost_of_rounding=zero, exceeds_product=no, misses_product=no, has_response=xp.bool_(options.few_unknowns),
+    )  # fmt: skip
     return xp.while_loop(is_going, probe, vectors.varying_over(first, vectors.varying_axes(x)), lean=True)
 
 
@@ -119,36 +122,38 @@ def _compared(options: Options, at: Report, old: Probes, found: products.Sample,
     ulps = jax.tree.map(lambda v: xp.abs(v) * (2 * precision.rounding_unit(at, v) / _width(at, v)) ** 2, move)
     totals = vectors.dots(ulps, *map(vectors.moduli, (exact, found.change, mismatch)))
     predicted, changed, apart = (total.astype(options.dtype) / old.widening / old.widening for total in totals)
-    is_first, overshot = old.made == 0, changed > _FAR_MORE * predicted
+    is_first, exceeds_product = old.made == 0, changed > _FAR_MORE * predicted
 
     # A probe that is so wide that the curvature has changed shows the shape of f, and not its rounding.
     is_narrow = is_first | (xp.abs(predicted - old.cost_of_rounding) <= _AGREEMENT * old.cost_of_rounding)
     cubic = xp.abs(vectors.dot(move, mismatch)).astype(options.dtype) / 6
-    seen = rounding_between(options, at, found.point, move, found.change, xp.where(is_first, 0, cubic), old.was_unfelt)
+    seen = rounding_between(
+        options, at, found.point, move, found.change, xp.where(is_first, 0, cubic), old.misses_product
+    )
     # The rounding in a sum of squares grows with its root, so a wide probe overstates that at x.
     share = xp.where(is_first, 1, xp.fmin(xp.sqrt(xp.abs(at.point.value / found.point.value)), 1))
-    size = xp.fmax(xp.fmax(share * seen.size, old.rounding.size), precision.finest(at) ** 2 * predicted)
+    size = xp.fmax(xp.fmax(share * seen.size, old.rounding.size), precision.eps_ratio(at) ** 2 * predicted)
     seen = Rounding(size, old.rounding.is_noisy | (is_first & seen.is_noisy), old.rounding.is_hidden | seen.is_hidden)
 
     is_broken = (found.product is None) | old.by_differences | (is_first & ~xp.isfinite(predicted))
-    by_differences = is_broken | (overshot & old.overshot)
+    by_differences = is_broken | (exceeds_product & old.exceeds_product)
     # The rounding matters most where the steps have stalled, and one sample of it can be far too low.
     has_stalled = at.reason != Reason.SHORT_STEP.value
-    is_unfelt = apart > xp.where(has_stalled, _CLOSE_AGREEMENT, _AGREEMENT) * predicted
+    misses_product = apart > xp.where(has_stalled, _CLOSE_AGREEMENT, _AGREEMENT) * predicted
     wider = old.widening * at.gradient_eps**_WIDENING
     wide = precision.WIDE * precision.tolerance(at) / _width(at, at.point.value)
     widenings = [
         (by_differences | (old.made + 1 >= _MOST), 0),
-        (overshot, xp.maximum(wider, wide)),
-        (is_unfelt & is_narrow, wider),
+        (exceeds_product, xp.maximum(wider, wide)),
+        (misses_product & is_narrow, wider),
         (is_first & has_stalled, wider),
     ]
     return old._replace(
         made=old.made + 1,
-        rounding=xp.either(is_narrow & ~old.overshot, seen, old.rounding),
+        rounding=xp.either(is_narrow & ~old.exceeds_product, seen, old.rounding),
         by_differences=by_differences,
         widening=xp.first_of(widenings, xp.zeros_like(wider)),
         cost_of_rounding=xp.where(is_narrow, predicted, old.cost_of_rounding),
-        overshot=overshot,
-        was_unfelt=is_unfelt,
+        exceeds_product=exceeds_product,
+        misses_product=misses_product,
     )

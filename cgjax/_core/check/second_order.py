@@ -72,7 +72,7 @@ def check(
     has_small_error = _has_small_backward_error(hessian, directions)
     # A difference across a kink gives a curvature so large that any step looks short.
     is_at_kink = probed.by_differences & ~has_small_error & (step.gain > precision.DEEP * test.rounding)
-    is_polished = (stalls.hidden >= xp.where(at.steps > stalls.steps, _POLISHES, _POLISHES // 2)) | ~may_end
+    is_polished = (stalls.hidden_gains >= xp.where(at.steps > stalls.steps, _POLISHES, _POLISHES // 2)) | ~may_end
     is_stationary = _is_stationary(model, step, ahead, next_step, is_polished) & ~(is_broken | is_at_kink)
     is_last_step = _is_last_step(model, step, ahead, next_step) & may_end & ~is_broken
 

@@ -22,7 +22,7 @@ class Rounding(NamedTuple):
 class Doubt(NamedTuple):
     """The directions along which f was not shown to curve upward."""
 
-    jump: Tree  # A move along them all, or 0. Where the run may not jump it is None, and Newton's `step` holds it.
+    jump: Tree  # A move along them all, or 0. Where the run may not perturb x it is None, and Newton's `step` holds it.
     unknowns: Tree  # A mask of the unknowns that take part.
     exists: Array  # Whether there is any such direction.
     is_flat: Array  # Whether f has no measurable curvature along one.
@@ -30,7 +30,7 @@ class Doubt(NamedTuple):
     is_plateau: Array  # Whether it has all but stopped depending on an unknown.
     is_degenerate: Array  # Whether it is flat because some unknowns have no curvature, and not because theirs cancel.
     needs_run: Array  # Whether it takes a run from the end of the jump, and not one evaluation, to tell if it is lower.
-    fall: Array  # The fall in f that the slopes and curvatures suggest for the jump. It is 0 for a plain symmetry.
+    fall: Array  # The fall in f that the slopes and curvatures suggest for the jump. It is 0 for a symmetry.
 
 
 class NewtonFindings(NamedTuple):
@@ -52,12 +52,12 @@ class Findings(NamedTuple):
     is_complete: Array  # Whether the budget let it finish.
     rounding: Rounding
     has_small_error: Array  # Whether the backward error is small: a negligible change in x would account for g.
-    newton: NewtonFindings | None  # None under a given test, since no curvature is measured then.
+    newton: NewtonFindings | None  # None without the default test, since no curvature is measured then.
 
 
 class Stalls(NamedTuple):
     weight: Array  # The stalls since the last real progress, weighted as in `ending.py`.
-    hidden: Array  # The checks in a row at which Newton's step would gain less than the rounding in f.
+    hidden_gains: Array  # The checks in a row at which Newton's step would gain less than the rounding in f.
     is_broken: Array  # Whether autodiff's Hessian has been NaN, so that the next check must take differences.
     never_turned: Array  # Whether the first of the stalls was a failed search on which φ′ stayed negative.
     failed: Array  # Whether the last of them was a failed search.
@@ -81,7 +81,7 @@ class End(NamedTuple):
     status: Array  # Its `Status`, unless an escape finds a lower point. It is `RUNNING` if the run went on from there.
     cause: Array
     gap: Array  # The fall in f that Newton's step predicts there. It is infinite if that was not measured.
-    in_doubt: Tree  # `Doubt.unknowns`, or None under a given test.
+    in_doubt: Tree  # `Doubt.unknowns`, or None without the default test.
 
 
 class Kept(NamedTuple):
@@ -90,11 +90,11 @@ class Kept(NamedTuple):
     point: Point
     slack: Array  # The least fall from there that counts.
     jump: Tree  # As in `Doubt`.
-    only_looks: Array  # Whether an escape ends at its first point, unless that is lower.
+    is_one_evaluation: Array  # Whether an escape ends at its first point, unless that is lower.
     is_degenerate: Array  # As in `Doubt`.
-    later: Array  # The length of the third and fourth jumps, as a multiple of the first.
+    later_scale: Array  # The length of the third and fourth jumps, as a multiple of the first.
     returns: Array  # How many escapes come before the jumps, and take the unknowns in doubt back towards their start.
-    returned: Array  # How many such there were from earlier ends.
+    past_returns: Array  # How many such there were from earlier ends.
     start: Tree  # The run's x₀.
     free_norm: Array  # The 1-norm of the projected gradient, which tells a resumed call if the binding set has changed.
 
@@ -102,7 +102,7 @@ class Kept(NamedTuple):
 class Escapes(NamedTuple):
     made: Array  # The escapes that have begun since the last fall in f.
     wanted: Array  # How many there are to be.
-    kept: Kept | None  # None where the run may not jump.
+    kept: Kept | None  # None where the run may not perturb x.
 
 
 class Outcome(NamedTuple):
@@ -111,7 +111,7 @@ class Outcome(NamedTuple):
     status: Array  # The run's `Status`, or `RUNNING`.
     end: End
     stalls: Stalls
-    escapes: Escapes | None  # None under a given test.
+    escapes: Escapes | None  # None without the default test.
 
     @property
     def is_escaping(self) -> Any:

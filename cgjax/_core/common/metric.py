@@ -19,7 +19,11 @@ from cgjax._tracing.staging import Staged
 
 
 class Mode(NamedTuple):
-    """How the steps should treat P just now. A field that never changes is a Python bool, and compiles to nothing."""
+    """How the steps should treat P just now. A field that never changes is a Python bool, and compiles to nothing.
+
+    A fixed P, or one that has yet to escalate, is neither `learning` nor `changing`. BFGS and L-BFGS are both. L-BFGS
+    that is frozen on a quadratic is only `learning`, so that it can tell when to thaw.
+    """
 
     learning: Any = False  # Whether to call `update`.
     changing: Any = False  # Whether P changes on each step. It then stands for the inverse Hessian, so α = 1 is tried.
@@ -74,7 +78,10 @@ class Metric:
         return product
 
     def restarted(self, state: Any, at: Report, keep: Any) -> tuple[Any, Tree]:
-        """The state for a new beginning, which forgets unless it must `keep`; and Pg as if it had forgotten."""
+        """The state after the steps have stopped, which is reset unless it must `keep`; and P₀g, for the first P.
+
+        A restart by β = 0 does not call this.
+        """
         return state, Metric.apply(self, None, feasible.projected(at.region, at.point))
 
     def apply_whole(self, state: Any, vector: Tree) -> Tree:

@@ -44,8 +44,8 @@ class Options:
     needs_true_values: bool = static()  # Whether a function of the user's rules that out.
     keeps_best: bool = static()  # Whether the lowest point is kept beside the iterate.
     has_user_search: bool = static()  # Whether the search is the user's choice.
-    small: bool = static()  # Whether copies of x cost nothing.
-    few_unknowns: bool = static()  # Whether the check can afford a product with the Hessian for each unknown.
+    small: bool = static()  # Whether copies of x cost nothing: n ≤ `SMALL`.
+    few_unknowns: bool = static()  # Whether the check can afford a product with the Hessian for each: n ≤ `FEW`.
     may_perturb: bool = static()  # Whether a run may leave its end for another start, and come back.
     dtype: np.dtype = static()  # The type of every real scalar in the carry.
     value_eps: float = static()  # The rounding unit of f.

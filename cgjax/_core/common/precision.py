@@ -1,4 +1,7 @@
-"""What "negligible" means for each entry of x. Every constant here is a ratio, so none has the units of f or x."""
+"""What "negligible" means for each entry of x. Every constant here is a ratio, so none has the units of f or x.
+
+Changes in x are judged against `sizes`. `nonzero_sizes` is for dividing by, and `coarse_sizes` is that in less memory.
+"""
 
 import functools
 from collections.abc import Callable
@@ -23,7 +26,7 @@ WIDE = 128
 DEEP = 1e-6
 # Newton's step about doubles the digits of x, so the steps need only reach this power of the negligible change.
 _EARLY = 0.6
-# The steps take an entry this much nearer to zero than the check asks, in case it is merely tiny.
+# The steps measure an entry against max(|xᵢ|, this part of its past size), in case it is tiny and not zero.
 _PAST_ZERO = 1e-3
 # Under a learnt metric a first step moves x by this part of its size, since the first pair sets the size of every later
 # step. From x = 0 it is the length itself: a search can lengthen a step quickly, but cannot come back from a plateau.
@@ -54,7 +57,7 @@ def rounding_unit(at: Report, leaf: Array | None = None) -> float:
     return at.gradient_eps if leaf is None else max(xp.finfo(leaf.dtype).eps, at.gradient_eps)
 
 
-def finest(at: Report) -> float:
+def eps_ratio(at: Report) -> float:
     """The gradient's rounding unit, as a part of that of the coarsest leaf of x. It is 1 unless dtypes are mixed."""
     return min(at.gradient_eps / vectors.coarsest_eps(at.point.x), 1)
 
@@ -74,7 +77,7 @@ def extent(at: Report) -> Array:
 def _by_entry(function: Callable[[float, Array, Array], Array], at: Report) -> Tree:
     """`function(tolerance, |x|, past)` for each entry, where `past` is the largest |x| so far.
 
-    That says nothing of an entry that f still feels, so `past` is 0 unless |g| · past is tiny beside the range of f.
+    That matters only if f is insensitive to the entry. So `past` is 0 unless |gᵢ| · past ≤ √tolerance · the range of f.
     """
 
     def leaf(x: Array, g: Array, past: Array) -> Array:

@@ -70,11 +70,11 @@ class Report(NamedTuple):
     steps: Array  # The steps so far.
     evals: Array  # The evaluations so far.
     reason: Array  # Why the steps have stopped, as a `Reason`.
-    tested: Array  # `SUCCESS` if a given test holds, `STOPPED` if the user's `stop` does, and otherwise `RUNNING`.
+    user_status: Array  # `SUCCESS` or `STOPPED` if one of the user's tests holds, and otherwise `RUNNING`.
     seen: Array  # After a failed search, the bits of `Seen`.
     records: Records  # The lowest f and gᵀg so far.
     start: Start  # Sizes at the start.
-    largest: Tree  # The largest |x| so far, entry by entry. None under a given test.
+    largest: Tree  # The largest |x| so far, entry by entry. None without the default test.
     noise: Array  # The rounding in f that the last search allowed for.
     region: FeasibleSet  # The feasible set.
     gradient_eps: float  # The rounding unit of the gradient.
@@ -90,8 +90,8 @@ class Report(NamedTuple):
 
     @property
     def calls_for_check(self) -> Array:
-        """Whether the steps stopped at a stall or a negligible step, and no given test has settled the matter."""
-        return (self.reason >= Reason.SEARCH_FAILED.value) & (self.tested == RUNNING)
+        """Whether the steps stopped at a stall or a negligible step, and none of the user's tests holds."""
+        return (self.reason >= Reason.SEARCH_FAILED.value) & (self.user_status == RUNNING)
 
     def saw(self, bits: Seen) -> Array:
         """Whether a failed search saw any of these."""

@@ -64,7 +64,7 @@ class Directions:
         return ~(xp.abs(self.curvatures) > tolerance * self.scales)
 
     @property
-    def is_only_bound(self) -> Array:
+    def is_upper_bound(self) -> Array:
         """Whether a curvature only bounds that of some softer direction, which was not found."""
         return self.is_used & False
 

@@ -77,7 +77,7 @@ def _evaluated(objective: Objective, options: Options, state: CGState) -> tuple[
 def _with_best_and_counts(old: CGState, new: CGState, uphill: Array) -> CGState:
     """The new state, with its count of uphill directions and its lowest point brought up to date."""
     # A direction that is never used does not count against the rule.
-    used = ~old.search.forced & (new.reason < Reason.SEARCH_FAILED.value) & (new.tested == RUNNING)
+    used = ~old.search.forced & (new.reason < Reason.SEARCH_FAILED.value) & (new.user_status == RUNNING)
     new = new._replace(counts=new.counts._replace(uphill=new.counts.uphill + (uphill & used)))
     if old.best is not None:
         lowest = ((new.line.value <= old.best.value) & ~new.is_interpolated) | old.is_unevaluated

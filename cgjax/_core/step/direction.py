@@ -149,7 +149,7 @@ def _first_trial(old: CGState, info: Info, new: _Proposal) -> Array:
     same_fall = info.alpha * (info.pd / new.slope)
     same_curvature = info.alpha * (-new.slope / info.dy) * (old.direction.dPinv_d / new.dPinv_d)
     # The steepest descent meets the higher curvatures, which the Barzilai-Borwein step sᵀy/yᵀy reflects. Its weight
-    # in the geometric mean, 3/4, was tuned on Table 1.
+    # in the geometric mean, 3/4, was tuned on the paper's problems.
     barzilai_borwein = info.sy / (info.pp - info.gg + 2 * info.gy) / new.theta
     ratio = xp.sqrt(barzilai_borwein / same_fall)
     guess = xp.where(new.restart != Restart.NONE.value, same_fall * ratio * xp.sqrt(ratio), same_curvature)

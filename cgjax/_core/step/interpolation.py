@@ -17,7 +17,7 @@ from cgjax._core.common.report import Point
 from cgjax._core.step import stopping
 from cgjax._core.step.state import CGState, Interpolation
 
-# These were tuned on Table 1 and CUTEst. The error allowed in g*, as a part of its length:
+# These were tuned on the paper's problems and CUTEst. The error allowed in g*, as a part of its length:
 _TOLERANCE = 0.01
 # After a line this near a parabola, the next first trial is made this much longer, so that it overshoots.
 _NEARLY_QUADRATIC, _OVERSHOOT = 1e-3, 2.0
@@ -66,7 +66,7 @@ def minimiser(
     def passes(_: Array) -> Array:
         return feasible.gradient_norm(options.region, state.point._replace(grad=between(state)), options.norm) <= limit
 
-    # A point that may pass a given test is evaluated.
+    # A point that may pass the test on ‖g‖ is evaluated.
     if (limit := stopping.threshold(options, state.start.norm)) is not None:
         usable &= ~xp.update_if(usable & stopping.may_pass(options, state, new_gg), passes, xp.zeros_like(usable))
 

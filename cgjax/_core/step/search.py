@@ -96,7 +96,7 @@ def judge(options: Options, state: CGState, point: Point, trial: Trial, mode: Mo
     verdict = xp.int32(verdict)
     approved = (verdict == Verdict.ACCEPT.value) | (verdict == Verdict.RESTART.value)
     restart = xp.where(verdict == Verdict.RESTART.value, Restart.SEARCH_ASKED.value, Restart.NONE.value)
-    # An approved trial that is not finite is a step too long.
+    # This next step is used only if an approved trial is not finite, and so is rejected below as too long.
     step = xp.where(approved, trial.step / 10, step).astype(options.dtype)
     if options.max_move is not None:
         falling = (trial.slope < 0) & (trial.value <= line.value + line.noise)

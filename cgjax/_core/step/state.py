@@ -61,7 +61,7 @@ class CGState(NamedTuple):
 
     counts: Counts
     reason: Array  # Why the steps have stopped, as a `Reason`.
-    tested: Array  # The outcome of the user's tests, as in `Report`.
+    user_status: Array  # As in `Report`.
     x: Tree  # The iterate: the last accepted point.
     grad: Tree
     aux: Any  # What else the objective returned there.
@@ -96,7 +96,7 @@ class CGState(NamedTuple):
     @property
     def is_unhindered(self) -> Array:
         """Whether there is no cause to stop."""
-        return (self.reason == Reason.NONE.value) & (self.tested == RUNNING)
+        return (self.reason == Reason.NONE.value) & (self.user_status == RUNNING)
 
     @property
     def has_stopped(self) -> Array:
@@ -115,9 +115,9 @@ class CGState(NamedTuple):
 
     def report(self, options: Options) -> Report:
         return Report(
-            point=self.point, steps=self.counts.steps, evals=self.counts.evals, reason=self.reason, tested=self.tested,
-            seen=self.search.seen, records=self.records, start=self.start, largest=self.largest, noise=self.line.noise,
-            region=options.region, gradient_eps=options.gradient_eps,
+            point=self.point, steps=self.counts.steps, evals=self.counts.evals, reason=self.reason,
+            user_status=self.user_status, seen=self.search.seen, records=self.records, start=self.start,
+            largest=self.largest, noise=self.line.noise, region=options.region, gradient_eps=options.gradient_eps,
         )  # fmt: skip
 
     def iterate(self, options: Options) -> Iterate:
@@ -143,7 +143,7 @@ def initial(options: Options, x: Tree, aux_like: Any) -> CGState:
     return CGState(
         counts=Counts(none, none, none, none),
         reason=xp.int32(Reason.NO_DIRECTION.value),
-        tested=xp.int32(RUNNING),
+        user_status=xp.int32(RUNNING),
         x=x,
         grad=zeros,
         aux=aux,

@@ -1,6 +1,6 @@
 """Steps 1 and 6 of Algorithm 1: the test ‖g‖ ≤ ε, and the other reasons for the steps to stop.
 
-A given test is one that the user gave: `gtol`, `gtol_rel`, `converged` or `stop`. A record is a new least f or ‖g‖.
+The user's tests are `gtol`, `gtol_rel`, `converged` and `stop`. A record is a new least f or ‖g‖.
 """
 
 from typing import Any
@@ -18,7 +18,7 @@ from cgjax._core.step.state import CGState
 
 # The evaluations that may pass with no record in f or ‖g‖. CG can go far between records and still be converging.
 _PATIENCE = 80
-# In float64 the gaps between records grow with the run, so a given test adds half the evaluations up to the last.
+# In float64 the gaps between records grow with the run, so a `gtol` adds half the evaluations up to the last.
 _PATIENCE_DIVISOR = 2
 # A step is taken to be at most this many times as long as the last, in units of its direction.
 _LONGER = 100
@@ -31,7 +31,7 @@ def is_in_range(state: CGState, gg: Array) -> Array:
 
 
 def threshold(options: Options, start_norm: Array) -> Any:
-    """The ‖g‖ at which the run succeeds, or None if no such test was given."""
+    """The ‖g‖ at which the run succeeds, or None if there is no `gtol` or `gtol_rel`."""
     if options.gtol_rel is None:
         return options.gtol
     relative = xp.where(xp.isfinite(start_norm) & (options.gtol_rel > 0), options.gtol_rel * start_norm, -1)
@@ -44,7 +44,7 @@ def may_pass(options: Options, state: CGState, gg: Array) -> Array:
     return ~(xp.isfinite(gg) & (gg > spread * xp.square(threshold(options, state.start.norm))))
 
 
-def given_tests(options: Options, state: CGState, norm: Array) -> Array:
+def user_tests(options: Options, state: CGState, norm: Array) -> Array:
     """`SUCCESS`, `STOPPED` or `RUNNING`, at an iterate with ‖g‖ = `norm`."""
     limit = threshold(options, xp.where(xp.isfinite(state.start.value), state.start.norm, norm))
     passed = limit is not None and (norm <= limit) & ~state.is_interpolated
@@ -80,7 +80,7 @@ def apply_tests(options: Options, state: CGState, gg: Array, mode: Mode) -> CGSt
     norm = xp.full_like(gg, xp.inf)
     if threshold(options, norm) is not None:
         norm = xp.update_if(forced | may_pass(options, state, gg), measured, norm)
-    return state._replace(reason=reason, tested=given_tests(options, state, norm))
+    return state._replace(reason=reason, user_status=user_tests(options, state, norm))
 
 
 def _is_next_step_short(options: Options, state: CGState, mode: Mode) -> Array:

@@ -98,7 +98,7 @@ def _decided(options: Options, findings: Findings, carry: Carry) -> Carry:
     if findings.newton is not None and findings.newton.inverse is not None:
         measured = options.metric.from_inverse(findings.newton.inverse)
         metric_state = xp.either(findings.is_complete, measured, metric_state)
-    # A jump keeps a dense metric, so the run from its end inherits one too.
+    # After a `resume` or a jump P is learnt already, so the steps begin along −Pg at α = 1, and not cautiously.
     if options.inherits_metric or (options.renews_metric and options.may_perturb):
         advice = restart.by_inherited_metric(options, cg, metric_state, advice)
 

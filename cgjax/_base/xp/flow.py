@@ -43,7 +43,7 @@ def update_if(flag: Any, update: Callable[[T], T], tree: T, otherwise: Callable[
 
 
 def in_place_if(flag: Any, update: Callable[[T], T], tree: T) -> T:
-    """`update(tree)` if `flag`."""
+    """As `update_if`, but it copies no array, and under `vmap` it is skipped if no lane needs it."""
     return xla.in_place_if(flag, _typed(update), tree) if isinstance(flag, Tracer) else update_if(flag, update, tree)
 
 

@@ -126,6 +126,7 @@ def advice(options: Options, old: Outcome, new: Outcome, at: Report, findings: F
     if newton is None or new.escapes is None:
         return plain
     has_move = precision.is_positive_finite(newton.gain)
+    # Either reason takes the move with no search. `SHORT_STEP` then has another check follow.
     stop = _first_of([(newton.is_last_step, Reason.NEWTON_STEP), (newton.is_lower, Reason.SHORT_STEP)], Reason.NONE)
     keeps_metric = has_move & (options.few_unknowns or old.stalls.is_metric_sound(options, at, rounding.size))
     onward = plain._replace(has_move=has_move, move=newton.step, keeps_metric=keeps_metric, stop=stop)

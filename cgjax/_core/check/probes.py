@@ -119,8 +119,9 @@ def _compared(options: Options, at: Report, old: Probes, found: products.Sample,
     exact = found.change if found.product is None else found.product
     mismatch = vectors.subtract(found.change, exact)
     # The sizes of Hδ, of the change in g and of their difference, each scaled to a δ of two units in the last place.
-    ulps = jax.tree.map(lambda v: xp.abs(v) * (2 * precision.rounding_unit(at, v) / _width(at, v)) ** 2, move)
-    totals = vectors.dots(ulps, *map(vectors.moduli, (exact, found.change, mismatch)))
+    # So `predicted` is Σ|δᵢ||Hδ|ᵢ for that δ, which is the rise in f that rounding x can cause.
+    weights = jax.tree.map(lambda v: xp.abs(v) * (2 * precision.rounding_unit(at, v) / _width(at, v)) ** 2, move)
+    totals = vectors.dots(weights, *map(vectors.moduli, (exact, found.change, mismatch)))
     predicted, changed, apart = (total.astype(options.dtype) / old.widening / old.widening for total in totals)
     is_first, exceeds_product = old.made == 0, changed > _FAR_MORE * predicted
 

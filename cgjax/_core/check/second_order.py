@@ -46,7 +46,7 @@ def check(
 ) -> Findings:
     """The findings at the iterate, by at most `most` evaluations.
 
-    Unless the run `may_end` here, since an escape is no lower than an earlier end, the check only gives the step.
+    `may_end` is false during an escape that is no lower than the end which is kept. The check then only gives the step.
     """
     # 1. The rounding in f.
     probed = probes.around(objective, options, at, stalls, most)

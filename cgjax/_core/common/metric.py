@@ -78,9 +78,9 @@ class Metric:
         return product
 
     def restarted(self, state: Any, at: Report, keep: Any) -> tuple[Any, Tree]:
-        """The state after the steps have stopped, which is reset unless it must `keep`; and P₀g, for the first P.
+        """The state to go on with after the steps have stopped, and P₀g. A restart by β = 0 does not call this.
 
-        A restart by β = 0 does not call this.
+        The state is reset unless `keep`. P₀ is the metric before any learning, even if the state is kept.
         """
         return state, Metric.apply(self, None, feasible.projected(at.region, at.point))
 
@@ -116,6 +116,7 @@ class LearntMetric(Metric):
     patience_in_rounding: ClassVar[int] = 20  # Its steps still gain there, and the check of a large problem is long.
 
     def mode(self, state: Any) -> Mode:
+        """Override `has_learnt`, as `Limited` does, if the first P lacks the size of the inverse Hessian."""
         return Mode(learning=True, changing=True, has_learnt=True)
 
     def restarted(self, state: Any, at: Report, keep: Any) -> tuple[Any, Tree]:

@@ -46,7 +46,7 @@ class Options:
     has_user_search: bool = static()  # Whether the search is the user's choice.
     small: bool = static()  # Whether copies of x cost nothing: n ≤ `SMALL`.
     few_unknowns: bool = static()  # Whether the check can afford a product with the Hessian for each: n ≤ `FEW`.
-    may_perturb: bool = static()  # Whether a run may leave its end for another start, and come back.
+    may_perturb: bool = static()  # Whether an escape may go on from another point. If not, it is a line search.
     dtype: np.dtype = static()  # The type of every real scalar in the carry.
     value_eps: float = static()  # The rounding unit of f.
     gradient_eps: float = static()  # That of its gradient, which is larger if it comes from differences.

@@ -79,6 +79,7 @@ class Escalating(LearntMetric):
 
     def after_step(self, state: Escalation, at: Report, met_bound: Array) -> Escalation:
         learning, gg = state.is_escalated, at.records.gg
+        # The right side of the test beside `_RATE`, at its least over j.
         limit = xp.fmin(math.exp(-_RATE * self.share) * state.limit, math.exp(1 / self.share) * gg)
         # CG loses its conjugacy at every breakpoint of a projected path, and a metric does not.
         limit = xp.where(learning | (gg > limit) | met_bound, _ESCALATED, limit)

@@ -63,7 +63,7 @@ def next_direction(
     d, slope = feasible.direction(options.region, point, _form(new, move.d), new.slope)
 
     guess = xp.asarray(1 / new.theta, options.dtype)
-    if mode.changing is not True:
+    if mode.changing is not True:  # It may be traced.
         guess = xp.either(mode.changing, guess, _first_trial(old, info, new))
     guess = xp.either(mode.prefers_unit_step, guess, interpolation.lengthened(options, old, guess))
     age = xp.where(new.restart != Restart.NONE.value, 0, info.steps_since_restart)

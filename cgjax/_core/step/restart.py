@@ -77,7 +77,7 @@ def _first_direction(
     # Under a learnt metric the move is the direction, at α = 1. It is taken as d = −Pg, so gᵀPg = dᵀP⁻¹d = −gᵀd.
     guess = xp.ones_like(slope)
     gPg = dPinv_d = -slope
-    if mode.learning is not True:
+    if mode.learning is not True:  # It may be traced.
         # Plain rules expect d in the units of Pg. So d is given the slope of −Pg, and α makes up for that.
         true_gPg = vectors.dot(grad, pg).astype(options.dtype)
         is_plain = xp.logical_not(mode.learning) & xp.logical_not(advice.is_taken_whole) & (advice.fall == 0)

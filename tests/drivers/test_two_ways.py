@@ -138,8 +138,8 @@ def test_a_run_is_handed_over_after_any_turn(n, pays_after, compilations):
 
 
 def test_repeated_calls_come_to_be_compiled_unless_that_is_refused(pays_after, monkeypatch):
-    turns, turn = [], loops.turn
-    monkeypatch.setattr(loops, "turn", lambda *args: turns.append(1) or turn(*args))
+    turns, turn = [], loops.one_pass
+    monkeypatch.setattr(loops, "one_pass", lambda *args: turns.append(1) or turn(*args))
     fun = quadratic(4, 3)[2]
 
     def stepped_turns(**options):

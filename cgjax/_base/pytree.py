@@ -70,6 +70,23 @@ def as_call(name: str, /, *args: Any, **keywords: Any) -> str:
     return f"{name}({', '.join([*map(str, args), *(f'{key}={value}' for key, value in keywords.items())])})"
 
 
+@pytree
+class Deferred:
+    """Stands for the search or restart test `rebuild(data)`, which is built as it is traced, so need be no pytree."""
+
+    data: list[Any]
+    rebuild: Callable[[list[Any]], Any] = static()
+
+    def init(self, example: Any) -> Any:
+        return self.rebuild(self.data).init(example)
+
+    def start(self, *args: Any) -> Any:
+        return self.rebuild(self.data).start(*args)
+
+    def update(self, *args: Any) -> Any:
+        return self.rebuild(self.data).update(*args)
+
+
 def split_data(tree: Any) -> tuple[list[Any], Callable[[list[Any]], Any]]:
     """The tree's arrays and floats, which are worth tracing, and a function that puts new ones in their places.
 

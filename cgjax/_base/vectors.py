@@ -160,8 +160,8 @@ def zeros_like(tree: Tree, *, like: Tree = None) -> Tree:
 
 
 def no_entries(tree: Tree) -> Tree:
-    """A mask of the tree's entries that is false everywhere."""
-    return tree_map(lambda leaf: xp.full(leaf.shape, False, bool, like=leaf), tree)
+    """A mask of the tree's entries that is false everywhere, and is sharded as the tree is."""
+    return tree_map(lambda leaf: xp.zeros_like(leaf) != 0, tree)
 
 
 def layout(tree: Tree) -> Any:

@@ -8,7 +8,6 @@ from typing import Any
 from cgjax import line_search, rules
 from cgjax._api.solve import solve
 from cgjax._base import checks
-from cgjax._base.pytree import pytree, static
 
 _NOT_SETTINGS = {
     "fun", "x0", "args", "has_aux", "value_and_grad", "bounds", "resume", "time_limit", "progress", "record",
@@ -71,23 +70,6 @@ class External:
         self.name, self.prepare = checked_name(name), checks.function("prepare", prepare, "prepare(fun)")
         self.options: dict[str, Any] = {"gtol": checks.non_negative("gtol", gtol), "norm": norm or math.inf}
         self._equation_norm = norm or 2
-
-
-@pytree
-class BuiltSearch:
-    """Stands for the search `rebuild(data)`, which is built as it is traced."""
-
-    data: list[Any]
-    rebuild: Callable[[list[Any]], Any] = static()
-
-    def init(self, line: Any) -> Any:
-        return self.rebuild(self.data).init(line)
-
-    def start(self, line: Any, state: Any) -> Any:
-        return self.rebuild(self.data).start(line, state)
-
-    def update(self, line: Any, trial: Any, state: Any) -> Any:
-        return self.rebuild(self.data).update(line, trial, state)
 
 
 def as_solvers(solvers: Any, shared: Mapping[str, Any]) -> list[Solver | External]:

@@ -13,9 +13,10 @@ import numpy as np
 
 from cgjax import line_search, rules
 from cgjax._base import checks
+from cgjax._base.pytree import Deferred
 from cgjax.bench._reports.analysis import FEWEST_TO_JUDGE, Comparison, compare, cost_table, floored
 from cgjax.bench._running.run import check_some_ran, checked_suite, run
-from cgjax.bench._solvers import BuiltSearch, Solver
+from cgjax.bench._solvers import Solver
 from cgjax.problems import Problem
 from cgjax.rules._base import Opaque
 
@@ -181,7 +182,7 @@ def _settings(make: Callable[..., Any], baseline: dict[str, Any], grid: dict[str
     # Every setting shares these two functions, which is how it is known to differ only in its numbers.
     wrappers: dict[str, Callable[..., Any]] = {
         "rule": partial(Opaque, rebuild=lambda values: rules.get(build(values)["rule"])),
-        "line_search": partial(BuiltSearch, rebuild=lambda values: line_search.get(build(values)["line_search"])),
+        "line_search": partial(Deferred, rebuild=lambda values: line_search.get(build(values)["line_search"])),
     }
     try:
         jax.eval_shape(lambda values: len(build(values)), list(example.values()))

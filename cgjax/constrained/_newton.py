@@ -188,9 +188,8 @@ class Newton(NamedTuple):
         rates = xp.where(may_leave, weights * r / multipliers, 0)
         fastest = vectors.max_abs(rates)
         released = xp.where(rates == fastest, 0, admissible(multipliers - weights * r / fastest))
-        return xp.where(conflicts & precision.is_positive_finite(fastest), released, multipliers), conflicts & (
-            fastest == 0
-        )
+        may_release = conflicts & precision.is_positive_finite(fastest)
+        return xp.where(may_release, released, multipliers), conflicts & (fastest == 0)
 
     def _rounding(self, old: Point, new: Point) -> Array:
         """The rounding in each constraint, where a short step has shown it, and otherwise 0.

@@ -9,7 +9,7 @@ from jax import Array
 from cgjax._base import checks, vectors, xp
 from cgjax._base.dai_kou import CYCLES, RUN, TOLERANCE, restart_is_due
 from cgjax._base.protocols import Info, RestartTest
-from cgjax._base.pytree import SelfContained, as_call, is_self_contained, pytree, split_data, static
+from cgjax._base.pytree import Deferred, SelfContained, as_call, is_self_contained, pytree, split_data, static
 from cgjax._base.vectors import Tree
 
 
@@ -93,25 +93,11 @@ def dai_kou(*, tolerance: Any = TOLERANCE, run: Any = RUN, cycles: Any = CYCLES)
     return _DaiKou(*(checks.positive(name, value, scalar=False) for name, value in named.items()))
 
 
-@pytree
-class _Opaque:
-    """A user's test with a state, which need not be a pytree of numbers."""
-
-    data: list[Any]
-    rebuild: Callable[[list[Any]], RestartTest] = static()
-
-    def init(self, x0: Tree) -> Any:
-        return self.rebuild(self.data).init(x0)
-
-    def update(self, info: Info, state: Any) -> tuple[Any, Any]:
-        return self.rebuild(self.data).update(info, state)
-
-
 def as_test(test: Any) -> RestartTest:
     if isinstance(test, type):
         raise TypeError(f"`test` is the class {test.__name__}. Pass an instance: `{test.__name__}()`.")
     if hasattr(test, "init") and hasattr(test, "update"):
-        return test if is_self_contained(test) else _Opaque(*split_data(test))
+        return test if is_self_contained(test) else Deferred(*split_data(test))
     checks.function("test", test, "test(info)")
     return _Condition({}, test, getattr(test, "__name__", "test"))
 

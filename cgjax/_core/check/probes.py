@@ -103,7 +103,7 @@ def around(objective: Objective, options: Options, at: Report, stalls: Stalls, m
         return xp.either(is_response, last._replace(response=response), new._replace(response=response))
 
     def per_size(change: Array, leaf: Array) -> Array:
-        return xp.abs(change) / min(precision.WIDE * precision.tolerance(at, leaf), 0.5)
+        return xp.abs(change) / precision.negligible_part(at, leaf, precision.WIDE)
 
     zero, no = xp.zeros_like(at.point.value), xp.bool_(False)
     rounding, response = Rounding(zero, no, no), None if options.few_unknowns else vectors.sizes(vectors.zeros_like(x))

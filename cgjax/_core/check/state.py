@@ -120,8 +120,8 @@ class Outcome(NamedTuple):
 
 
 def _no_unknowns(x: Tree) -> Tree:
-    """An empty mask, sharded as x is; or None for so many unknowns that no copy of them is spared."""
-    return None if vectors.size(x) >= vectors.HUGE else vectors.tree_map(lambda leaf: xp.zeros_like(leaf) != 0, x)
+    """An empty mask, or None for so many unknowns that no copy of them is spared."""
+    return None if vectors.size(x) >= vectors.HUGE else vectors.no_entries(x)
 
 
 def no_findings(options: Options, point: Point, step: Tree = None) -> Findings:

@@ -118,9 +118,14 @@ def relative_size(move: Tree, sizes: Tree) -> Array:
     return vectors.max_abs(vectors.tree_map(lambda v, size: xp.abs(v) / size, move, sizes))
 
 
+def negligible_part(at: Report, leaf: Array, factor: float) -> float:
+    """`factor` times the relative change that is negligible in a leaf of x, but never more than half."""
+    return min(factor * tolerance(at, leaf), 0.5)
+
+
 def negligible(at: Report, sizes: Tree, factor: float = 1) -> Tree:
-    """`factor` times the negligible change in entries of those sizes. It is never more than half of them."""
-    return vectors.tree_map(lambda x, size: min(factor * tolerance(at, x), 0.5) * size, at.point.x, sizes)
+    """That part of entries of those sizes."""
+    return vectors.tree_map(lambda x, size: negligible_part(at, x, factor) * size, at.point.x, sizes)
 
 
 def all_within(tree: Tree, limits: Tree) -> Array:

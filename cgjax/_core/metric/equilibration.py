@@ -45,9 +45,9 @@ def _widths(state: Units, at: Report) -> Tree:
     largest = vectors.max_abs(at.scale)
 
     def leaf(x: Array, width: Array) -> Array:
-        tolerance = precision.tolerance(at, x)
-        size = xp.where(x == 0, tolerance * largest, xp.abs(x))
-        return xp.where(state.made == 0, min(precision.WIDE * tolerance, 0.5) * size, width).astype(width.dtype)
+        size = xp.where(x == 0, precision.tolerance(at, x) * largest, xp.abs(x))
+        first = precision.negligible_part(at, x, precision.WIDE) * size
+        return xp.where(state.made == 0, first, width).astype(width.dtype)
 
     return jax.tree.map(leaf, at.scale, state.widths)
 

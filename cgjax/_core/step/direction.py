@@ -48,7 +48,7 @@ def next_direction(
     metric, mode = options.metric, options.metric.mode(metric_state)
     move, is_altered = move_to(options, old, point, trial)
     pg = metric.apply(metric_state, move.grad)
-    info = _info(options, old, metric_state, move, pg, is_altered)
+    info = _info(options, old, metric_state, move, pg, is_altered, mode.changing)
     answer, rule_state = options.rule.update(info, old.rule_state)
     # A step of 0, as at the start, leaves no mark on the rule's state.
     moved = trial.step != 0
@@ -57,9 +57,8 @@ def next_direction(
     proposed = _propose(options, old, info, pg, answer)
     is_uphill = (proposed.slope >= 0) & (proposed.restart == Restart.NONE.value)
     restart = xp.either(mode.restart != Restart.NONE.value, mode.restart, restart)
-    new = _safeguard(
-        options, info, proposed, restart, metric.with_newest_pair(metric_state, move.grad, pg), mode.changing
-    )
+    whole_pg = metric.with_newest_pair(metric_state, move.grad, pg)
+    new = _safeguard(options, info, proposed, restart, whole_pg, mode.changing)
     d, slope = feasible.direction(options.region, point, _form(new, move.d), new.slope)
 
     guess = xp.asarray(1 / new.theta, options.dtype)
@@ -78,13 +77,15 @@ def next_direction(
     return vectors.cast_like(state, old), gg, is_uphill
 
 
-def _info(options: Options, old: CGState, metric_state: Any, move: Move, pg: Tree, is_altered: Any) -> Info:
+def _info(
+    options: Options, old: CGState, metric_state: Any, move: Move, pg: Tree, is_altered: Any, changing: Any
+) -> Info:
     """What the rule is told. pᵀPp and dᵀP⁻¹d are known from the last step, so they cost no pass over the vectors."""
     metric = options.metric
     pp, dd, precondition = old.direction.gPg, None, None
     if not metric.is_identity:
         # If P has changed since, the last direction is taken to be d = −Pp, for which pᵀPp = dᵀP⁻¹d = −pᵀd.
-        pp, dd = xp.either(metric.mode(metric_state).changing, (-move.line.slope,) * 2, (pp, old.direction.dPinv_d))
+        pp, dd = xp.either(changing, (-move.line.slope,) * 2, (pp, old.direction.dPinv_d))
         precondition = Preconditioner(metric, metric_state)
     elif is_altered is not False:
         pp = xp.where(is_altered, vectors.dot(move.grad_prev, move.grad_prev).astype(options.dtype), pp)

@@ -32,9 +32,8 @@ def by_inherited_metric(options: Options, state: CGState, metric_state: Any, adv
     grad = feasible.projected(options.region, state.point)
     pg = options.metric.apply_whole(metric_state, grad)
     is_due = ~state.has_moved & ~advice.was_checked & options.metric.mode(metric_state).has_learnt
-    is_due &= precision.is_positive_finite(
-        vectors.dot(grad, pg)
-    )  # A dense metric is the zero matrix until it is first set.
+    # A dense metric is the zero matrix until it is first set.
+    is_due &= precision.is_positive_finite(vectors.dot(grad, pg))
     move = vectors.scale(-1, pg) if advice.move is None else xp.either(is_due, vectors.scale(-1, pg), advice.move)
     return advice._replace(has_move=advice.has_move | is_due, move=move, keeps_metric=advice.keeps_metric | is_due)
 

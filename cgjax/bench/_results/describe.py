@@ -11,16 +11,15 @@ import jax
 import numpy as np
 
 from cgjax._api.preconditioner import Diagonal
-from cgjax._base.pytree import SelfContained, as_call
-from cgjax.bench._solvers import BuiltSearch
+from cgjax._base.pytree import Deferred, SelfContained, as_call
 from cgjax.rules._base import Formula, Opaque, Plain
-from cgjax.rules._conditions import _Condition, _Opaque
+from cgjax.rules._conditions import _Condition
 
 _MOST_ENTRIES = 8
 
 
 def describe(part: Any) -> str:
-    if isinstance(part, Opaque | _Opaque | BuiltSearch):
+    if isinstance(part, Opaque | Deferred):
         return describe(part.rebuild(part.data))
     if isinstance(part, SelfContained):
         # Its `repr` names its factory, once the parts that it holds are in words.

@@ -12,9 +12,9 @@ from jax import lax
 
 from cgjax import line_search
 from cgjax._base import vectors
-from cgjax._base.pytree import is_self_contained
+from cgjax._base.pytree import Deferred, is_self_contained
 from cgjax._tracing.plugins import stage_search
-from cgjax.bench._solvers import BuiltSearch, Solver
+from cgjax.bench._solvers import Solver
 from cgjax.line_search import Line, Trial, Verdict
 from cgjax.line_search._armijo import Armijo
 
@@ -32,7 +32,7 @@ class SlopeTest:
         if is_self_contained(search):
             return not isinstance(search, Armijo)
         # The settings of one tuning differ only in their numbers.
-        key = id(search.rebuild if isinstance(search, BuiltSearch) else search)
+        key = id(search.rebuild if isinstance(search, Deferred) else search)
         if key not in self.known:
             self.known[key] = _reads_slopes(search)
         return self.known[key]
